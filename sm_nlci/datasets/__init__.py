@@ -1,0 +1,79 @@
+"""The tables printed in the papers behind the package."""
+
+from __future__ import annotations
+
+import pandas as pd
+
+from ..design.table import suggestion
+
+__all__ = ["load", "names"]
+
+_SIEGMUND_ZHANG = "Siegmund and Zhang (1994), Confidence regions in broken line regression"
+_RENAL = f"{_SIEGMUND_ZHANG}, Table 3, read off Figure 1 of Smith and Cook (1980)"
+
+# name: (x, y, source)
+_TABLES = {
+    "renal_a": (
+        range(1, 9),
+        [47.5, 57.0, 61.0, 71.0, 67.2, 54.4, 48.3, 43.2],
+        f"Patient A. {_RENAL}",
+    ),
+    "renal_b": (
+        range(1, 11),
+        [36.0, 45.5, 50.0, 60.0, 73.3, 71.0, 66.7, 60.0, 30.5, 18.3],
+        f"Patient B. {_RENAL}",
+    ),
+    "bod": (
+        [1, 2, 3, 4, 5, 7],
+        [8.3, 10.3, 19.0, 16.0, 15.6, 19.8],
+        "Kahng (2013), Accuracy of linear approximation for fitted values in nonlinear "
+        "regression, Table 4.1, from Bates and Watts (1988)",
+    ),
+    "siegmund_zhang_errors": (
+        range(1, 16),
+        [
+            *(-0.56340998, 1.32382202, -0.87364787, -1.70070076, -1.42179060),
+            *(0.79639786, -0.24871901, -0.82794911, 0.74958265, 1.09769726),
+            *(-2.23353744, 0.06592534, -0.31559977, -1.24223769, -0.96793693),
+        ],
+        f"{_SIEGMUND_ZHANG}, Table 7, read row by row",
+    ),
+}
+
+
+def names() -> list[str]:
+    """The names that `load` takes.
+
+    Examples
+    --------
+    >>> names()
+    ['renal_a', 'renal_b', 'bod', 'siegmund_zhang_errors']
+    """
+    return list(_TABLES)
+
+
+def load(name: str) -> pd.DataFrame:
+    """A data set, with the columns ``x`` and ``y`` and its source in ``attrs["source"]``.
+
+    Parameters
+    ----------
+    name : str
+        ``"renal_a"`` or ``"renal_b"``: kidney function over time after a transplant, which
+        turns down at rejection. ``"bod"``: biochemical oxygen demand over time.
+        ``"siegmund_zhang_errors"``: 15 standard normal errors, as ``y``.
+
+    Examples
+    --------
+    >>> load("bod").head(2)
+         x     y
+    0  1.0   8.3
+    1  2.0  10.3
+    """
+    if name not in _TABLES:
+        match = suggestion(str(name), _TABLES)
+        hint = f" Did you mean {match!r}?" if match else ""
+        raise ValueError(f"There is no data set {name!r}; the names are {names()}.{hint}")
+    x, y, source = _TABLES[name]
+    frame = pd.DataFrame({"x": list(x), "y": y}, dtype=float)
+    frame.attrs["source"] = source
+    return frame

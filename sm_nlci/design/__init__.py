@@ -1,0 +1,1 @@
+"""From a formula, an expression or a basis, and data, to a `Design` of clean arrays."""

@@ -1,0 +1,130 @@
+"""Check a specification against its data, and assemble the `Design`."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from ..exceptions import DataError, SpecificationWarning, warn
+from . import tree
+from .arrays import Array
+from .breaks import locations
+from .coordinates import Coordinates, centre
+from .design import Design
+from .limits import Limits, build_space, date_zones
+from .rows import Rows
+from .space import Space
+from .specification import Specification
+from .table import Table
+from .whitening import Whitener
+
+
+@dataclass(frozen=True)
+class Inputs:
+    """Everything that defines a model. `weights` and `sigma` follow the rows of `table`."""
+
+    spec: Specification
+    table: Table
+    limits: Limits
+    weights: Array | None = None
+    sigma: Array | None = None
+    missing: str = "drop"
+
+
+@dataclass(frozen=True)
+class Setup:
+    """A design, with what is needed to speak to users about it. `table` has its rows."""
+
+    inputs: Inputs
+    design: Design
+    coordinates: Coordinates
+    table: Table
+
+    @property
+    def spec(self) -> Specification:
+        return self.inputs.spec
+
+    @cached_property
+    def date_zones(self) -> dict[str, str]:
+        return date_zones(self.spec)
+
+    def rows(self, table: Table) -> Rows:
+        return self.spec.rows(table, self.design.mean.trees)
+
+
+def set_up(inputs: Inputs) -> Setup:
+    spec, table = inputs.spec, inputs.table
+    y = spec.evaluator.numbers(spec.response, table)
+    rows = spec.rows(table, spec.trees)
+    kept = _usable_rows(inputs, y, rows)
+    if kept is not None:
+        rows, y = rows.take(kept), y[kept]
+    if not spec.names:
+        raise DataError("The model has no parameter to estimate.")
+    if len(y) <= len(spec.names):
+        dropped = len(table.source_index) - len(y)
+        raise DataError(
+            f"There are too few rows: {len(y)}, for {len(spec.names)} parameters. The model "
+            f"needs at least {len(spec.names) + 1}."
+            + (f" {dropped} rows were missing or outside `subset`." if dropped else "")
+        )
+    mean, coordinates = centre(spec, rows)
+    if mean.trees != spec.trees:
+        rows = spec.rows(table, mean.trees)
+        rows = rows if kept is None else rows.take(kept)
+    nowhere = np.zeros(0)
+    design = Design(mean, rows, y, _whitener(inputs, kept), Space(*[nowhere] * 4))
+    origins = coordinates.shift[[spec.names.index(name) for name in spec.theta_names]]
+    design = replace(design, space=build_space(design, spec, inputs.limits, origins))
+    return Setup(inputs, design, coordinates, table if kept is None else table.take(kept))
+
+
+def _usable_rows(inputs: Inputs, y: Array, rows: Rows) -> Array | None:
+    """The rows on which every transform is defined, or None for all. Infinities are refused."""
+    spec, table = inputs.spec, inputs.table
+    for name, values in table.columns.items():
+        if isinstance(values, np.ndarray) and values.dtype.kind == "f":
+            _refuse_infinities(f"Column {name!r}", values, table.index)
+    # log(0) is fine inside a dose-response curve, but not as a column or as the x of a break.
+    direct = [part for root in spec.trees for part in tree.operands(root, "mul")]
+    direct += [place.x for place in locations(spec.trees)]
+    undefined = np.zeros(table.size, dtype=bool)
+    for key, values in [((spec.response, None), y), *rows.leaves.items()]:
+        if key[0] in table.columns and spec.kind != "basis":
+            continue
+        label, absent = spec.describe(key[0]), np.isnan(values)
+        if key[1] is None or tree.data(*key) in direct:
+            _refuse_infinities(repr(label), values, table.index)
+        if (absent & ~undefined).any():
+            message = (
+                f"{label!r} is undefined in {absent.sum()} rows, first at index "
+                f"{table.index[absent.argmax()]}."
+            )
+            if inputs.missing != "drop":
+                raise DataError(f"{message} Remove them, or pass missing='drop'.")
+            if spec.kind != "basis":
+                warn(f"{message} They are left out.", SpecificationWarning)
+        undefined |= absent
+    return np.flatnonzero(~undefined) if undefined.any() else None
+
+
+def _refuse_infinities(label: str, values: Array, index: pd.Index) -> None:
+    infinite = np.isinf(values)
+    if infinite.any():
+        raise DataError(
+            f"{label} is infinite in {infinite.sum()} rows, first at index "
+            f"{index[infinite.argmax()]}. Remove those rows, or replace the values by NaN."
+        )
+
+
+def _whitener(inputs: Inputs, kept: Array | None) -> Whitener:
+    whitener = Whitener()
+    if inputs.weights is not None:
+        whitener = Whitener(np.sqrt(inputs.weights))
+    elif inputs.sigma is not None:
+        sigma = inputs.sigma
+        whitener = Whitener(sigma**-0.5) if sigma.ndim == 1 else Whitener.from_covariance(sigma)
+    return whitener if kept is None else whitener.take(kept)

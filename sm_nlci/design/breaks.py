@@ -1,0 +1,98 @@
+"""Find the breaks in a model's trees."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
+
+from . import tree
+from .terms import BREAK_TERMS
+from .tree import ONE, ZERO, Node
+
+_PIECEWISE_LINEAR = ("hinge", "hinge_left", "step")
+
+
+class Location(NamedTuple):
+    """A parameter that is a place on the axis `x`, on the rows where `rows` is not zero."""
+
+    name: str
+    x: Node
+    op: str
+    rows: Node
+
+
+def locations(trees: Iterable[Node]) -> list[Location]:
+    """The parameters that stand as the break of a term, or are compared with data."""
+    found = []
+    for node in (part for root in trees for part in tree.walk(root)):
+        pairs = []
+        if node.op in BREAK_TERMS:
+            pairs = [node.args[:2]]
+        elif node.op in ("greater", "maximum", "minimum"):
+            pairs = [node.args, node.args[::-1]]
+        elif node.op in ("abs", "sign") and node.args[0].op == "add":
+            first, second = node.args[0].args
+            pairs = [(first, tree.neg(second)), (tree.neg(second), first)]
+        for x, place in pairs:
+            if not tree.has_data(x):
+                continue
+            if place.op == "param":
+                found.append(Location(place.key, x, node.op, ONE))
+            elif place.op == "pick":
+                codes, *each = place.args
+                found += [
+                    Location(one.key, x, node.op, tree.in_level(codes, level))
+                    for level, one in enumerate(each)
+                ]
+    return list(dict.fromkeys(found))
+
+
+class Pieces(NamedTuple):
+    """A column as ``base + hinge * hinge(x, t) + hinge_left * ... + step * ...``."""
+
+    base: Node
+    hinge: Node
+    hinge_left: Node
+    step: Node
+
+
+class BreakForm(NamedTuple):
+    """The columns that move with one break, if all are straight on either side of it."""
+
+    x: Node
+    columns: dict[int, Pieces]
+
+
+def _spell_out_groups(node: Node) -> Node | None:
+    if node.op not in _PIECEWISE_LINEAR or node.args[1].op != "pick":
+        return None
+    x, (codes, *each) = node.args[0], node.args[1].args
+    return tree.total(
+        tree.mul(tree.in_level(codes, level), tree.call(node.op, x, place))
+        for level, place in enumerate(each)
+    )
+
+
+def break_form(columns: Sequence[Node], offset: Node, name: str) -> BreakForm | None:
+    """The form that running sums can scan, or None if the parameter enters in another way."""
+    if name in tree.parameters(offset):
+        return None
+
+    def is_atom(node: Node) -> bool:
+        return (
+            node.op in _PIECEWISE_LINEAR
+            and node.args[1] == tree.param(name)
+            and name not in tree.parameters(node.args[0])
+        )
+
+    axes, pieces = set(), {}
+    for number, column in enumerate(columns):
+        if name not in tree.parameters(column):
+            continue
+        form = tree.affine(tree.rewrite(column, _spell_out_groups), frozenset([name]), is_atom)
+        if form is None:
+            return None
+        axes |= {atom.args[0] for atom in form if atom != ONE}
+        by_op = {atom.op: multiplier for atom, multiplier in form.items()}
+        pieces[number] = Pieces(*(by_op.get(op, ZERO) for op in ("const", *_PIECEWISE_LINEAR)))
+    return BreakForm(axes.pop(), pieces) if len(axes) == 1 else None

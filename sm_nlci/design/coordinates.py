@@ -1,0 +1,99 @@
+"""Working coordinates, in which data far from zero lose no digits."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from . import tree
+from .arrays import Array
+from .breaks import locations
+from .design import Mean
+from .rows import Rows
+from .specification import Specification
+from .terms import BREAK_TERMS
+from .tree import Node
+
+
+@dataclass(frozen=True)
+class Coordinates:
+    """The parameters that users see are ``shift + matrix @ working``, in the order of `names`."""
+
+    names: list[str]
+    matrix: Array
+    shift: Array
+
+    def to_public(self, params: Array) -> Array:
+        with np.errstate(all="ignore"):
+            return params @ self.matrix.T + self.shift
+
+    def to_working(self, params: Array) -> Array:
+        return np.linalg.solve(self.matrix, params - self.shift)
+
+
+def _origin(values: Array) -> float:
+    """Zero, or for values far from it one of them, whose differences from the rest are exact."""
+    low, high = float(values.min()), float(values.max())
+    far = low < high and min(abs(low), abs(high)) > 2 * (high - low)
+    return low if far else 0.0
+
+
+def centre(spec: Specification, rows: Rows | None) -> tuple[Mean, Coordinates]:
+    """The mean in working coordinates; without rows, these are the users' own."""
+    columns, offset = list(spec.columns.values()), spec.offset
+    working = spec.working_names
+    matrix, shift = np.eye(len(working)), np.zeros(len(working))
+    if rows is not None:
+        origins = _break_origins(spec, rows)
+        columns = [_move_breaks(_own_level(column, rows), origins) for column in columns]
+        offset = _move_breaks(offset, origins)
+        shift[len(columns) :] = [origins.get(name, 0.0) for name in spec.theta_names]
+        if tree.ONE in columns:
+            for j, column in enumerate(columns):
+                if column.op == "data" and (origin := _origin(rows.leaves[column.key])):
+                    matrix[columns.index(tree.ONE), j] = -origin
+                    columns[j] = tree.data(column.key[0], origin)
+    order = [working.index(name) for name in spec.names]
+    mean = Mean(tuple(columns), offset, tuple(spec.theta_names))
+    return mean, Coordinates(spec.names, matrix[order], shift[order])
+
+
+def _break_origins(spec: Specification, rows: Rows) -> dict[str, float]:
+    origins: dict[str, float] = {}
+    for place in locations(spec.trees):
+        if place.op in BREAK_TERMS and place.x.op == "data":
+            origins.setdefault(place.name, _origin(rows.leaves[place.x.key]))
+    return {name: origin for name, origin in origins.items() if origin}
+
+
+def _move_breaks(root: Node, origins: Mapping[str, float]) -> Node:
+    def rule(node: Node) -> Node | None:
+        if node.op in BREAK_TERMS and node.args[0].op == "data":
+            x, place, *rest = node.args
+            found = {origins.get(name) for name in tree.parameters(place)}
+            if place.op in ("param", "pick") and len(found) == 1 and (origin := found.pop()):
+                others = (tree.rewrite(arg, rule) for arg in rest)
+                return tree.call(node.op, tree.data(x.key[0], origin), place, *others)
+        if node.op == "param" and node.key in origins:
+            return tree.add(node, tree.const(origins[node.key]))
+        return None
+
+    return tree.rewrite(root, rule) if origins else root
+
+
+def _own_level(column: Node, rows: Rows) -> Node:
+    """In a column that is zero outside one group, ``theta[g]`` is that group's alone."""
+    plain = [part for part in tree.operands(column, "mul") if not tree.parameters(part)]
+
+    def rule(node: Node) -> Node | None:
+        if node.op != "pick":
+            return None
+        used = np.ones(rows.size, dtype=bool)
+        for values in rows.evaluate(plain, {}):
+            used &= values != 0
+        levels = np.unique(rows.leaves[node.args[0].key][used])
+        return node.args[1 + levels[0]] if len(levels) == 1 else None
+
+    return tree.rewrite(column, rule)

@@ -1,0 +1,183 @@
+"""The numerical description of a model: all that the solvers see."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from . import tree
+from .arrays import Array, evenly
+from .breaks import BreakForm, break_form
+from .operations import derivative
+from .rows import Rows
+from .space import Space
+from .tree import ZERO, Node
+from .whitening import Whitener
+
+
+@dataclass(frozen=True)
+class Mean:
+    """``offset(theta) + sum of beta[j] * columns[j](theta)``.
+
+    A parameter vector is beta, then theta. Leading axes of `theta` and `params` broadcast
+    against the leaves of `rows`, and results gain one last axis.
+    """
+
+    columns: tuple[Node, ...]
+    offset: Node
+    theta_names: tuple[str, ...]
+
+    @property
+    def trees(self) -> list[Node]:
+        return [*self.columns, self.offset]
+
+    def evaluate(self, nodes: Sequence[Node], rows: Rows, theta: Array) -> list[Any]:
+        values = {name: theta[..., k] for k, name in enumerate(self.theta_names)}
+        return rows.evaluate(nodes, values)
+
+    def combine(self, nodes: Sequence[Node], rows: Rows, params: Array) -> Any:
+        """Add up `nodes`, one for each column and one for the offset, as the mean does."""
+        *columns, result = self.evaluate(nodes, rows, params[..., len(self.columns) :])
+        with np.errstate(all="ignore"):
+            for j, column in enumerate(columns):
+                if nodes[j] != ZERO:
+                    result = result + params[..., j] * column
+        return result
+
+    def value(self, rows: Rows, params: Array) -> Any:
+        return self.combine(self.trees, rows, params)
+
+    def derivative_trees(self, *which: int) -> list[Node]:
+        """The trees, differentiated by each of the given thetas in turn."""
+        nodes = self.trees
+        for k in which:
+            nodes = [derivative(node, self.theta_names[k]) for node in nodes]
+        return nodes
+
+    def slopes(self, rows: Rows, params: Array) -> list[Any]:
+        """The derivative of the mean by each theta."""
+        return [
+            self.combine(self.derivative_trees(k), rows, params)
+            for k in range(len(self.theta_names))
+        ]
+
+    def gradient(self, rows: Rows, params: Array) -> list[Any]:
+        """The derivative of the mean by each parameter."""
+        columns = self.evaluate(self.columns, rows, params[..., len(self.columns) :])
+        return columns + self.slopes(rows, params)
+
+
+def stack(values: Sequence[Any], shape: tuple[int, ...]) -> Array:
+    """Broadcast values to `shape` and stack them before its last axis, the rows."""
+    result = np.empty((*shape[:-1], len(values), shape[-1]))
+    for j, value in enumerate(values):
+        result[..., j, :] = value
+    return result
+
+
+@dataclass(frozen=True)
+class Design:
+    """A mean on rows of data, with a response. Vectors over the rows are last axes.
+
+    Parameters are in working coordinates, where columns and breaks are centred.
+    """
+
+    mean: Mean
+    rows: Rows
+    y: Array
+    whitener: Whitener
+    space: Space
+
+    @property
+    def nobs(self) -> int:
+        return len(self.y)
+
+    @property
+    def n_linear(self) -> int:
+        return len(self.mean.columns)
+
+    @property
+    def n_theta(self) -> int:
+        return len(self.mean.theta_names)
+
+    def raw(self, nodes: Sequence[Node], theta: Array) -> Array:
+        """Trees at each theta, not whitened: shape ``(..., len(nodes), n)``."""
+        values = self.mean.evaluate(nodes, self.rows, theta[..., None, :])
+        return stack(values, (*theta.shape[:-1], self.nobs))
+
+    def vectors(self, nodes: Sequence[Node], theta: Array) -> Array:
+        return self.whitener(self.raw(nodes, theta))
+
+    def fitted(self, params: Array) -> Array:
+        value = self.mean.value(self.rows, params[..., None, :])
+        return np.broadcast_to(value, (*params.shape[:-1], self.nobs))
+
+    def residuals(self, params: Array) -> Array:
+        return self.whitener(self.y - self.fitted(params))
+
+    def slopes(self, params: Array) -> Array:
+        """Whitened derivatives by theta; zero for a jump, which has none."""
+        values = self.mean.slopes(self.rows, params[..., None, :])
+        values = [0.0 if jumps else value for value, jumps in zip(values, self.space.jumps)]
+        return self.whitener(stack(values, (*params.shape[:-1], self.nobs)))
+
+    def jacobian(self, params: Array) -> Array:
+        columns = self.vectors(self.mean.columns, params[..., self.n_linear :])
+        return np.concatenate([columns, self.slopes(params)], axis=-2)
+
+    def second_derivatives(self, params: Array) -> Array:
+        """The whitened Hessian of the mean: shape ``(k, k, n)``."""
+        m, result = self.n_linear, np.zeros((len(params), len(params), self.nobs))
+        for k in range(self.n_theta):
+            mixed = self.raw(self.mean.derivative_trees(k)[:m], params[m:])
+            result[:m, m + k] = result[m + k, :m] = mixed
+            for j in range(k + 1):
+                both = self.mean.combine(self.mean.derivative_trees(k, j), self.rows, params)
+                result[m + j, m + k] = result[m + k, m + j] = both
+        return self.whitener(result)
+
+    def columns_with(self, which: Sequence[int]) -> list[int]:
+        """The columns that hold any of the given thetas."""
+        names = {self.mean.theta_names[k] for k in which}
+        return [j for j, node in enumerate(self.mean.columns) if tree.parameters(node) & names]
+
+    @cached_property
+    def break_forms(self) -> dict[int, BreakForm]:
+        """The thetas that running sums can scan."""
+        mean = self.mean
+        forms = (break_form(mean.columns, mean.offset, name) for name in mean.theta_names)
+        return {k: form for k, form in enumerate(forms) if form is not None}
+
+    @cached_property
+    def canonical_order(self) -> Array:
+        """An order of the rows that does not depend on the one they came in."""
+        leaves = self.rows.leaves
+        moving = [node for node in self.mean.trees if tree.parameters(node)]
+        first = [n.key for root in moving for n in tree.walk(root) if n.op == "data"]
+        keys = [leaves[key] for key in dict.fromkeys([*first, *leaves])]
+        # Two-valued leaves, such as dummies, would leave the main variable unsorted.
+        keys.sort(key=lambda values: bool(np.isin(values, (values.min(), values.max())).all()))
+        if keys:
+            order = np.argsort(keys[0])
+            if (np.diff(keys[0][order]) > 0).all():
+                return order
+        return np.lexsort([self.y, *keys[3::-1]])
+
+    def take(self, index: Array) -> Design:
+        rows, whitener = self.rows.take(index), self.whitener.take(index)
+        return replace(self, rows=rows, y=self.y[index], whitener=whitener)
+
+    def subsample(self, size: int) -> Design:
+        """At most `size` rows, spread evenly over the data."""
+        if self.nobs <= size:
+            return self
+        return self.take(self.canonical_order[evenly(self.nobs, size)])
+
+    def with_response(self, y: Array) -> Design:
+        twin = replace(self, y=y)
+        vars(twin)["break_forms"] = self.break_forms
+        return twin

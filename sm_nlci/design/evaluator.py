@@ -1,0 +1,185 @@
+"""Run the parts of a formula that hold no parameter, on the data or on new rows."""
+
+from __future__ import annotations
+
+import ast
+import copy
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..exceptions import DataError, FormulaError
+from . import dates
+from .arrays import Array
+from .names import callee, match_column, name_of, parse_code, uses
+from .table import Table, text_problem
+from .terms import BREAK_TERMS
+
+_SUMMARIES = {"mean", "median", "std", "var", "min", "max", "sum", "quantile", "percentile", "ptp"}
+_SUMMARIES |= {f"nan{name}" for name in _SUMMARIES} | {"average", "amin", "amax", "len"}
+
+
+def is_stateful(function: Any) -> bool:
+    return hasattr(function, "__patsy_stateful_transform__")
+
+
+@dataclass
+class Evaluator:
+    """Evaluates code on a table, and remembers what new rows must not change.
+
+    `memory` holds, by their code, the state of patsy's transforms and summaries such as
+    ``x.mean()``, as they were on the first table.
+    """
+
+    scope: dict[str, Any]
+    columns: Collection[str]
+    memory: dict[str, Any] = field(default_factory=dict)
+
+    def __call__(self, code: str, table: Table, args: Sequence[Any] = ()) -> Any:
+        """The value of `code`, in which ``_0``, ``_1``, ... stand for `args`."""
+        return self.prepare(code, table)(args)
+
+    def prepare(self, code: str, table: Table) -> Any:
+        """Compile `code` into a function of its arguments."""
+        if code in table.columns:
+            return lambda args: _column(table, code, as_label=False)
+        binder = _Binder(self, table)
+        try:
+            compiled = binder.compile(binder.visit(parse_code(code)))
+        except (DataError, FormulaError):
+            raise
+        except Exception as error:
+            raise self._explain(code, table, error) from error
+
+        def run(args: Sequence[Any]) -> Any:
+            try:
+                with np.errstate(all="ignore"):
+                    return eval(compiled, binder.bound | {f"_{i}": a for i, a in enumerate(args)})
+            except Exception as error:
+                if args and isinstance(error, ArithmeticError):
+                    return np.nan  # overflow at a trial value means "not here"
+                raise self._explain(code, table, error) from error
+
+        return run
+
+    def numbers(self, code: str, table: Table, origin: float = 0.0) -> Array:
+        """`code` less `origin`, as one float for each row."""
+        exact = table.columns.get(code)
+        if origin and isinstance(exact, np.ndarray) and exact.dtype.kind == "i":
+            whole = int(origin)  # subtract first: floats cannot hold epoch nanoseconds
+            return (exact - whole) - (origin - whole)
+        values = self.as_floats(code, self(code, table), table)
+        if values.ndim != 1:
+            raise FormulaError(f"{code!r} gives {values.shape[1]} columns where one is needed.")
+        return values - origin if origin else values
+
+    def as_floats(self, code: str, value: Any, table: Table) -> Array:
+        """A value as floats with one row for each of the table's, or an error that says why."""
+        if isinstance(value, pd.Categorical) or np.asarray(value).dtype.kind not in "fiub":
+            raise self._explain(code, table, TypeError("it does not give numbers"))
+        values = np.asarray(value, dtype=float)
+        if values.ndim == 0:
+            return np.full(table.size, values)
+        if len(values) != table.size or values.ndim > 2:
+            raise DataError(
+                f"{code!r} has shape {values.shape}, but there are {table.size} rows. "
+                f"Make every variable of the formula a column of the data."
+            )
+        return values[:, 0] if values.shape[1:] == (1,) else values
+
+    def _explain(self, code: str, table: Table, error: Exception) -> ValueError:
+        used = [code] if code in table.columns else [name for name, _ in uses(parse_code(code))]
+        for name in used:
+            values = table.columns.get(name)
+            if values is None or table.is_numeric(name) or values.dtype == bool:
+                continue
+            if isinstance(error, (TypeError, ValueError)):
+                return DataError(
+                    text_problem(name, values)
+                    or f"Column {name!r} holds text or categories, such as {values[0]!r}, but "
+                    f"{code!r} needs numbers. Convert it, with pd.to_numeric or pd.to_datetime."
+                )
+        return FormulaError(f"Cannot evaluate {code!r}: {error}")
+
+
+def _column(table: Table, name: str, as_label: bool) -> Any:
+    values = table.columns[name]
+    # Integers overflow silently in x**2, but name their levels better in C(g).
+    return values if as_label or not table.is_numeric(name) else values.astype(float, copy=False)
+
+
+class _Binder(ast.NodeTransformer):
+    """Replaces columns and remembered things by private names, so that none can collide."""
+
+    def __init__(self, evaluator: Evaluator, table: Table) -> None:
+        self.evaluator, self.table = evaluator, table
+        self.bound: dict[str, Any] = dict(evaluator.scope)
+
+    def bind(self, value: Any) -> ast.expr:
+        name = f"_bound{len(self.bound)}"
+        self.bound[name] = value
+        return ast.Name(name, ast.Load())
+
+    def compile(self, node: ast.expr) -> Any:
+        return compile(ast.fix_missing_locations(ast.Expression(node)), "<formula>", "eval")
+
+    def run(self, node: ast.expr) -> Any:
+        return eval(self.compile(node), self.bound)
+
+    def column_of(self, node: ast.AST) -> str | None:
+        return match_column(name_of(node), self.evaluator.columns)
+
+    def visit_Name(self, node: ast.expr, as_label: bool = False) -> ast.expr:
+        name = self.column_of(node)
+        return node if name is None else self.bind(_column(self.table, name, as_label))
+
+    def visit_Attribute(self, node: ast.Attribute) -> ast.AST:
+        name = self.column_of(node.value)
+        if name is None:
+            return self.generic_visit(node)
+        return ast.Attribute(self.bind(self.table.series(name)), node.attr, ast.Load())
+
+    def visit_Call(self, node: ast.Call) -> ast.expr:
+        if self.column_of(node):
+            return self.visit_Name(node)
+        code, memory = ast.unparse(node), self.evaluator.memory
+        called = callee(node) or getattr(node.func, "attr", None)
+        if called in _SUMMARIES and code in memory:
+            return self.bind(memory[code])
+        node = copy.copy(node)
+        zone = self.table.zones.get(self.column_of(node.args[0]) or "") if node.args else None
+        node.args = [self.argument(arg, called, zone) for arg in node.args]
+        node.keywords = [ast.keyword(k.arg, self.visit(k.value)) for k in node.keywords]
+        if not isinstance(node.func, ast.Name):
+            node.func = self.visit(node.func)
+        function = self.run(node.func)
+        if is_stateful(function):
+            node.func = self.bind(self.transform(function, node, code).transform)
+        elif called in _SUMMARIES and not _holds_argument(node) and np.ndim(self.run(node)) == 0:
+            memory[code] = float(self.run(node))
+            return self.bind(memory[code])
+        return node
+
+    def argument(self, node: ast.expr, called: str | None, zone: str | None) -> ast.expr:
+        if called == "C" and self.column_of(node):
+            return self.visit_Name(node, as_label=True)
+        if called in BREAK_TERMS and zone is not None and isinstance(node, ast.Constant):
+            value = node.value
+            return self.bind(dates.to_days(value, zone) if isinstance(value, str) else value)
+        return self.visit(node)
+
+    def transform(self, function: Any, node: ast.Call, code: str) -> Any:
+        transform, memory = function.__patsy_stateful_transform__(), self.evaluator.memory
+        if code not in memory:
+            self.run(ast.Call(self.bind(transform.memorize_chunk), node.args, node.keywords))
+            transform.memorize_finish()
+            memory[code] = dict(vars(transform))
+        vars(transform).update(memory[code])
+        return transform
+
+
+def _holds_argument(node: ast.AST) -> bool:
+    return any(name[0] == "_" and name[1:].isdigit() for name, _ in uses(node))

@@ -1,0 +1,135 @@
+"""Rows at which to predict: from users' new data, or along one variable."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..exceptions import DataError, NotApplicableError
+from . import tree
+from .arrays import Array
+from .assembly import Setup
+from .rows import Rows
+from .specification import Specification
+from .table import Table, as_frame, no_such_column, read_table
+
+
+@dataclass(frozen=True)
+class NewRows:
+    """The complete rows among those of a frame."""
+
+    rows: Rows
+    table: Table
+
+    def spread(self, values: Array) -> Array:
+        """Values for the complete rows, in their places among NaN for the others."""
+        result = np.full((len(self.table.source_index), *values.shape[1:]), np.nan)
+        result[self.table.positions] = values
+        return result
+
+
+def _complete(spec: Specification, trees: Sequence[tree.Node], table: Table) -> NewRows:
+    if spec.kind == "basis":
+        raise NotApplicableError(
+            "A model made from arrays cannot predict at new rows, since `basis` holds its own "
+            "data. Write the model with from_formula or from_expression."
+        )
+    rows = spec.rows(table, trees)
+    undefined = np.zeros(table.size, dtype=bool)
+    for values in rows.leaves.values():
+        undefined |= np.isnan(values)
+    if undefined.any():
+        rows, table = rows.take(np.flatnonzero(~undefined)), table.take(np.flatnonzero(~undefined))
+    return NewRows(rows, table)
+
+
+def rows_of(spec: Specification, trees: Sequence[tree.Node], data: Any) -> NewRows:
+    if len(spec.variables) == 1 and not hasattr(data, "columns") and not isinstance(data, Mapping):
+        is_records = isinstance(data, list) and any(isinstance(row, Mapping) for row in data)
+        is_row = isinstance(data, pd.Series) and spec.variables[0] in data.index
+        if np.ndim(data) <= 1 and not is_records and not is_row:  # the one variable's values
+            data = {spec.variables[0]: data}
+    if isinstance(data, pd.Series) and set(spec.variables) <= set(data.index):
+        data = data.to_dict()
+    frame = pd.DataFrame(index=range(len(data))) if spec.kind == "basis" else as_frame(data)
+    if not spec.variables and not len(frame):
+        frame = pd.DataFrame(index=[0])
+    table = read_table(frame, [] if spec.kind == "basis" else spec.variables, zones=spec.zones)
+    for name in table.zones.keys() - spec.zones.keys():
+        raise DataError(f"Column {name!r} holds dates, but held numbers when the model was made.")
+    # Plain values, since the new categories need not be all of the old ones.
+    columns = {
+        name: np.asarray(values) if isinstance(values, pd.Categorical) else values
+        for name, values in table.columns.items()
+    }
+    zones = {name: zone for name, zone in spec.zones.items() if name in columns}
+    return _complete(spec, trees, replace(table, columns=columns, zones=zones))
+
+
+def read_rows(setup: Setup, data: Any) -> NewRows:
+    """The rows of `data`, or without it those that the model was fitted to."""
+    if data is None:
+        table = setup.table
+        own = replace(table, source_index=table.index, positions=np.arange(table.size))
+        return NewRows(setup.design.rows, own)
+    return rows_of(setup.spec, setup.design.mean.trees, data)
+
+
+def is_continuous(setup: Setup, name: str) -> bool:
+    """Whether a variable may take values between those of the data."""
+    spec = setup.spec
+    categorical = spec.coding.levels if spec.coding else ()
+    is_label = name in spec.levels or any(name in spec.variables_in(code) for code in categorical)
+    return setup.table.is_numeric(name) and not is_label
+
+
+def main_variable(setup: Setup, along: str | None) -> str:
+    """The variable to follow: the one named, else the one that the nonlinear terms use."""
+    spec = setup.spec
+    usable = [name for name in spec.variables if is_continuous(setup, name)]
+    if spec.kind == "basis":
+        raise NotApplicableError("This needs a model made by from_formula or from_expression.")
+    if along is not None:
+        if along not in setup.table.columns:
+            raise DataError(f"`along`: {no_such_column(along, spec.variables)}")
+        if along not in usable:
+            raise DataError(
+                f"`along` must be one of the numeric variables {usable}; got {along!r}."
+            )
+        return along
+    for codes in (spec.break_codes(), spec.nonlinear_codes(), usable):
+        found = [name for name in usable if any(name in spec.variables_in(c) for c in codes)]
+        if len(found) == 1:
+            return found[0]
+        if found:
+            break
+    raise NotApplicableError(f"Say which variable to follow with `along`: one of {usable}.")
+
+
+def typical_values(setup: Setup, given: Mapping[str, Any] | None = None) -> dict[str, Array]:
+    """For each variable an array of one value: the one given, else its mean or commonest level."""
+    spec, values = setup.spec, {}
+    given = {name: [value] for name, value in dict(given or {}).items()}
+    for name in given.keys() - set(spec.variables):
+        raise DataError(f"`at`: {no_such_column(name, spec.variables)}")
+    table = read_table(pd.DataFrame(given), given, missing="raise", zones=spec.zones)
+    for name in spec.variables:
+        column = setup.table.columns[name]
+        if name in given:
+            values[name] = np.asarray(table.columns[name])
+        elif is_continuous(setup, name):
+            values[name] = np.array([column.mean()])
+        else:
+            values[name] = np.asarray(pd.Series(column).mode())[:1]
+    return values
+
+
+def rows_along(setup: Setup, along: str, x: Array, others: Mapping[str, Array]) -> NewRows:
+    """Rows on which one variable takes the values `x`, and the others one value each."""
+    columns = {name: np.repeat(value, len(x)) for name, value in others.items()} | {along: x}
+    table = Table(columns, pd.RangeIndex(len(x)), np.arange(len(x)), setup.spec.zones)
+    return _complete(setup.spec, setup.design.mean.trees, table)

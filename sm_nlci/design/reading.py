@@ -1,0 +1,235 @@
+"""Read the arguments of the model's constructors into `Inputs`."""
+
+from __future__ import annotations
+
+import inspect
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..exceptions import DataError, FormulaError, SpecificationWarning, warn
+from . import tree
+from .arrays import Array
+from .assembly import Inputs
+from .evaluator import Evaluator
+from .limits import Limits
+from .names import classify, parse_code
+from .specification import Specification, split_formula
+from .table import Table, align, as_frame, no_such_column, read_table, subset_mask
+
+
+def read_formula(
+    kind: str,
+    formula: str,
+    frame: pd.DataFrame,
+    subset: Any,
+    scope: Mapping[str, Any],
+    limits: Limits,
+    weights: Any,
+    sigma: Any,
+    missing: str,
+) -> Inputs:
+    """`kind` is "formula" or "expression"."""
+    _check_missing(missing)
+    response, terms = split_formula(formula, kind)
+    factors = [parse_code(code) for code in (response, *(c for term in terms for c in term))]
+    names = classify(factors, frame, scope, limits.declared, is_expression=kind == "expression")
+    keep = subset_mask(subset, frame.index)
+    variance, is_weights = _read_variance(weights, sigma, frame, keep)
+    if variance is not None and variance.ndim == 1 and missing == "drop":
+        keep = ~np.isnan(variance) & (True if keep is None else keep)
+    extra = {name: align(value, frame.index, name) for name, value in names.arrays.items()}
+    table = read_table(frame, names.columns, keep=keep, missing=missing, extra=extra)
+    if not table.size:
+        empty = [name for name in names.columns if name in frame and frame[name].isna().all()]
+        raise DataError(
+            "There are no rows to fit"
+            + (f": column {empty[0]!r} is all missing." if empty and len(frame) else ".")
+        )
+    evaluator = Evaluator(names.scope, names.columns)
+    profiled = [name for name, pair in limits.bounds.items() if pair is not None]
+    spec = Specification(kind, formula, names.parameters, evaluator, table.zones, profiled)
+    spec.interpret(response, terms, table)
+    if kind == "expression" and not spec.variables and len(spec.names) > 1:
+        raise FormulaError(
+            f"The right side uses no column: all of {spec.names} were read as parameters. "
+            f"The columns are {list(frame.columns)}."
+        )
+    if spec.scope_numbers and not spec.theta_names:
+        listed = ", ".join(f"{name} = {value:g}" for name, value in spec.scope_numbers.items())
+        warn(
+            f"The formula takes {listed} from the calling scope, which leaves the model no "
+            f"nonlinear parameter. To estimate one, name it in `start` or `bounds`.",
+            SpecificationWarning,
+        )
+    return _with_variance(spec, table, limits, variance, is_weights, missing)
+
+
+def _check_missing(missing: str) -> None:
+    if missing not in ("drop", "raise", "none"):
+        raise FormulaError(f"`missing` must be 'drop', 'raise' or 'none'; got {missing!r}.")
+
+
+def read_vector(values: Any, frame: pd.DataFrame, what: str) -> Array:
+    """Floats for each row, from a column's name, a number, a Series or an array."""
+    if isinstance(values, str):
+        if values not in frame.columns:
+            raise DataError(f"`{what}`: {no_such_column(values, frame.columns)}")
+        values = frame[values]
+    elif np.ndim(values) == 0:
+        values = np.full(len(frame), values)
+    series = align(values, frame.index, what)
+    try:
+        return series.to_numpy(dtype=float, na_value=np.nan, copy=True)
+    except (TypeError, ValueError):
+        raise DataError(f"`{what}` must hold numbers; convert it with pd.to_numeric.") from None
+
+
+def check_positive(values: Array, index: pd.Index, what: str) -> None:
+    bad = ~(np.isfinite(values) & (values > 0))
+    if bad.any():
+        value = values[bad][0]
+        found = "zero" if value == 0 else "negative" if value < 0 else "missing or infinite"
+        raise DataError(
+            f"`{what}` must be positive and finite, but is {found} at index "
+            f"{index[bad.argmax()]} ({bad.sum()} such rows). Leave rows out with `subset`."
+        )
+
+
+def _read_variance(
+    weights: Any, sigma: Any, frame: pd.DataFrame, keep: Array | None
+) -> tuple[Array | None, bool]:
+    """Weights or sigma on the rows of the frame, and whether they are weights."""
+    if weights is not None and sigma is not None:
+        raise FormulaError("Give `weights` or `sigma`, not both.")
+    given, what = (sigma, "sigma") if weights is None else (weights, "weights")
+    if given is None:
+        return None, False
+    size = len(frame)
+    chosen = np.arange(size) if keep is None else np.flatnonzero(keep)
+    if what == "sigma" and np.ndim(given) == 2:
+        if isinstance(given, pd.DataFrame) and frame.index.is_unique:
+            labelled = given.index.equals(given.columns) and frame.index.isin(given.index).all()
+            given = given.loc[frame.index, frame.index] if labelled else given
+        matrix = np.asarray(given, dtype=float)
+        if matrix.shape == (size, size):
+            return matrix, False
+        if matrix.shape != (len(chosen),) * 2:
+            raise DataError(f"`sigma` must be {size} by {size}; its shape is {matrix.shape}.")
+        whole = np.eye(size)
+        whole[np.ix_(chosen, chosen)] = matrix
+        return whole, False
+    if keep is not None and np.shape(given) == chosen.shape:  # given for the subset alone
+        vector = np.ones(size)
+        vector[chosen] = read_vector(given, frame.iloc[chosen], what)
+        return vector, what == "weights"
+    return read_vector(given, frame, what), what == "weights"
+
+
+def _with_variance(
+    spec: Specification,
+    table: Table,
+    limits: Limits,
+    variance: Array | None,
+    is_weights: bool,
+    missing: str,
+) -> Inputs:
+    if variance is not None and variance.ndim == 2:
+        variance = variance[np.ix_(table.positions, table.positions)]
+    elif variance is not None:
+        variance = variance[table.positions]
+        check_positive(variance, table.index, "weights" if is_weights else "sigma")
+    weights, sigma = (variance, None) if is_weights else (None, variance)
+    return Inputs(spec, table, limits, weights, sigma, missing)
+
+
+def read_arrays(
+    endog: Any,
+    exog: Any,
+    basis: Callable[..., Any],
+    limits: Limits,
+    weights: Any,
+    sigma: Any,
+    missing: str,
+) -> Inputs:
+    """The array constructor: `exog` holds the fixed columns and `basis` gives the others."""
+    _check_missing(missing)
+    if not callable(basis):
+        raise FormulaError("`basis` must be a function of the nonlinear parameters.")
+    if np.ndim(endog) == 2 and np.shape(endog)[1] == 1:
+        endog = endog.iloc[:, 0] if isinstance(endog, pd.DataFrame) else np.ravel(endog)
+    if np.ndim(endog) != 1:
+        raise DataError(f"`endog` must be one column; its shape is {np.shape(endog)}.")
+    response = pd.Series(endog)
+    frame = exog_frame(np.empty((len(response), 0)) if exog is None else exog)
+    if len(frame) != len(response):
+        raise DataError(f"`endog` has {len(response)} rows and `exog` has {len(frame)}.")
+    if isinstance(endog, pd.Series):
+        if isinstance(exog, (pd.Series, pd.DataFrame)) and not frame.index.equals(response.index):
+            raise DataError("The indexes of `endog` and `exog` differ. Align them first.")
+        frame = frame.set_axis(response.index)
+    fixed = list(frame.columns)
+    name = "y" if response.name is None else str(response.name)
+    frame = frame.assign(**{name: response.array})
+    # Missing rows stay in the table, since the basis returns every row.
+    columns = {column: read_vector(column, frame, column) for column in frame.columns}
+    table = Table(columns, frame.index, np.arange(len(frame)))
+    thetas = _basis_parameters(basis, limits)
+    width = _basis_width(basis, thetas, len(frame))
+    spec = Specification("basis", "", thetas, Evaluator({"basis": basis}, list(columns)), {})
+    describe_basis(spec, name, fixed, width)
+    variance, is_weights = _read_variance(weights, sigma, frame, None)
+    return _with_variance(spec, table, limits, variance, is_weights, missing)
+
+
+def exog_frame(exog: Any) -> pd.DataFrame:
+    """Columns named as statsmodels names them."""
+    if isinstance(exog, pd.Series):
+        exog = exog.to_frame("x1" if exog.name is None else exog.name)
+    if hasattr(exog, "columns"):
+        return as_frame(exog).rename(columns=str)
+    array = np.asarray(exog)
+    array = array[:, None] if array.ndim == 1 else array
+    counter = iter(range(1, array.shape[1] + 1))
+    names = ["const" if (column == 1).all() else f"x{next(counter)}" for column in array.T]
+    return pd.DataFrame(array, columns=names)
+
+
+def _basis_parameters(basis: Callable[..., Any], limits: Limits) -> list[str]:
+    declared = list(dict.fromkeys([*limits.bounds, *limits.start]))
+    arguments = inspect.signature(basis).parameters.values()
+    if any(argument.kind is argument.VAR_KEYWORD for argument in arguments):
+        names = declared
+    else:
+        names = [a.name for a in arguments if a.default is a.empty or a.name in declared]
+    if not names:
+        raise FormulaError("Name the parameters of `basis` in its signature, `bounds` or `start`.")
+    return names
+
+
+def _basis_width(basis: Callable[..., Any], thetas: list[str], size: int) -> int:
+    for trial in (1.0, 1e-3, -1.0, 1e3):
+        try:
+            with np.errstate(all="ignore"):
+                shape = np.shape(basis(**dict.fromkeys(thetas, np.float64(trial))))
+        except (ArithmeticError, ValueError) as error:
+            failure = error
+            continue
+        if shape[:1] != (size,) or len(shape) > 2:
+            raise DataError(f"`basis` must return {size} rows; it returned shape {shape}.")
+        return shape[1] if len(shape) == 2 else 1
+    raise FormulaError(f"`basis` cannot be evaluated: {failure}") from failure
+
+
+def describe_basis(spec: Specification, response: str, fixed: list[str], width: int) -> None:
+    """Fill in the trees of a model made from arrays."""
+    arguments = ", ".join(f"{name}=_{i}" for i, name in enumerate(spec.parameters))
+    whole = tree.Node("opaque", tuple(map(tree.param, spec.parameters)), f"basis({arguments})")
+    moving = {f"basis[{j}]": tree.Node("column", (whole,), j) for j in range(width)}
+    spec.response, spec.variables, spec.offset = response, fixed, tree.ZERO
+    spec.columns = {name: tree.data(name) for name in fixed}
+    spec.columns |= moving if width > 1 else {"basis": whole}
+    spec.theta_names = spec.parameters
+    spec.names = [*spec.columns, *spec.parameters]

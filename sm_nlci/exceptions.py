@@ -1,0 +1,49 @@
+"""The errors and warnings that users can cause."""
+
+from __future__ import annotations
+
+import inspect
+import warnings
+
+
+class DataError(ValueError):
+    """The data cannot be used as they are."""
+
+
+class FormulaError(ValueError):
+    """The formula, an option of the model or a target is at fault."""
+
+
+class IdentificationError(ValueError):
+    """The data cannot tell some parameters apart."""
+
+
+class NotApplicableError(ValueError):
+    """A method of inference does not apply to this model or target."""
+
+
+class SemilinearWarning(UserWarning):
+    """Base class of every warning of the package."""
+
+
+class SpecificationWarning(SemilinearWarning):
+    """The model may not be the one that was meant."""
+
+
+class FitWarning(SemilinearWarning):
+    """The fit is exact, not unique, or lies at infinity."""
+
+
+class InferenceWarning(SemilinearWarning):
+    """An interval or test rests on an assumption that is doubtful here."""
+
+
+_LIBRARIES = ("sm_nlci", "statsmodels", "functools")
+
+
+def warn(message: str, category: type[SemilinearWarning]) -> None:
+    """Issue a warning that points at the first line outside the library."""
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").partition(".")[0] in _LIBRARIES:
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
