@@ -1,0 +1,227 @@
+"""Least squares in the linear coefficients, for many values of theta at once."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..design import tree
+from ..design.arrays import EPS, Array, batches
+from ..design.design import Design
+
+# A column is collinear with others if no more than this share of its length is its own.
+COLLINEAR = 1e-11
+
+
+def dot(left: Array, right: Array) -> Array:
+    return np.einsum("...i,...i->...", left, right)
+
+
+def times(matrix: Array, vector: Array) -> Array:
+    return np.einsum("...ij,...j->...i", matrix, vector)
+
+
+def transpose(matrix: Array) -> Array:
+    return matrix.swapaxes(-1, -2)
+
+
+def remove_span(vectors: Array, basis: Array) -> Array:
+    """Take an orthonormal basis out of contiguous vectors, in place; return its coefficients."""
+    flat = vectors.reshape(-1, vectors.shape[-1])
+    shares = flat @ basis.T
+    if len(basis):
+        flat -= shares * basis if len(basis) == 1 else shares @ basis
+    return shares.reshape(*vectors.shape[:-1], len(basis))
+
+
+class Factors(NamedTuple):
+    """``vectors = shared @ against + triangle.T @ basis``.
+
+    A vector that is `collinear` with earlier ones, or not finite, has a zero basis vector.
+    """
+
+    basis: Array
+    triangle: Array
+    shared: Array
+    collinear: Array
+    finite: Array
+
+
+def orthonormalise(vectors: Array, against: Array, tolerance: float = COLLINEAR) -> Factors:
+    """Gram-Schmidt on stacks ``(..., q, n)``, in place, repeated where it cancels."""
+    count = vectors.shape[-2]
+    size = np.ones(vectors.shape[:-1])
+    length = np.sqrt(dot(vectors, vectors))
+    finite = np.ones(size.shape, dtype=bool)
+    if not ((length > 1e-100) & (length < 1e100)).all():
+        size = np.abs(vectors).max(axis=-1)
+        finite = np.isfinite(size)
+        usable = finite & (size > 1e-290)
+        size = np.where(usable, size, 1.0)
+        vectors[~usable] = 0.0
+        vectors /= size[..., None]
+        length = np.sqrt(dot(vectors, vectors))
+    shared = remove_span(vectors, against)
+    triangle = np.zeros((*size.shape, count))
+    collinear = np.zeros(size.shape, dtype=bool)
+    for j in range(count):
+        vector, earlier = vectors[..., j : j + 1, :], vectors[..., :j, :]
+        for repeat in (False, True):
+            if repeat and len(against):
+                again = vector @ against.T
+                vector -= again @ against
+                shared[..., j, :] += again[..., 0, :]
+            if j:
+                shares = vector @ transpose(earlier)
+                vector -= shares * earlier if j == 1 else shares @ earlier
+                triangle[..., :j, j] += shares[..., 0, :]
+            own = np.sqrt(dot(vector, vector))[..., 0]
+            if (own > 1e-2 * length[..., j]).all():
+                break
+        collinear[..., j] = lost = own <= tolerance * length[..., j]
+        triangle[..., j, j] = np.where(lost, 0.0, own)
+        vector *= (~lost / np.where(lost, 1.0, own))[..., None, None]
+    return Factors(
+        vectors, triangle * size[..., None, :], shared * size[..., None], collinear, finite
+    )
+
+
+def invert_triangle(triangle: Array) -> Array:
+    """Invert stacks of upper triangles; a zero on the diagonal counts as a one."""
+    count = triangle.shape[-1]
+    inverse = np.zeros(triangle.shape)
+    for j in range(count):
+        pivot = triangle[..., j, j]
+        inverse[..., j, j] = reciprocal = 1 / np.where(pivot == 0, 1.0, pivot)
+        if j:
+            above = times(inverse[..., :j, :j], triangle[..., :j, j])
+            inverse[..., :j, j] = -above * reciprocal[..., None]
+    return inverse
+
+
+class Fits(NamedTuple):
+    """Linear fits at several thetas; ``root @ root.T`` is the inverse of X'X.
+
+    Where X is singular `beta` is NaN; where it is not finite `ssr` is infinite too.
+    """
+
+    theta: Array
+    ssr: Array
+    beta: Array
+    root: Array
+
+    @property
+    def params(self) -> Array:
+        return np.concatenate([self.beta, self.theta], axis=-1)
+
+    @property
+    def regular_ssr(self) -> Array:
+        return np.where(np.isfinite(self.beta).all(axis=-1), self.ssr, np.inf)
+
+    def pick(self, index: Any) -> Fits:
+        return Fits(*(part[index] for part in self))
+
+    def shaped(self, shape: tuple[int, ...]) -> Fits:
+        return Fits(*(part.reshape(*shape, *part.shape[1:]) for part in self))
+
+
+def join(parts: Sequence[Fits]) -> Fits:
+    return parts[0] if len(parts) == 1 else Fits(*map(np.concatenate, zip(*parts)))
+
+
+class Problem:
+    """A design in which the thetas in `free` move, and the others stay at `anchor`.
+
+    The columns that do not move are factored once: `basis` spans them, and `resid` is the
+    whitened response less its part in that span.
+    """
+
+    def __init__(
+        self, design: Design, free: Sequence[int] | None = None, anchor: Array | None = None
+    ) -> None:
+        self.design, mean = design, design.mean
+        self.free = list(range(design.n_theta) if free is None else free)
+        self.anchor = np.zeros(design.n_theta) if anchor is None else anchor
+        self.moving = design.columns_with(self.free)
+        self.fixed = [j for j in range(design.n_linear) if j not in self.moving]
+        self.moving_trees = [mean.columns[j] for j in self.moving]
+        free_names = {mean.theta_names[k] for k in self.free}
+        self.offset_moves = bool(tree.parameters(mean.offset) & free_names)
+
+        columns = design.vectors([mean.columns[j] for j in self.fixed], self.anchor)
+        self.factors = orthonormalise(columns, np.empty((0, design.nobs)))
+        self.basis = self.factors.basis
+        self.inverse = invert_triangle(self.factors.triangle)
+        self.y = design.whitener(design.y)
+        # Rounding alone leaves a sum of squares of about this size.
+        self.noise = max((8 * EPS) ** 2 * float(self.y @ self.y), 1e-280)
+        if mean.offset != tree.ZERO and not self.offset_moves:
+            self.y = self.y - design.vectors([mean.offset], self.anchor)[0]
+        self.resid = self.y.copy()
+        self.shares = remove_span(self.resid, self.basis)
+        self.null_ssr = float(self.resid @ self.resid)
+        if self.null_ssr < 1e-4 * (self.shares @ self.shares):
+            self.shares += remove_span(self.resid, self.basis)
+            self.null_ssr = float(self.resid @ self.resid)
+
+    @property
+    def is_regular(self) -> bool:
+        return not self.factors.collinear.any()
+
+    @cached_property
+    def _row_order(self) -> Array:
+        return np.argsort(self.fixed + self.moving)
+
+    def project(self, theta: Array, responses: Array | None = None) -> tuple[Fits, Array, Array]:
+        """The fits, the orthonormal moving columns and the residuals at each theta.
+
+        `responses`, whitened and one for each theta, take the place of `y`.
+        """
+        factors = orthonormalise(self.design.vectors(self.moving_trees, theta), self.basis)
+        finite = factors.finite.all(axis=-1)
+        resid, shares = self.resid, self.shares
+        if self.offset_moves or responses is not None:
+            resid = np.array(self.y if responses is None else responses)
+            if self.offset_moves:
+                resid = resid - self.design.vectors([self.design.mean.offset], theta)[:, 0]
+            shares = remove_span(resid, self.basis)
+        coordinates = (factors.basis @ resid[..., None])[..., 0]
+        if len(self.moving) == 1:
+            resid = resid - coordinates * factors.basis[:, 0]
+        else:
+            resid = resid - (coordinates[:, None] @ factors.basis)[:, 0]
+        ssr = dot(resid, resid)
+        ssr = np.where(finite & np.isfinite(ssr), ssr, np.inf)
+        root = self.root(factors.triangle, factors.shared)
+        singular = factors.collinear.any(axis=-1) | np.isinf(ssr)
+        return self.assemble(theta, ssr, root, shares, coordinates, singular), factors.basis, resid
+
+    def root(self, triangle: Array, shared: Array) -> Array:
+        """The inverse triangular factor of the fixed columns followed by others."""
+        r, q = len(self.fixed), triangle.shape[-1]
+        root = np.zeros((*triangle.shape[:-2], r + q, r + q))
+        root[..., :r, :r] = self.inverse
+        root[..., r:, r:] = inverse = invert_triangle(triangle)
+        effect = transpose(shared @ -self.inverse.T)
+        root[..., :r, r:] = effect * inverse if q == 1 else effect @ inverse
+        return root
+
+    def assemble(
+        self, theta: Array, ssr: Array, root: Array, shares: Array, moving: Array, singular: Array
+    ) -> Fits:
+        """Fits from the response's coordinates on the fixed and the moving basis."""
+        coordinates = np.empty(root.shape[:-1])
+        coordinates[:, : len(self.fixed)], coordinates[:, len(self.fixed) :] = shares, moving
+        if self.fixed and self.moving and self.moving[0] < self.fixed[-1]:
+            root = root[:, self._row_order]
+        beta = times(root, coordinates)
+        beta[singular] = np.nan
+        return Fits(theta, ssr, beta, root)
+
+    def fits(self, theta: Array) -> Fits:
+        each = self.design.nobs * max(1, len(self.moving))
+        parts = list(batches(len(theta), each)) or [slice(0)]
+        return join([self.project(theta[part])[0] for part in parts])

@@ -1,0 +1,153 @@
+"""Improve the places of breaks by exact scans, one or two breaks at a time."""
+
+from __future__ import annotations
+
+from itertools import combinations
+
+import numpy as np
+
+from ..design.arrays import Array, evenly
+from ..design.design import Design
+from .descent import descend
+from .linear import Problem
+from .pairs import are_plain_hinges, best_pairs
+from .scan import BreakScan
+
+# The most distinct x for which two breaks are solved exhaustively.
+MOST_EXHAUSTIVE = 3000
+
+
+def scan_along(design: Design, index: int, theta: Array, roam: bool = False) -> BreakScan | None:
+    """The exact profile of one break, between its neighbours or, if it may `roam`, past them."""
+    space = design.space
+    limits = space.window(index, theta)
+    for chain in space.chains:
+        if roam and index in chain.members:
+            limits = (float(space.lower[chain.members[0]]), float(space.upper[chain.members[-1]]))
+    problem = Problem(design, [index], theta)
+    if not problem.is_regular or not limits[0] <= limits[1]:
+        return None
+    scan = BreakScan(problem, limits)
+    return scan if scan.has_regular_fit else None
+
+
+def on_knots(design: Design, theta: Array) -> Array:
+    """Which thetas are breaks on a data point, where descent cannot move them."""
+    found = np.zeros(theta.shape, dtype=bool)
+    for k, axis in design.space.axes.items():
+        nearest = np.minimum(np.searchsorted(axis.knots, theta[..., k]), len(axis.knots) - 1)
+        found[..., k] = axis.knots[nearest] == theta[..., k]
+    return found
+
+
+class Placement:
+    """The best theta so far, and the moves that try to beat it."""
+
+    def __init__(self, problem: Problem, theta: Array) -> None:
+        self.problem, self.design = problem, problem.design
+        self.theta, self.ssr = theta, np.inf
+        self.offer(theta[None])
+
+    def offer(self, points: Array) -> bool:
+        """Adopt the best of some points; say whether it is clearly better."""
+        points = points[self.design.space.allows(points)]
+        if not len(points):
+            return False
+        ssr, before = self.problem.fits(points).regular_ssr, self.ssr
+        if ssr.min() <= before * (1 + 1e-14):
+            self.theta, self.ssr = points[ssr.argmin()], float(ssr.min())
+        return self.ssr < before * (1 - 1e-9 / np.sqrt(self.design.nobs)) - self.problem.noise
+
+    def slide(self) -> bool:
+        frozen = on_knots(self.design, self.theta)
+        _, params = descend(self.problem, self.theta[None], frozen=frozen, iterations=12)
+        return self.offer(params[:, self.design.n_linear :])
+
+    def _places(self, index: int, theta: Array, ceiling: float, count: int) -> Array:
+        """The best places for one break, which may pass others if they are alike."""
+        space, found = self.design.space, [np.empty((0, len(theta)))]
+        for roam in (True, False):
+            scan = scan_along(self.design, index, theta, roam)
+            if scan is None:
+                break
+            nodes = scan.nodes(min(ceiling, scan.least + 100 * scan.least / self.design.nobs))
+            good = np.flatnonzero((nodes.ssr <= ceiling * (1 + 1e-12)) & ~nodes.singular)
+            good = good[np.argsort(nodes.ssr[good], kind="stable")[:200]]
+            points = space.in_order(scan.thetas(nodes.t[good]))
+            points = points[space.allows(points)][:count]
+            found.append(points)
+            if len(points) and (np.delete(points[0], index) == np.delete(theta, index)).all():
+                break
+        return np.concatenate(found)
+
+    def sweep(self) -> bool:
+        """Take out each break in turn and put it back at its best place."""
+        gained = False
+        for index in self.design.break_forms:
+            count = 1 if self.design.nobs > 5000 else 3
+            gained |= self.offer(self._places(index, self.theta, self.ssr, count))
+        return gained
+
+    def settle(self) -> None:
+        for _ in range(30):
+            self.slide()
+            if not self.sweep():
+                break
+
+    def move_pair(self, pair: tuple[int, int], most: int | None) -> bool:
+        """Take out two breaks and put both back. `most` limits the places tried for the first."""
+        design = self.design
+        if are_plain_hinges(design, *pair):
+            return self.offer(best_pairs(design, self.theta, pair, self.ssr, most))
+        if pair[0] not in design.space.axes:
+            return False
+        knots = design.space.axes[pair[0]].knots
+        gained = False
+        for place in knots[evenly(len(knots), most or len(knots))]:
+            theta = self.theta.copy()
+            theta[pair[0]] = place
+            theta = design.space.repair(theta, pair[0])
+            if theta[pair[0]] == place and design.space.allows(theta):
+                gained |= self.offer(self._places(pair[1], theta, self.ssr, 1))
+        return gained
+
+    def pairs(self) -> list[tuple[int, int]]:
+        breaks = list(self.design.break_forms)
+        chains = [breaks] if len(breaks) == 2 else [c.members for c in self.design.space.chains]
+        for chain in self.design.space.chains:
+            chains = [chain.members if set(c) == set(chain.members) else c for c in chains]
+        return [pair for members in chains for pair in combinations(members, 2)]
+
+    def improve(self) -> None:
+        """Move single breaks and pairs until nothing improves."""
+        self.settle()
+        pairs, design = self.pairs(), self.design
+        idle, turn = 0, 0
+        while idle < len(pairs) and turn < 10 * len(pairs):
+            pair = pairs[turn % len(pairs)]
+            most = 300 if design.nobs <= 300 else 24
+            if not are_plain_hinges(design, *pair):
+                most = 120 // len(pairs)
+            gained = self.move_pair(pair, most)
+            if gained:
+                self.settle()
+            idle, turn = 1 if gained else idle + 1, turn + 1
+
+    def prove(self) -> bool:
+        """Search two breaks exhaustively, where that is possible; say whether it was."""
+        design, axes = self.design, self.design.space.axes
+        if design.n_theta != 2 or len(design.break_forms) != 2 or len(axes) != 2:
+            return False
+        forms = design.break_forms.values()
+        only_steps = all(
+            p.hinge.op == p.hinge_left.op == "const" and p.hinge.key == p.hinge_left.key == 0
+            for form in forms
+            for p in form.columns.values()
+        )
+        most = max(len(axis.knots) for axis in axes.values())
+        affordable = most <= MOST_EXHAUSTIVE and most * design.nobs <= 10 * MOST_EXHAUSTIVE**2
+        if not affordable or not (only_steps or are_plain_hinges(design, 0, 1)):
+            return False
+        self.move_pair(self.pairs()[0], None)
+        self.sweep()
+        return True

@@ -1,0 +1,143 @@
+"""Functions of the parameters, as the solvers see them."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ..design.arrays import Array
+from .linear import Fits, dot
+
+
+class Targets(ABC):
+    """Several scalar functions of the working parameters.
+
+    `which` picks a function for each point, and broadcasts against the points' leading axes.
+
+    Attributes
+    ----------
+    is_affine
+        Whether all are linear in beta for given theta.
+    uses_beta, parameter, noise
+        For each function: whether it depends on beta; the theta that it is, or -1; and the
+        variance of a new observation that is added to it, in units of the error variance.
+    """
+
+    def __init__(self, size: int, n_linear: int) -> None:
+        self.size, self.n_linear, self.is_affine = size, n_linear, True
+        self.uses_beta = np.full(size, n_linear > 0)
+        self.parameter = np.full(size, -1)
+        self.noise = np.zeros(size)
+
+    @abstractmethod
+    def value(self, params: Array, which: Array) -> Array: ...
+
+    @abstractmethod
+    def gradient(self, params: Array, which: Array) -> Array: ...
+
+    @abstractmethod
+    def linear(self, theta: Array, which: Array) -> tuple[Array, Array]:
+        """For affine functions, the constant and the loadings on beta."""
+
+    def kinks(self, index: int, which: Array) -> Array:
+        """Values of one theta at which some of the functions have no derivative."""
+        return np.zeros(0)
+
+    def moments(self, fits: Fits, which: Array) -> tuple[Array, Array]:
+        """For affine functions, the estimate at each fit and its unscaled variance."""
+        constant, loadings = self.linear(fits.theta, which)
+        spread = (loadings[..., None, :] @ fits.root)[..., 0, :]
+        centre = constant + dot(loadings, fits.beta)
+        if not self.uses_beta.all():  # these stay defined where beta is not
+            free = ~self.uses_beta[which]
+            centre, spread = (
+                np.where(free, constant, centre),
+                np.where(free[..., None], 0.0, spread),
+            )
+        return centre, dot(spread, spread) + self.noise[which]
+
+
+class LinearTargets(Targets):
+    """The rows of ``matrix @ params``."""
+
+    def __init__(self, matrix: Array, n_linear: int) -> None:
+        super().__init__(len(matrix), n_linear)
+        self.matrix = matrix
+        self.uses_beta = matrix[:, :n_linear].any(axis=1)
+        is_one = ((matrix != 0).sum(axis=1) == 1) & (matrix.sum(axis=1) == 1) & ~self.uses_beta
+        self.parameter = np.where(is_one, matrix.argmax(axis=1) - n_linear, -1)
+
+    def value(self, params: Array, which: Array) -> Array:
+        rows = self.matrix[which]
+        return np.where(rows == 0, 0.0, rows * params).sum(axis=-1)
+
+    def gradient(self, params: Array, which: Array) -> Array:
+        return self.matrix[which] + np.zeros(params.shape)
+
+    def linear(self, theta: Array, which: Array) -> tuple[Array, Array]:
+        rows = self.matrix[which]
+        return dot(rows[..., self.n_linear :], theta), rows[..., : self.n_linear]
+
+
+class Joint(Targets):
+    """Single targets of any kinds, side by side."""
+
+    def __init__(self, parts: Sequence[Targets]) -> None:
+        super().__init__(len(parts), parts[0].n_linear)
+        self.parts = parts
+        self.is_affine = all(part.is_affine for part in parts)
+        self.uses_beta = np.array([part.uses_beta[0] for part in parts])
+        self.parameter = np.array([part.parameter[0] for part in parts])
+
+    def _choose(self, which: Array, options: Sequence[Array], is_vector: bool) -> Array:
+        chosen = which[..., None] if is_vector else which
+        return np.select([chosen == i for i in range(self.size)], options)
+
+    def value(self, params: Array, which: Array) -> Array:
+        return self._choose(which, [part.value(params, FIRST) for part in self.parts], False)
+
+    def gradient(self, params: Array, which: Array) -> Array:
+        return self._choose(which, [part.gradient(params, FIRST) for part in self.parts], True)
+
+    def linear(self, theta: Array, which: Array) -> tuple[Array, Array]:
+        constants, loadings = zip(*(part.linear(theta, FIRST) for part in self.parts))
+        return self._choose(which, constants, False), self._choose(which, loadings, True)
+
+    def kinks(self, index: int, which: Array) -> Array:
+        return np.concatenate([part.kinks(index, FIRST) for part in self.parts])
+
+
+FIRST = np.array(0)
+
+
+class Pin(NamedTuple):
+    """Hypotheses, one a lane: the targets ``which[lane]`` take the values ``values[lane]``."""
+
+    targets: Targets
+    which: Array
+    values: Array
+
+    @classmethod
+    def all_of(cls, targets: Targets, values: Array) -> Pin:
+        """Every target at once, at each row of `values`."""
+        values = np.asarray(values, dtype=float).reshape(-1, targets.size)
+        return cls(targets, np.broadcast_to(np.arange(targets.size), values.shape), values)
+
+    def lanes(self, index: Array | slice) -> Pin:
+        return Pin(self.targets, self.which[index], self.values[index])
+
+    def gap(self, params: Array) -> Array:
+        return self.values - self.targets.value(params[:, None], self.which)
+
+    def gradient(self, params: Array) -> Array:
+        return self.targets.gradient(params[:, None], self.which)
+
+    def hold(self, theta: Array) -> Array:
+        """A copy of theta, with the parameters that are pinned at their values."""
+        theta, held = theta.copy(), self.targets.parameter[self.which]
+        lanes, slots = np.nonzero(held >= 0)
+        theta[lanes, held[lanes, slots]] = self.values[lanes, slots]
+        return theta
