@@ -1,0 +1,179 @@
+"""Lay out the summary of a fit, and that of its curvature."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from itertools import zip_longest
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from ..inference.curvature import CurvatureMeasures
+from ..inference.outcomes import format_value
+from ..inference.report import Report
+from .text import Block, Summary, Summary2
+
+_METHOD_LABELS = {
+    "profile": "Profile (AF)",
+    "clr": "CLR",
+    "clr-exact": "CLR (exact)",
+    "wald": "Wald",
+}
+_TEST_LABELS = {"davies": "Davies' bound", "exact": "simulated"}
+
+
+def _number(value: float, decimals: int = 4) -> str:
+    if np.isnan(value):
+        return "n/a"
+    is_plain = value == 0 or 10.0 ** (2 - decimals) <= abs(value) < 1e5
+    return f"{value:.{decimals}f}" if is_plain else f"{value:.4g}"
+
+
+class Content(NamedTuple):
+    """`estimates` has the columns params, bse, tvalues and pvalues."""
+
+    title: str
+    formula: str
+    left: Mapping[str, Any]
+    right: Mapping[str, Any]
+    estimates: pd.DataFrame
+    use_t: bool
+    report: Report
+
+    def header(self) -> Block:
+        sides = (
+            [[f"{key}:", str(value)] for key, value in side.items()]
+            for side in (self.left, self.right)
+        )
+        return Block([a + b for a, b in zip_longest(*sides, fillvalue=["", ""])], None, self.title)
+
+    def coefficients(self, headers: Sequence[str]) -> pd.DataFrame:
+        alpha, ends = self.report.alpha, self.report.coefficients
+        frame = self.estimates.loc[list(ends)].set_axis(list(headers), axis=1)
+        frame[[f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]] = np.reshape(list(ends.values()), (-1, 2))
+        return frame
+
+    def nonlinear(self) -> Block | None:
+        report = self.report
+        methods = list(
+            dict.fromkeys(method for ends in report.nonlinear.values() for method in ends)
+        )
+        rows = []
+        for name, ends in report.nonlinear.items():
+            estimate, error = self.estimates.loc[name, ["params", "bse"]]
+            zone, finite = (
+                report.zones.get(name),
+                [e for pair in ends.values() for e in pair if np.isfinite(e)],
+            )
+            width = np.ptp(finite) if len(finite) > 1 else np.inf
+            cells = [
+                "[" + ", ".join(format_value(end, zone, width) for end in ends[m]) + "]"
+                if m in ends
+                else "n/a"
+                for m in methods
+            ]
+            unit = " days" if zone is not None and np.isfinite(error) else ""
+            spread = "n/a" if np.isnan(error) else f"{error:.4g}{unit}"
+            rows.append(
+                [name, format_value(estimate, zone, width), spread, *(" " + cell for cell in cells)]
+            )
+        headers = ["estimate", "std err", *(_METHOD_LABELS.get(m, m) for m in methods)]
+        title = f"Nonlinear parameters, with {100 * (1 - report.alpha):g}% intervals"
+        return Block(rows, headers, title) if rows else None
+
+    def lines(self) -> list[str]:
+        report, lines = self.report, [f"Formula: {self.formula}"] if self.formula else []
+        for name, (method, statistic, pvalue) in report.tests.items():
+            size = "max |t|" if method == "davies" else "root of max F"
+            lines.append(
+                f"Test for a break ({name}): {size} = {statistic:.4g}, p = {pvalue:.3g} ({_TEST_LABELS[method]})"
+            )
+        notes = [f"The coefficients' intervals are {report.method} intervals."] * bool(
+            report.coefficients
+        )
+        notes += report.notes
+        return (
+            [*lines, "", "Notes:", *(f"[{i}] {note}" for i, note in enumerate(notes, 1))]
+            if notes
+            else lines
+        )
+
+    def blocks(self) -> list[Block]:
+        letter = "t" if self.use_t else "z"
+        frame = self.coefficients(["coef", "std err", letter, f"P>|{letter}|"])
+        rows = [
+            [
+                name,
+                _number(coef),
+                _number(error, 3),
+                _number(t, 3) if abs(t) >= 1 else f"{t:.3f}",
+                f"{p:.3f}",
+                _number(low, 3),
+                _number(high, 3),
+            ]
+            for name, coef, error, t, p, low, high in frame.itertuples()
+        ]
+        blocks = [
+            self.header(),
+            Block(rows, list(frame.columns)) if rows else None,
+            self.nonlinear(),
+        ]
+        return [block for block in blocks if block is not None]
+
+    def summary(self) -> Summary:
+        return Summary(self.blocks(), self.lines())
+
+    def summary2(self, float_format: str) -> Summary2:
+        letter = "t" if self.use_t else "z"
+        frames = [self.coefficients(["Coef.", "Std.Err.", letter, f"P>|{letter}|"])]
+        if (block := self.nonlinear()) is not None:
+            frames.append(
+                pd.DataFrame(
+                    [row[1:] for row in block.rows], [row[0] for row in block.rows], block.headers
+                )
+            )
+        return Summary2(self.blocks(), self.lines(), [f for f in frames if len(f)], float_format)
+
+
+def curvature_summary(measures: CurvatureMeasures) -> Summary:
+    def row(label: str, *values: float) -> list[str]:
+        return [label, *(f"{value:.4f}" for value in values)]
+
+    rows = [
+        row("maximum", measures.parameter_effects, measures.intrinsic, measures.guide),
+        row(
+            "root mean square",
+            measures.rms_parameter_effects,
+            measures.rms_intrinsic,
+            measures.guide,
+        ),
+        *(
+            row(f"{name} alone", *values, measures.subset_guide)
+            for name, *values in measures.subset.itertuples()
+        ),
+    ]
+    lines = [
+        f"Axis ratios run from {measures.axis_ratios.min():.4f} to {measures.axis_ratios.max():.4f}."
+    ]
+    if measures.parameter_effects > measures.guide:
+        lines.append(
+            "Parameter-effects curvature is above the guide: Wald intervals and regions are "
+            "unreliable in these parameters. Use profile sets, or another parameterisation."
+        )
+    else:
+        lines.append("Parameter-effects curvature is below the guide: a Wald region is adequate.")
+    if measures.intrinsic > measures.guide:
+        lines.append(
+            "Intrinsic curvature is above the guide: no parameterisation helps, and profile sets "
+            "may miss their level too. Check them with method='bootstrap'."
+        )
+    else:
+        lines.append(
+            "Intrinsic curvature is below the guide: profile sets should hold their level."
+        )
+    total = np.hypot(measures.subset["parameter_effects"], measures.subset["intrinsic"])
+    if len(doubtful := total.index[total > measures.subset_guide]):
+        lines.append(f"Wald intervals may mislead for {', '.join(doubtful)}.")
+    title = f"Curvature, with guides for {100 * (1 - measures.alpha):g}% confidence"
+    return Summary([Block(rows, ["parameter effects", "intrinsic", "guide"], title)], lines)

@@ -1,0 +1,131 @@
+"""Summaries in which users' text stays text, in HTML and in LaTeX."""
+
+from __future__ import annotations
+
+import html
+import re
+import textwrap
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import pandas as pd
+from statsmodels.iolib import summary, summary2
+from statsmodels.iolib.table import SimpleTable
+from statsmodels.iolib.tableformatting import fmt_2cols, fmt_params
+
+WIDTH = 78
+_LATEX = {
+    "\\": r"\textbackslash{}",
+    "~": r"\textasciitilde{}",
+    "^": r"\textasciicircum{}",
+    "<": r"\textless{}",
+    ">": r"\textgreater{}",
+    "|": r"\textbar{}",
+    "[": "{[}",
+    "*": "{*}",
+}
+
+
+def escape_latex(text: str) -> str:
+    return re.sub(r"[\\~^<>|&%$#_{}]|^[\[*]", lambda m: _LATEX.get(m[0], "\\" + m[0]), text)
+
+
+class Block(NamedTuple):
+    """A table as text. Each row starts with its label; one without `headers` holds pairs."""
+
+    rows: list[list[str]]
+    headers: list[str] | None = None
+    title: str | None = None
+
+    def table(self, escape: Callable[[str], str] = str) -> SimpleTable:
+        rows = [[escape(cell) for cell in row] for row in self.rows]
+        title = self.title and escape(self.title)
+        stubs, cells = [row[0] for row in rows], [row[1:] for row in rows]
+        if self.headers is None:
+            style = {
+                **fmt_2cols,
+                "data_aligns": "rlr",
+                "colsep": "  ",
+                "colwidths": [17, 18, 19, 17],
+            }
+            return SimpleTable(cells, None, stubs, title, txt_fmt=style | {"data_fmts": ["%s"]})
+        style = {**fmt_params, "data_fmts": ["%s"], "colwidths": 9, "colsep": " "}
+        headers = [escape(header) for header in self.headers]
+        return SimpleTable(cells, headers, stubs, title, txt_fmt=style)
+
+    def latex(self) -> str:
+        def line(cells: Sequence[str]) -> str:
+            return " & ".join(map(escape_latex, cells)) + r" \\"
+
+        columns = "lrlr" if self.headers is None else "l" + "r" * len(self.headers)
+        head = [] if self.headers is None else [line(["", *self.headers]), r"\hline"]
+        title = [rf"\textbf{{{escape_latex(self.title)}}}", ""] if self.title else []
+        body = [
+            rf"\begin{{tabular}}{{{columns}}}",
+            r"\hline",
+            *head,
+            *map(line, self.rows),
+            r"\hline",
+        ]
+        return "\n".join([r"\begin{center}", *title, *body, r"\end{tabular}", r"\end{center}"])
+
+
+def wrapped(lines: Sequence[str]) -> list[str]:
+    return [
+        textwrap.fill(line, WIDTH, subsequent_indent="    ", break_on_hyphens=False)
+        for line in lines
+    ]
+
+
+class _Escaped:
+    """Renders `blocks` and `lines`, which hold the raw text."""
+
+    blocks: Sequence[Block]
+    lines: Sequence[str]
+
+    def as_html(self) -> str:
+        tables = [block.table(html.escape).as_html() for block in self.blocks]
+        return "\n".join([*tables, "<p>" + "<br/>\n".join(map(html.escape, self.lines)) + "</p>"])
+
+    def as_latex(self, label: str = "") -> str:
+        marker = [rf"\label{{{label}}}"] if label else []
+        return "\n\n".join(
+            [*marker, *(block.latex() for block in self.blocks), *map(escape_latex, self.lines)]
+        )
+
+
+class Summary(_Escaped, summary.Summary):
+    def __init__(self, blocks: Sequence[Block], lines: Sequence[str]) -> None:
+        super().__init__()
+        self.blocks, self.lines = blocks, list(lines)
+        self.tables = [block.table() for block in blocks]
+        self.extra_txt = "\n".join(wrapped(lines)) or None
+
+    def add_extra_txt(self, etext: Sequence[str]) -> None:
+        self.lines = [*self.lines, *etext]
+        self.extra_txt = "\n".join(wrapped(self.lines))
+
+    def as_text(self) -> str:
+        return "\n\n".join(
+            [*(table.as_text() for table in self.tables), self.extra_txt or ""]
+        ).rstrip()
+
+
+class Summary2(_Escaped, summary2.Summary):
+    """`frames` are the tables after the first, as numbers."""
+
+    def __init__(
+        self,
+        blocks: Sequence[Block],
+        lines: Sequence[str],
+        frames: Sequence[pd.DataFrame],
+        float_format: str,
+    ) -> None:
+        super().__init__()
+        self.blocks, self.lines = blocks, lines
+        self.add_df(pd.DataFrame(blocks[0].rows), index=False, header=False, align="l")
+        for frame in frames:
+            self.add_df(frame, float_format=float_format)
+        self.add_title(blocks[0].title)
+        for line in lines:
+            self.add_text(line)

@@ -1,0 +1,1 @@
+"""From a `Profile` to confidence sets, tests, regions and bands. One module a method."""

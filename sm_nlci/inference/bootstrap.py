@@ -1,0 +1,195 @@
+"""The profile test, calibrated by simulating from the best fit under each null value."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from ..design.arrays import Array, evenly
+from ..solve.descent import descend
+from ..solve.lattice import Lattice, gains, vertices
+from ..solve.linear import dot, remove_span
+from ..solve.path import Path
+from ..solve.targets import FIRST, Pin
+from .fit import Fit
+from .inversion import invert_target, invert_theta, reach_of, widest_cutoff
+from .likelihood import needs_least_squares
+from .outcomes import Found, Tests
+from .resampling import Resampler
+from .simulation import Simulation
+from .targets import Target, joint
+
+REPS = 999
+
+
+def refusal(fit: Fit, targets: Sequence[Target]) -> str | None:
+    return "the fit is exact" if fit.is_exact else needs_least_squares(fit)
+
+
+class _Calibration:
+    """Refits every resample at once: on a lattice of thetas and, where need be, by descent."""
+
+    def __init__(
+        self, fit: Fit, targets: Sequence[Target], cutoff: float, resampler: Resampler
+    ) -> None:
+        self.fit, self.resampler, self.simulation = fit, resampler, resampler.simulation
+        self.profile = profile = fit.profile
+        self.function = function = joint(targets)
+        self.is_theta = not function.uses_beta.any()
+        inflation = fit.inflation(np.array([target.gradient for target in targets])).max()
+        reach = reach_of(fit, cutoff * max(inflation, 1.0))
+        self.is_simple = (
+            function.size == 1 and function.is_affine and not profile.problem.offset_moves
+        )
+        if isinstance(profile, Path):
+            t = np.union1d(vertices(profile, reach, 120), profile.grid(reach, 24))
+            kinks = function.kinks(0, FIRST)
+            theta = profile.thetas(np.union1d(t, kinks[(kinks > t[0]) & (kinks < t[-1])]))
+        else:
+            theta = profile.sample(fit.level(cutoff)).theta
+            theta = theta[evenly(len(theta), 600)]
+            self.is_simple &= not fit.design.n_theta
+        self.lattice = None if profile.problem.offset_moves else Lattice(profile, theta)
+        self.tasks = self.simulation.blocks(2 * max(fit.design.nobs, len(theta)))
+
+    def statistics(self, values: Array) -> tuple[Array, Array]:
+        """F for the data, and for each resample, under each hypothesis."""
+        fit = self.fit
+        pin = Pin.all_of(self.function, values)
+        ssr, params = self.profile.pinned(pin)
+        rise = np.maximum(ssr - self.profile.ssr, 0)
+        rise[rise <= 1e-12 * self.profile.ssr] = 0.0
+        simulated = np.zeros((len(ssr), self.simulation.reps))
+        for lane in np.flatnonzero(np.isfinite(ssr) & np.isfinite(params).all(axis=1) & (rise > 0)):
+            simulated[lane] = self._simulate(pin.lanes(np.array([lane])), params[lane])
+        return rise / fit.variance / self.function.size, simulated
+
+    def _simulate(self, pin: Pin, params: Array) -> Array:
+        fit, design = self.fit, self.fit.design
+        resid = design.residuals(params)
+        mean = self.profile.problem.y - resid
+        null = Lattice(self.profile, params[None, design.n_linear :]) if self.is_simple else None
+
+        def block(task: tuple[int, int]) -> Array:
+            y = mean + self.resampler.errors(resid, fit.df_resid + self.function.size, *task)
+            free, held = (
+                self._on_lattice(y, pin, null) if null else self._by_descent(y, pin, params)
+            )
+            free = np.minimum(free, held)
+            variance = fit.variance if fit.is_known else free / fit.df_resid
+            return (held - free) / variance / self.function.size
+
+        return np.concatenate(self.simulation.map(block, self.tasks))
+
+    def _tables(
+        self, lattice: Lattice, y: Array, shares: Array, pin: Pin | None
+    ) -> tuple[Array, Any]:
+        """For each theta and resample: the sum of squares, and the target's scaled distance."""
+        coordinates = lattice.coordinates(y)
+        ssr = dot(y, y) - gains(coordinates)
+        if pin is None:
+            return ssr, None
+        constant, loadings = self.function.linear(lattice.theta, FIRST)
+        weights = (loadings[..., None, :] @ lattice.fits.root)[:, 0]
+        size = np.sqrt(dot(weights, weights))[:, None] + 1e-150
+        weights, fixed = weights / size, shares.shape[1]
+        gap = weights[:, :fixed] @ shares.T + (constant[:, None] - pin.values[0]) / size
+        gap += np.einsum("gq,gqb->gb", weights[:, fixed:], coordinates)
+        return ssr, gap
+
+    def _on_lattice(self, y: Array, pin: Pin, null: Lattice) -> tuple[Array, Array]:
+        assert self.lattice is not None
+        shares = remove_span(y, self.profile.problem.basis)
+        on_beta = None if self.is_theta else pin
+        (ssr, gap), (held, own_gap) = (
+            self._tables(at, y, shares, on_beta) for at in (self.lattice, null)
+        )
+        if self.is_theta:
+            return ssr.min(axis=0), held[0]
+        held = np.minimum((held + own_gap**2)[0], (ssr + gap**2).min(axis=0))
+        if not self.fit.design.space.jumps.any():
+            # Between neighbours on opposite sides of the value, some theta meets it exactly.
+            cell, draw = np.nonzero(gap[1:] * gap[:-1] < 0)
+            share = gap[cell, draw] / (gap[cell, draw] - gap[cell + 1, draw])
+            np.minimum.at(held, draw, ssr[cell, draw] * (1 - share) + ssr[cell + 1, draw] * share)
+        return ssr.min(axis=0), held
+
+    def _by_descent(self, y: Array, pin: Pin, params: Array) -> tuple[Array, Array]:
+        design, problem, count = self.fit.design, self.profile.problem, len(y)
+        each = pin.lanes(np.zeros(count, dtype=int))
+        free_starts, held_starts = [np.tile(params, (count, 1))], [np.tile(params, (count, 1))]
+        if self.lattice is not None and len(self.lattice) > 1:
+            off = y.copy()
+            shares = remove_span(off, problem.basis)
+            is_linear = self.function.size == 1 and self.function.is_affine and not self.is_theta
+            ssr, gap = self._tables(self.lattice, off, shares, pin if is_linear else None)
+            free_starts.append(self.lattice.fits.params[ssr.argmin(axis=0)])
+            lattice = self.lattice
+            if (self.function.parameter >= 0).any():
+                theta = pin.lanes(np.zeros(len(lattice), dtype=int)).hold(lattice.theta)
+                theta = np.r_[theta[design.space.allows(theta)], params[None, design.n_linear :]]
+                lattice = Lattice(self.profile, np.unique(theta, axis=0))
+                ssr = self._tables(lattice, off, shares, None)[0]
+            held_starts.append(
+                lattice.fits.params[(ssr + (gap**2 if is_linear else 0)).argmin(axis=0)]
+            )
+
+        def least(starts: list[Array], pin: Pin | None) -> Array:
+            found = [
+                descend(problem, s, pin, responses=y, iterations=12, tolerance=1e-6)[0]
+                for s in starts
+            ]
+            return np.min(found, axis=0)
+
+        return least(free_starts, None), least(held_starts, each)
+
+
+def test(
+    fit: Fit,
+    targets: Sequence[Target],
+    values: Array,
+    *,
+    resampling: str | None = None,
+    reps: int = REPS,
+    rng: Any = 0,
+    n_jobs: int | None = None,
+    progress: bool = True,
+) -> Tests:
+    simulation = Simulation.checked(reps, rng, n_jobs, progress)
+    method = _Calibration(
+        fit, targets, widest_cutoff(fit, 0.05), Resampler(fit, resampling, simulation)
+    )
+    observed, simulated = method.statistics(values)
+    pvalue = np.where(np.isinf(observed), 0.0, simulation.pvalue(simulated, observed))
+    return Tests(observed, pvalue, simulation.reps)
+
+
+def confidence_set(
+    fit: Fit,
+    target: Target,
+    alpha: float,
+    *,
+    resampling: str | None = None,
+    reps: int = REPS,
+    rng: Any = 0,
+    n_jobs: int | None = None,
+    progress: bool = True,
+) -> Found:
+    simulation, cutoff = (
+        Simulation.checked(reps, rng, n_jobs, progress),
+        widest_cutoff(fit, min(alpha, 0.05)),
+    )
+    method = _Calibration(fit, [target], cutoff, Resampler(fit, resampling, simulation))
+
+    def excess(values: Array) -> Array:
+        observed, simulated = method.statistics(values)
+        return simulation.excess(simulated, observed, alpha)
+
+    if isinstance(fit.profile, Path) and target.theta_index is not None:
+        level = fit.level(
+            cutoff * max(1.0, fit.inflation(target.gradient[None])[0]) * (1 + fit.is_robust)
+        )
+        return Found(invert_theta(fit.profile, excess, level, 1e-3), simulation.reps)
+    return Found(invert_target(fit, target, excess, alpha, 1e-3), simulation.reps)

@@ -1,0 +1,201 @@
+"""The conditional likelihood ratio method, by the upcrossing bound: Siegmund and Zhang (1994)."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from ..design.arrays import Array, batches
+from ..solve.lattice import Lattice, vertices
+from ..solve.linear import Fits, dot
+from ..solve.path import Path
+from ..solve.targets import FIRST
+from . import upcrossing
+from .davies import davies_bound
+from .fit import Fit
+from .inversion import invert_theta, reach_of, widest_cutoff
+from .likelihood import needs_least_squares
+from .outcomes import Found, Tests
+from .targets import Target
+
+_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(24)
+
+
+def needs_constant_variance(fit: Fit) -> str | None:
+    if fit.is_robust:
+        return f"it assumes independent errors of constant variance, and this fit is {fit.options.cov_type}"
+    return needs_least_squares(fit)
+
+
+def conditioning_refusal(fit: Fit, targets: Sequence[Target]) -> str | None:
+    """What both conditional methods need."""
+    others = [target for target in targets if target.theta_index is None]
+    if fit.design.n_theta != 1:
+        return f"it needs a model with one nonlinear parameter, and this has {fit.design.n_theta}"
+    if len(targets) - len(others) != 1 or len(others) > 1:
+        name = fit.design.mean.theta_names[0]
+        return f"it is for {name!r}, alone or jointly with one other target"
+    if others and not (others[0].function.is_affine and others[0].function.uses_beta[0]):
+        return f"{others[0].label!r} is not linear in the coefficients"
+    if fit.profile.problem.offset_moves:
+        return "the nonlinear parameter stands in a term with no coefficient of its own"
+    if fit.variance < 1e-12 * fit.profile.problem.null_ssr or fit.is_exact and not fit.is_known:
+        return "the fit is exact, or too nearly so"
+    return needs_constant_variance(fit)
+
+
+def refusal(fit: Fit, targets: Sequence[Target]) -> str | None:
+    reason = conditioning_refusal(fit, targets)
+    if reason is None and fit.design.space.jumps.any():
+        return "the bound needs a mean that is continuous in the parameter, and a step is not"
+    if reason is None and len(fit.profile.problem.moving) != 1:
+        return "the bound needs the parameter in one column, and here it is in several"
+    return reason
+
+
+class Null(NamedTuple):
+    """Hypotheses on theta and perhaps on one linear target.
+
+    `gap` is the target's distance from its estimate at that theta, in units of the response,
+    and `tilt` the moving columns' share in the direction in which the target changes.
+    """
+
+    t: Array
+    fits: Fits
+    gap: Array
+    tilt: Array
+    is_joint: bool
+
+    @property
+    def ssr(self) -> Array:
+        return self.fits.ssr + self.gap**2
+
+
+def null_of(path: Path, targets: Sequence[Target], values: Array) -> Null:
+    slot = [target.theta_index for target in targets].index(0) if targets else 0
+    t = values[:, slot]
+    allowed = (t >= path.limits[0]) & (t <= path.limits[1])
+    fits = path.fits_at(np.where(allowed, t, path.estimate))
+    fits = fits._replace(ssr=np.where(allowed, fits.ssr, np.inf))
+    width = len(path.problem.moving)
+    if len(targets) < 2:
+        return Null(t, fits, np.zeros(len(t)), np.zeros((len(t), width)), False)
+    constant, loadings = targets[1 - slot].function.linear(fits.theta, FIRST)
+    direction = (loadings[..., None, :] @ fits.root)[:, 0]
+    size = np.sqrt(dot(direction, direction))
+    gap = (constant + dot(loadings, fits.beta) - values[:, 1 - slot]) / size
+    return Null(
+        t,
+        fits,
+        np.nan_to_num(gap, nan=np.inf, posinf=np.inf),
+        direction[:, -width:] / size[:, None],
+        True,
+    )
+
+
+def f_statistic(fit: Fit, null: Null) -> Array:
+    return np.maximum(null.ssr - fit.profile.ssr, 0) / fit.variance / (1 + null.is_joint)
+
+
+class _Curve:
+    """The part of the curve of directions that matters for null values within a cutoff."""
+
+    def __init__(self, fit: Fit, cutoff: float) -> None:
+        assert isinstance(fit.profile, Path)
+        self.fit, self.path = fit, fit.profile
+        t = vertices(self.path, reach_of(fit, cutoff), 400)
+        self.lattice = Lattice(self.path, self.path.thetas(t if len(t) > 1 else t.repeat(2)))
+        self.t = self.lattice.theta[:, 0]
+        self.angles, self.signs = self.path.arcs(self.t)
+        self.dimension = np.inf if fit.is_known else fit.design.nobs - len(self.path.problem.fixed)
+
+    def pvalues(self, null: Null) -> Array:
+        found = np.zeros(len(null.t))
+        usable = np.flatnonzero(np.isfinite(null.ssr) & np.isfinite(null.fits.regular_ssr))
+        size = max(self.fit.design.nobs, len(self.t) * (len(_NODES) if null.is_joint else 1) * 4)
+        for part in batches(len(usable), size):
+            lanes = usable[part]
+            found[lanes] = self._pvalues(
+                Null(
+                    null.t[lanes],
+                    null.fits.pick(lanes),
+                    null.gap[lanes],
+                    null.tilt[lanes],
+                    null.is_joint,
+                )
+            )
+        return found
+
+    def _pvalues(self, null: Null) -> Array:
+        fit, path = self.fit, self.path
+        own = path.directions(null.t)[:, 0]
+        along = own @ path.problem.resid
+        cell = np.clip(np.searchsorted(self.t, null.t, "right") - 1, 0, len(self.angles) - 1)
+        rho = self.lattice.coordinates(own)[:, 0].T * self.signs
+        lanes = np.arange(len(cell))
+        rho *= np.where(rho[lanes, cell] + rho[lanes, cell + 1] < 0, -1.0, 1.0)[:, None]
+        rise = np.maximum(null.ssr - path.ssr, 0)
+        if not null.is_joint:
+            found = self._conditional(rho, cell, along, null.fits.ssr, rise)
+            return np.where(rise <= 1e-13 * path.ssr + 2e-15 * path.problem.null_ssr, 1.0, found)
+        # Theorem 1: given the linear part's own coordinate, theta must make up the rest.
+        angle = _NODES * (np.pi / 2)
+        gap = np.sqrt(rise)[:, None] * np.sin(angle)
+        unit = np.sqrt(np.full(len(cell), fit.variance) if fit.is_known else null.ssr)[:, None]
+        sphere = self.dimension - 1
+        weights = upcrossing.coordinate_density(gap / unit, sphere) / unit
+        weights = weights * np.sqrt(rise)[:, None] * np.cos(angle) * _WEIGHTS * (np.pi / 2)
+        given = self._conditional(
+            rho.repeat(len(angle), axis=0),
+            cell.repeat(len(angle)),
+            (along[:, None] + (gap - null.gap[:, None]) * null.tilt).ravel(),
+            (null.ssr[:, None] - gap**2).ravel(),
+            (rise[:, None] - gap**2).ravel(),
+        )
+        alone = 2 * upcrossing.coordinate_tail(np.sqrt(rise) / unit[:, 0], sphere)
+        return np.minimum(alone + dot(weights, np.nan_to_num(given.reshape(gap.shape))), 1.0)
+
+    def _conditional(self, rho: Array, cell: Array, along: Array, ssr: Array, rise: Array) -> Array:
+        """The bound on the chance that some theta fits better than theta0 by more than `rise`."""
+        total = np.full(len(ssr), self.fit.variance) if self.fit.is_known else along**2 + ssr
+        room = np.ones(len(ssr)) if self.fit.is_known else ssr / total
+        z, w = along / np.sqrt(total), np.sqrt((along**2 + rise) / total)
+        return upcrossing.bound(rho, self.angles, cell, z, w, room, self.dimension)
+
+
+def _curve(fit: Fit, cutoff: float) -> _Curve:
+    """Cutoffs are rounded up to a few values, so that calls share a curve."""
+    base = widest_cutoff(fit, 0.05)
+    cutoff = base * 3.0 ** min(np.ceil(np.log(max(cutoff / base, 1)) / np.log(3)), 10)
+    if ("curve", cutoff) not in fit.cache:
+        fit.cache["curve", cutoff] = _Curve(fit, cutoff)
+    return fit.cache["curve", cutoff]
+
+
+def test(fit: Fit, targets: Sequence[Target], values: Array) -> Tests:
+    assert isinstance(fit.profile, Path)
+    null = null_of(fit.profile, targets, values)
+    rise = (null.fits.ssr - fit.profile.ssr) / fit.variance
+    pvalue = _curve(fit, rise[np.isfinite(rise)].max(initial=0)).pvalues(null)
+    singular = np.isfinite(null.ssr) & np.isinf(null.fits.regular_ssr)
+    if singular.any():  # the term vanishes there, so the hypothesis is that it is not needed
+        pvalue[singular] = davies_bound(fit.profile, fit.variance if fit.is_known else None)[1]
+    return Tests(f_statistic(fit, null), pvalue)
+
+
+def confidence_set(fit: Fit, target: Target, alpha: float) -> Found:
+    path, cutoff = fit.profile, widest_cutoff(fit, alpha)
+    assert isinstance(path, Path)
+    curve, df = _curve(fit, cutoff), np.inf if fit.is_known else fit.df_resid
+
+    def as_t(pvalue: Array | float) -> Array:
+        return -special.stdtrit(min(df, 1e9), np.maximum(pvalue, 1e-30) / 2)
+
+    def excess(t: Array) -> Array:
+        pvalue = curve.pvalues(null_of(path, [], t[:, None]))
+        return np.minimum(as_t(pvalue) / as_t(alpha) - 1, 20)
+
+    return Found(invert_theta(path, excess, fit.level(cutoff), 1e-6))

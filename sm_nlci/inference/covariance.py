@@ -1,0 +1,166 @@
+"""The covariance of the estimates, from the full Jacobian and the fit's own residuals."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+from statsmodels.stats import sandwich_covariance as sandwich
+
+from ..design.arrays import Array
+from ..design.assembly import Setup
+from ..design.table import align, no_such_column
+from ..exceptions import DataError
+from ..solve.tangent import Tangent
+from .options import check_choice, check_count
+
+HETEROSKEDASTIC = ("HC0", "HC1", "HC2", "HC3")
+_KEYWORDS: dict[str, tuple[str, ...]] = {
+    "nonrobust": (),
+    "fixed scale": ("scale",),
+    **dict.fromkeys(HETEROSKEDASTIC, ()),
+    "HAC": ("maxlags", "kernel", "weights_func", "use_correction"),
+    "cluster": ("groups", "use_correction", "df_correction"),
+}
+_KERNELS = {"bartlett": sandwich.weights_bartlett, "uniform": sandwich.weights_uniform}
+
+
+def read_covariance(
+    cov_type: str, cov_kwds: Mapping[str, Any] | None, norm: float, setup: Setup, frame: Any
+) -> tuple[str, dict[str, Any]]:
+    """The type in its usual spelling, and its keywords checked and matched to the rows."""
+    spellings = {name.lower().replace(" ", "_"): name for name in _KEYWORDS}
+    cov_type = spellings.get(str(cov_type).lower().replace(" ", "_"), cov_type)
+    check_choice(cov_type, _KEYWORDS, "cov_type")
+    kwds, allowed = dict(cov_kwds or {}), _KEYWORDS[cov_type]
+    if norm != 2:
+        if cov_type != "nonrobust":
+            raise ValueError(f"cov_type={cov_type!r} needs least squares, that is norm=2.")
+        allowed = ("errors",)
+        check_choice(kwds.get("errors", "estimated"), ("estimated", *_LP_FACTORS), "errors")
+    for name in kwds:
+        if name not in allowed:
+            raise ValueError(
+                f"cov_type={cov_type!r} takes the keywords {list(allowed)}, not {name!r}."
+            )
+    if cov_type == "fixed scale":
+        kwds["scale"] = scale = kwds.get("scale", 1.0)
+        if np.ndim(scale) or not 0 < scale < np.inf:
+            raise ValueError(
+                f"`scale` is the known error variance, a positive number; got {scale!r}."
+            )
+    elif cov_type == "HAC":
+        if kwds.get("maxlags") is None:
+            raise ValueError("cov_type='HAC' needs a number of lags: cov_kwds={'maxlags': 4}.")
+        kwds["maxlags"] = check_count(kwds["maxlags"], "maxlags", 0)
+        kwds["kernel"] = kwds.pop("weights_func", kwds.get("kernel", "bartlett"))
+        if not callable(kwds["kernel"]):
+            check_choice(kwds["kernel"], _KERNELS, "kernel")
+    elif cov_type == "cluster":
+        if kwds.get("groups") is None:
+            raise ValueError("cov_type='cluster' needs cov_kwds={'groups': a column or its name}.")
+        kwds["groups"] = _read_groups(kwds["groups"], setup, frame)
+    return cov_type, kwds
+
+
+def _read_groups(groups: Any, setup: Setup, frame: pd.DataFrame) -> Array:
+    """Cluster numbers on the fitted rows: one column, or two."""
+    table = setup.table
+    if isinstance(groups, pd.DataFrame):
+        groups = tuple(groups.iloc[:, j] for j in range(groups.shape[1]))
+    elif isinstance(groups, np.ndarray) and groups.ndim == 2:
+        groups = tuple(groups.T)
+    if isinstance(groups, (tuple, list)) and len(groups) <= 2:
+        both = np.column_stack([_read_groups(part, setup, frame) for part in groups])
+        return both if len(groups) == 2 else both[:, 0]
+    if isinstance(groups, str):
+        if groups not in frame.columns:
+            raise DataError(f"`groups`: {no_such_column(groups, frame.columns)}")
+        groups = frame[groups]
+    is_labelled = isinstance(groups, pd.Series)
+    if groups.index.equals(table.source_index) if is_labelled else len(groups) != table.size:
+        values = align(groups, table.source_index, "groups").iloc[table.positions]
+    else:
+        values = align(groups, table.index, "groups")
+    codes, labels = pd.factorize(values, sort=pd.api.types.infer_dtype(values)[:5] != "mixed")
+    if (codes < 0).any():
+        raise DataError(f"`groups` is missing in {(codes < 0).sum()} rows. Give each a cluster.")
+    if len(labels) < 2:
+        raise DataError("`groups` holds one cluster; clustered errors need several.")
+    return codes
+
+
+def cluster_count(groups: Array) -> int:
+    return int(groups.max(axis=0).min()) + 1
+
+
+def leverage(tangent: Tangent) -> Array:
+    return np.einsum("kn,kn->n", tangent.basis, tangent.basis)
+
+
+def robust_meat(tangent: Tangent, resid: Array, cov_type: str, kwds: Mapping[str, Any]) -> Array:
+    """The covariance of the response's coordinates on the tangent's basis."""
+    count, nobs = tangent.basis.shape
+    if cov_type in ("HC2", "HC3"):
+        room = 1 - leverage(tangent)
+        # A row that the fit passes through has no residual to speak of.
+        resid = np.where(room > 1e-10, resid / room ** (0.5 if cov_type == "HC2" else 1), 0.0)
+    scores = (tangent.basis * resid).T
+    if cov_type in HETEROSKEDASTIC:
+        return scores.T @ scores * (nobs / (nobs - count) if cov_type == "HC1" else 1)
+    arrays = (scores, np.eye(count))
+    if cov_type == "HAC":
+        kernel = _KERNELS.get(kwds["kernel"], kwds["kernel"])
+        meat = sandwich.cov_hac_simple(
+            arrays, kwds["maxlags"], kernel, kwds.get("use_correction", False)
+        )
+    elif kwds["groups"].ndim == 1:
+        meat = sandwich.cov_cluster(arrays, kwds["groups"], kwds.get("use_correction", True))
+    else:
+        meat = sandwich.cov_cluster_2groups(
+            arrays, kwds["groups"], use_correction=kwds.get("use_correction", True)
+        )[0]
+    return np.atleast_2d(meat)
+
+
+_LP_FACTORS = {
+    "normal": lambda p: (
+        np.exp(special.gammaln(p - 0.5) - 2 * special.gammaln((p + 1) / 2)) * np.sqrt(np.pi) / 2
+    ),
+    "uniform": lambda p: 3 / (2 * p - 1),
+    "laplace": lambda p: np.exp(special.gammaln(2 * p - 1) - 2 * special.gammaln(p)) / 2,
+}
+
+
+def lp_variance(resid: Array, n_params: int, norm: float, errors: str) -> float:
+    """Benšić's omega squared, which takes the error variance's place after an Lp fit."""
+    nobs = len(resid)
+    variance = resid @ resid / (nobs - n_params)
+    if errors != "estimated" or variance == 0:
+        return float(variance * _LP_FACTORS.get(errors, lambda p: 1.0)(norm))
+    if norm == 1:
+        return _median_sparsity(resid, n_params) ** 2 / 4
+    unit = resid / np.sqrt(variance)
+    width = 2 * nobs ** (-1 / 3)
+
+    def psi(values: Array) -> Array:
+        return np.sign(values) * np.abs(values) ** (norm - 1)
+
+    slope = np.mean(psi(unit + width) - psi(unit - width)) / (2 * width)
+    return float(variance * nobs / (nobs - n_params) * np.mean(psi(unit) ** 2) / slope**2)
+
+
+def _median_sparsity(resid: Array, n_params: int) -> float:
+    """Cox and Hinkley's estimate of 1 / f(median), from order statistics either side of it.
+
+    The residuals that the fit makes zero are left out.
+    """
+    rest = np.sort(resid[np.argsort(np.abs(resid))[n_params:]])
+    if len(rest) < 2:
+        return 2 * float(np.abs(rest[0]))
+    reach = min(0.97 * len(rest) ** (-1 / 3), 0.5)  # Hall and Sheather's bandwidth
+    low, high = np.quantile(rest, [0.5 - reach, 0.5 + reach])
+    return float((high - low) / (2 * reach) * (len(rest) + 1) / (len(rest) - 1))

@@ -1,0 +1,37 @@
+"""Davies' bound for a test whose parameter exists only under the alternative."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..solve.curve import CurveScan
+from ..solve.lattice import vertices
+from ..solve.path import Path
+from ..solve.scan import BreakScan
+from .fit import f_tail
+
+
+def curve_length(path: Path) -> float:
+    """The angle that the one moving column turns through over the whole range of theta."""
+    if isinstance(path, BreakScan):
+        return float(path.arc_length(np.array([path.limits[1]]))[0])
+    assert isinstance(path, CurveScan)
+    if path.coarse is not path.problem:
+        path = CurveScan(path.coarse)
+    return float(path.arcs(vertices(path, 2 * path.problem.null_ssr, 1000))[0].sum())
+
+
+def tube_tail(height: float, length: float, df: float, power: float) -> float:
+    """The chance that |t| passes `height` at the start of a curve or rises through it later."""
+    decay = np.exp(-(height**2) / 2) if np.isinf(df) else (1 + height**2 / df) ** (-power / 2)
+    return float(f_tail(height**2, 1, df) + length / np.pi * decay)
+
+
+def davies_bound(path: Path, known_variance: float | None) -> tuple[float, float]:
+    """The greatest |t| of the moving column, and the bound on its p-value."""
+    problem = path.problem
+    df = problem.design.nobs - len(problem.fixed) - 1 if known_variance is None else np.inf
+    variance = known_variance or max(path.ssr, problem.noise) / df
+    gain = problem.null_ssr - path.ssr
+    greatest = float(np.sqrt(gain / variance)) if gain > 100 * problem.noise else 0.0
+    return greatest, min(1.0, tube_tail(greatest, curve_length(path), df, df - 1))

@@ -1,0 +1,98 @@
+"""Inverse prediction: the x whose interval for the response holds a given value."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from ..design.arrays import Array, just_below
+from ..design.limits import as_number
+from ..design.new_rows import main_variable, typical_values
+from ..exceptions import FormulaError, InferenceWarning, warn
+from ..solve.scalar import find_edges, level_set
+from .fit import Fit
+from .line import Line
+from .methods import package
+from .options import check_alpha, quietly
+from .outcomes import ConfidenceSet
+from .prediction import pointwise_method
+from .segments import breaks_on
+
+
+def _grid(line: Line, limits: tuple[float, float]) -> tuple[Array, tuple[float, float]]:
+    """Points over the data and far beyond them, and the limits within which the model exists."""
+    low, high = line.range
+    beyond = (high - low) * np.r_[np.linspace(0.02, 1, 15), np.geomspace(1.4, 1e9, 30)]
+    x = np.r_[np.linspace(low, high, 81), low - beyond, high + beyond]
+    if low > 0:  # a variable on a log scale has its features close to zero
+        x = np.r_[x, np.geomspace(low, high, 30), low / np.geomspace(1.5, 1e9, 20)]
+    try:
+        line.rows(x)
+    except FormulaError:  # a spline exists only over the data
+        limits = (max(limits[0], low), min(limits[1], high))
+    places = np.array([item.place for item in breaks_on(line)])
+    x = np.unique(np.r_[x, places, -just_below(-places), limits])
+    return x[np.isfinite(x) & (x >= limits[0]) & (x <= limits[1])], limits
+
+
+@quietly
+def inverse_prediction(
+    fit: Fit,
+    y: Any,
+    along: str | None,
+    alpha: float,
+    at: Mapping[str, Any] | None,
+    weight: float | None,
+    over: Any,
+) -> ConfidenceSet:
+    """With a `weight`, `y` is a new observation of that weight."""
+    alpha, y = check_alpha(alpha), as_number(y, "`y`", None)
+    if weight is not None and not 0 < weight < np.inf or np.isinf(y):
+        raise ValueError(f"`y` must be finite and `weight` positive; got {y} and {weight}.")
+    along = main_variable(fit.setup, along)
+    line = Line(fit, along, typical_values(fit.setup, at))
+    x, limits = _grid(line, (-np.inf, np.inf) if over is None else line.read_range(over))
+
+    def excess(x: Array) -> Array:
+        mean, ends = (
+            line.evaluate(x),
+            line.ends(x, fit.cutoff(alpha), 1 / weight if weight else 0.0),
+        )
+        room = np.where(y > mean, ends[1] - mean, mean - ends[0])
+        ratio = np.where(y == mean, 0.0, np.abs(y - mean) / np.abs(room))
+        return np.where(np.isnan(ratio), np.inf, np.minimum(ratio, 1e6) - 1)
+
+    gaps = line.evaluate(x) - y
+    if np.isfinite(gaps).any():  # beyond an overflow, the last verdict stands
+        finite = np.flatnonzero(np.isfinite(gaps))
+        defined = np.isin(np.arange(len(x)), line.rows(x).table.positions)
+        keep = np.isfinite(gaps) | ~defined | (x > x[finite[0]]) & (x < x[finite[-1]])
+        keep |= np.isnan(gaps) & (np.abs(x - np.mean(line.range)) < 20 * np.ptp(line.range))
+        x, gaps = x[keep], gaps[keep]
+    cells = np.flatnonzero((gaps[1:] * gaps[:-1] <= 0) & (gaps[1:] != gaps[:-1]))
+    unit = gaps[cells + 1] - gaps[cells]
+    roots = find_edges(
+        lambda t, i: (line.evaluate(t) - y) / unit[i],
+        x[cells],
+        x[cells + 1],
+        gaps[cells] / unit,
+        gaps[cells + 1] / unit,
+        1e-13,
+    )
+    roots = roots[np.abs(line.evaluate(roots) - y) <= 1e-6 * np.abs(unit)] if len(roots) else roots
+    x = np.union1d(x, roots)
+    intervals = level_set(excess, x, excess(x), limits, 1e-8)
+    if not len(roots):
+        warn(
+            f"The fitted mean is {y:g} at no value of {along!r}, so the estimate is NaN"
+            + ("." if intervals else " and the set is empty."),
+            InferenceWarning,
+        )
+    outside = np.abs(roots - np.clip(roots, *line.range))
+    estimate = roots[outside.argmin()] if len(roots) else np.nan
+    label = f"{along} at {fit.setup.spec.response} = {y:g}"
+    return package(
+        intervals, 0.0, estimate, alpha, pointwise_method(fit, None), label, 0.0, line.zone
+    )

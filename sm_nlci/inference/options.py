@@ -1,0 +1,52 @@
+"""Check the arguments that several calls share."""
+
+from __future__ import annotations
+
+import numbers
+from collections.abc import Callable, Collection
+from functools import wraps
+from typing import Any, TypeVar, cast
+
+import numpy as np
+
+from ..design.table import suggestion
+
+_Function = TypeVar("_Function", bound=Callable[..., Any])
+
+
+def quietly(function: _Function) -> _Function:
+    """Run without NumPy's floating-point warnings: overflow at a trial value means "not here"."""
+
+    @wraps(function)
+    def wrapper(*args: Any, **kwargs: Any) -> Any:
+        with np.errstate(all="ignore"):
+            return function(*args, **kwargs)
+
+    return cast(_Function, wrapper)
+
+
+def check_alpha(alpha: Any) -> float:
+    if isinstance(alpha, numbers.Real) and 0 < float(alpha) < 1:
+        return float(alpha)
+    hint = ""
+    if isinstance(alpha, numbers.Real) and 50 <= float(alpha) < 100:
+        hint = f" For {alpha}% confidence, pass alpha={1 - float(alpha) / 100:.6g}."
+    raise ValueError(
+        f"`alpha` is the error rate, between 0 and 1, such as 0.05; got {alpha!r}.{hint}"
+    )
+
+
+def check_choice(value: Any, choices: Collection[str], what: str) -> str:
+    if isinstance(value, str) and value in choices:
+        return value
+    match = suggestion(str(value), choices)
+    hint = f" Did you mean {match!r}?" if match else ""
+    raise ValueError(
+        f"`{what}` must be one of {', '.join(map(repr, choices))}; got {value!r}.{hint}"
+    )
+
+
+def check_count(value: Any, what: str, least: int = 1) -> int:
+    if isinstance(value, numbers.Real) and float(value) % 1 == 0 and float(value) >= least:
+        return int(float(value))
+    raise ValueError(f"`{what}` must be a whole number, at least {least}; got {value!r}.")

@@ -1,0 +1,171 @@
+"""What methods of inference return."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from ..design import dates
+from ..design.arrays import Array
+from ..design.limits import as_number
+from ..exceptions import NotApplicableError
+from ..solve.scalar import BOUND, Interval
+
+
+class Tests(NamedTuple):
+    """A method's verdicts on several hypotheses; `reps` is 0 unless they were simulated."""
+
+    statistic: Array
+    pvalue: Array
+    reps: int = 0
+
+
+class Found(NamedTuple):
+    """A method's set, in working units; `reps` is 0 unless it was simulated."""
+
+    intervals: list[Interval]
+    reps: int = 0
+    centre: float | None = None
+
+
+def simulation_error(probability: float, reps: int) -> float:
+    return float(np.sqrt(probability * (1 - probability) / reps)) if reps else 0.0
+
+
+@dataclass(frozen=True)
+class HypothesisTest:
+    """The result of a test. It unpacks as ``statistic, pvalue``.
+
+    Attributes
+    ----------
+    statistic, pvalue : float
+    method : str
+    simulation_error : float
+        The standard error of a simulated p-value, else 0.
+
+    Examples
+    --------
+    >>> test = renal.test_value("theta", 5)
+    >>> round(test.statistic, 2), round(test.pvalue, 4)
+    (11.65, 0.027)
+    """
+
+    statistic: float
+    pvalue: float
+    method: str
+    simulation_error: float = 0.0
+
+    def __iter__(self) -> Iterator[float]:
+        return iter((self.statistic, self.pvalue))
+
+
+def format_value(value: float, zone: str | None = None, width: float = np.inf) -> str:
+    """A number or a date, with enough digits to show differences of about `width`."""
+    if np.isnan(value):
+        return "n/a"
+    stamp = pd.NaT if zone is None else dates.to_dates(value, zone)[0]
+    if stamp is not pd.NaT:
+        unit, form = ("s", "%Y-%m-%d %H:%M:%S") if width < 0.05 else ("min", "%Y-%m-%d %H:%M")
+        stamp = stamp.tz_localize(None)
+        return (
+            stamp.round("D").strftime("%Y-%m-%d")
+            if width > 20
+            else stamp.round(unit).strftime(form)
+        )
+    extra = np.log10(abs(value) / width) if 0 < width < abs(value) < np.inf else 0
+    return f"{value:.{min(max(5, int(extra) + 3), 15)}g}"
+
+
+def format_intervals(intervals: Sequence[Sequence[float]], zone: str | None) -> str:
+    finite = [end for pair in intervals for end in pair[:2] if np.isfinite(end)]
+    width = np.ptp(finite) if len(finite) > 1 else np.inf
+    parts = [
+        ("(" if np.isinf(low) else "[")
+        + f"{format_value(low, zone, width)}, {format_value(high, zone, width)}"
+        + (")" if np.isinf(high) else "]")
+        for low, high, *_ in intervals
+    ]
+    shown = parts if len(parts) <= 6 else [*parts[:3], "...", *parts[-2:]]
+    return " U ".join(shown) or "empty"
+
+
+@dataclass(frozen=True, repr=False)
+class ConfidenceSet:
+    """A confidence set as it is: in pieces, cut by a bound, or unbounded.
+
+    Attributes
+    ----------
+    intervals : list of pairs
+        The closures of the pieces, in order. ``value in the_set`` also knows whether an end
+        itself belongs.
+    lower, upper : float
+        The outer ends; NaN for an empty set.
+    lower_status, upper_status : {"crossing", "bound", "unbounded"}
+        Whether the data rule out what lies beyond the end, a bound cuts the set, or it has no end.
+    estimate, alpha, method, target
+        What the set is for.
+    simulation_error : float
+        The standard error, from simulation, of the set's level; else 0.
+
+    Examples
+    --------
+    >>> found = renal.conf_set("theta")
+    >>> found
+    <95% profile set for theta: [3.5017, 4.8033]>
+    >>> 4 in found, found.upper_status
+    (True, 'crossing')
+    """
+
+    intervals: list[tuple[float, float]]
+    lower_status: str
+    upper_status: str
+    estimate: float
+    alpha: float
+    method: str
+    target: str
+    simulation_error: float = 0.0
+    _zone: str | None = None
+    _accepts: Callable[[float], bool] | None = field(default=None, compare=False)
+
+    @property
+    def lower(self) -> float:
+        return self.intervals[0][0] if self.intervals else np.nan
+
+    @property
+    def upper(self) -> float:
+        return self.intervals[-1][1] if self.intervals else np.nan
+
+    @property
+    def length(self) -> float:
+        """The total length of the pieces."""
+        return float(sum(high - low for low, high in self.intervals))
+
+    def __contains__(self, value: Any) -> bool:
+        value = as_number(value, "The value", self._zone)
+        if np.isinf(value) or not any(low <= value <= high for low, high in self.intervals):
+            return False
+        is_end = any(value in pair for pair in self.intervals)
+        return self._accepts(value) if is_end and self._accepts else True
+
+    def as_dates(self) -> list[tuple[pd.Timestamp, pd.Timestamp]]:
+        """The intervals as pairs of dates, with NaT for an unbounded end."""
+        if self._zone is None and self.target.isidentifier() and self.target != "target":
+            raise NotApplicableError(f"{self.target!r} is not a date.")
+        return [tuple(dates.to_dates(pair, self._zone or "")) for pair in self.intervals]
+
+    def __repr__(self) -> str:
+        cut = [s for s in ("lower", "upper") if getattr(self, f"{s}_status") == BOUND]
+        note = f"; {' and '.join(cut)} end at a bound" if cut and self.intervals else ""
+        return (
+            f"<{100 * (1 - self.alpha):g}% {self.method} set for {self.target}: "
+            f"{format_intervals(self.intervals, self._zone)}{note}>"
+        )
+
+    def __getstate__(self) -> dict[str, Any]:
+        # The test holds the whole fit; keep only its verdicts on the ends.
+        ends = [end for pair in self.intervals for end in pair if end in self]
+        return vars(self) | {"_accepts": ends.__contains__}

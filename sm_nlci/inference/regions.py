@@ -1,0 +1,186 @@
+"""Joint confidence regions, and their outlines."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from ..design.arrays import Array, evenly
+from ..exceptions import NotApplicableError
+from ..solve.path import Path
+from ..solve.scalar import find_edges, level_set
+from ..solve.targets import FIRST
+from . import likelihood
+from .contours import outlines
+from .fit import Fit
+from .methods import METHODS, read_values
+from .options import quietly
+from .targets import Target
+
+
+@dataclass(frozen=True)
+class Region:
+    """The points at which a method's joint test does not reject."""
+
+    fit: Fit
+    targets: Sequence[Target]
+    alpha: float
+    method: str
+    options: dict[str, Any]
+
+    def pvalues(self, points: Array) -> Array:
+        return METHODS[self.method].test(self.fit, self.targets, points, **self.options).pvalue
+
+    @quietly
+    def contains(self, point: Any) -> bool:
+        return bool(self.pvalues(read_values(self.targets, point))[0] > self.alpha)
+
+    def _excess(self, points: Array) -> Array:
+        if not len(points):
+            return np.zeros(0)
+        pvalues = np.nan_to_num(self.pvalues(points))
+        return special.ndtri(np.maximum(pvalues, 1e-100) / 2) / special.ndtri(self.alpha / 2) - 1
+
+    @property
+    def estimate(self) -> Array:
+        return np.array([target.estimate + target.shift for target in self.targets])
+
+    @cached_property
+    @quietly
+    def curves(self) -> list[Array]:
+        """Closed curves in users' units. An unbounded region is cut off at a window's edge."""
+        if len(self.targets) != 2:
+            raise NotApplicableError(
+                f"Only a region of two targets has an outline; this has {len(self.targets)}."
+            )
+        first, second = self.targets
+        if self._has_slices(first, second):
+            found = self._by_slices(0)
+        elif self._has_slices(second, first):
+            found = self._by_slices(1)
+        else:
+            found = self._by_grid()
+        return [curve + [first.shift, second.shift] for curve in found]
+
+    def _has_slices(self, theta: Target, other: Target) -> bool:
+        """Whether, at each theta, the region is an interval around the other's estimate there."""
+        return (
+            self.method in ("profile", "clr", "clr-exact")
+            and isinstance(self.fit.profile, Path)
+            and theta.theta_index is not None
+            and other.function.is_affine
+            and bool(other.function.uses_beta[0])
+        )
+
+    def _by_slices(self, slot: int) -> list[Array]:
+        fit, path, other = self.fit, self.fit.profile, self.targets[1 - slot].function
+        assert isinstance(path, Path)
+        tolerance = 1e-3 if self.method == "clr-exact" else 1e-7
+
+        def excess(t: Array, value: Array) -> Array:
+            return self._excess(np.c_[t, value][:, :: 1 - 2 * slot])
+
+        def middle(t: Array) -> tuple[Array, Array]:
+            centre, variance = other.moments(path.fits_at(t), FIRST)
+            return centre, np.sqrt(variance * fit.variance * fit.cutoff(self.alpha, 2))
+
+        inflation = fit.inflation(np.array([target.gradient for target in self.targets])).max()
+        grid = path.grid(
+            fit.level(fit.cutoff(self.alpha / 50, 2) * (1 + fit.is_robust * inflation)), 150
+        )
+        grid = grid[np.isfinite(middle(grid)[0])]
+        spans = level_set(
+            lambda t: excess(t, middle(t)[0]),
+            grid,
+            excess(grid, middle(grid)[0]),
+            (grid[0], grid[-1]),
+            tolerance,
+        )
+        curves = []
+        for low, high, *_ in spans:
+            kinks = np.r_[grid, other.kinks(0, FIRST)]
+            kinks = np.sort(kinks[(kinks > low) & (kinks < high)])
+            crowded = low + (high - low) * np.sin(np.linspace(0, np.pi / 2, 41)) ** 2
+            t = np.union1d(
+                crowded.clip(low, high), kinks[evenly(len(kinks), 200 if path.jumps else 60)]
+            )
+            centre, half = middle(t)
+            t, centre, half = (np.r_[part, part[::-1]] for part in (t, centre, half))
+            half[len(t) // 2 :] *= -1
+            reach = np.full(len(t), 1.3)
+            for _ in range(4):
+                outer = excess(t, centre + reach * half)
+                reach[outer <= 0] *= 2.5
+                if (outer > 0).all():
+                    break
+            share = find_edges(
+                lambda s, i, t=t, c=centre, h=half: excess(t[i], c[i] + s * h[i]),  # type: ignore[misc]
+                0 * reach,
+                reach,
+                np.minimum(excess(t, centre), 0),
+                outer,
+                tolerance,
+            )
+            curve = np.c_[t, centre + share * half][:, :: 1 - 2 * slot]
+            curves.append(np.r_[curve, curve[:1]])
+        return curves
+
+    def _by_grid(self) -> list[Array]:
+        """Marching squares, in coordinates sheared so that a Wald region is not a thin diagonal."""
+        fit, targets = self.fit, self.targets
+        centre = np.array([target.estimate for target in targets])
+        gradient = np.array([target.gradient for target in targets])
+        covariance, radius = fit.covariance(gradient), np.sqrt(fit.cutoff(self.alpha, 2))
+        is_regular = np.diag(covariance).all() and not fit.tangent.is_undetermined(gradient).any()
+        shear = covariance[0, 1] / covariance[0, 0] if is_regular else 0.0
+        half = radius * np.sqrt(np.abs(np.diag(covariance) - [0, shear * covariance[0, 1]]))
+        box = 1.2 * np.array([-half, half])
+        if self.method != "wald" and "jackknife" not in self.method:
+            level = fit.level(fit.cutoff(self.alpha, 2))
+            for j, target in enumerate(targets):
+                ends = np.array(
+                    [i[:2] for i in likelihood.at_level(fit, target, level).intervals]
+                ).ravel()
+                ends = 1.05 * (ends[np.isfinite(ends)] - centre[j])
+                if j == 0 or not is_regular:
+                    cap = 30 * half[j] if is_regular else np.inf
+                    box[:, j] = np.clip(
+                        [ends.min(initial=box[0, j]), ends.max(initial=box[1, j])], -cap, cap
+                    )
+                elif np.ptp(ends if len(ends) else [0]) > 4 * radius * np.sqrt(covariance[1, 1]):
+                    shear, box[:, 1] = (
+                        0.0,
+                        radius * np.sqrt(covariance[1, 1]) * np.array([-1.2, 1.2]),
+                    )
+        box = np.where(box == 0, np.array([[-0.1], [0.1]]) * (np.abs(centre) + (centre == 0)), box)
+
+        def placed(points: Array) -> Array:
+            return centre + np.c_[points[:, 0], points[:, 1] + shear * points[:, 0]]
+
+        for _ in range(5):  # widen each side that the region still touches
+            u, v = np.linspace(box[0], box[1], 41).T
+            sides = [[np.c_[0 * v + u[i], v], np.c_[u, 0 * u + v[i]]] for i in (0, -1)]
+            touched = (
+                (self._excess(placed(np.reshape(sides, (-1, 2)))) <= 0)
+                .reshape(2, 2, -1)
+                .any(axis=2)
+            )
+            if not touched.any():
+                break
+            box = np.where(touched, 1.7 * box, box)
+        size = 20 if self.method == "bootstrap" else 40
+        u, v = (
+            np.union1d(
+                np.linspace(low, high, size),
+                np.linspace(max(low, -1.5 * h), min(high, 1.5 * h), size + 1),
+            )
+            for low, high, h in zip(*box, half)
+        )
+        return [
+            placed(curve) for curve in outlines(lambda points: self._excess(placed(points)), u, v)
+        ]

@@ -1,0 +1,168 @@
+"""What a summary says beyond the estimates: intervals, tests for breaks, and notes."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..exceptions import NotApplicableError
+from ..solve.scalar import BOUND, UNBOUNDED
+from . import methods, term_tests
+from .fit import Fit
+from .options import check_alpha, quietly
+from .outcomes import ConfidenceSet, format_intervals
+from .targets import read_target
+
+# Beyond this many rows a summary leaves refits and simulations to the user.
+_QUICK_ROWS = 50_000
+
+
+@dataclass(frozen=True)
+class Report:
+    """Plain data, so that it can be saved.
+
+    `coefficients` maps each linear coefficient to its ends, `nonlinear` each theta to its ends by
+    method, and `tests` each break to a method, a statistic and a p-value.
+    """
+
+    alpha: float
+    method: str
+    coefficients: dict[str, list[float]]
+    nonlinear: dict[str, dict[str, list[float]]]
+    zones: dict[str, str]
+    tests: dict[str, tuple[str, float, float]]
+    notes: list[str]
+
+
+def _set_notes(found: ConfidenceSet, zone: str | None) -> list[str]:
+    start, notes = f"The {found.method} set for {found.target}", []
+    if len(found.intervals) > 1:
+        notes.append(
+            f"{start} is in {len(found.intervals)} pieces: {format_intervals(found.intervals, zone)}. "
+            f"The table shows its outer ends."
+        )
+    sides = {"lower": found.lower_status, "upper": found.upper_status}
+    if cut := [side for side, status in sides.items() if status == BOUND]:
+        notes.append(
+            f"{start} reaches its {' and '.join(cut)} bound: the data do not limit it there."
+        )
+    if open_ends := [side for side, status in sides.items() if status == UNBOUNDED]:
+        notes.append(f"{start} is unbounded: it has no {' or '.join(open_ends)} end.")
+    return notes
+
+
+def _break_tests(fit: Fit, notes: list[str]) -> dict[str, tuple[str, float, float]]:
+    design, tests = fit.design, {}
+    breaks = [
+        name
+        for k, name in enumerate(design.mean.theta_names)
+        if k in {*design.space.axes, *design.break_forms}
+    ]
+    for name in breaks if fit.options.norm == 2 else ():
+        if fit.is_robust:
+            notes.append(
+                f"To test for the break with these errors, use test_term({name!r}, method='bootstrap')."
+            )
+            continue
+        try:
+            is_quick = design.nobs <= _QUICK_ROWS
+            usable = term_tests.methods_for(fit, name) if is_quick or design.n_theta == 1 else []
+            if "davies" in usable:
+                test = term_tests.test_term(fit, name, "davies")
+            elif usable and design.nobs <= _QUICK_ROWS // 10:
+                test = term_tests.test_term(fit, name, "exact", reps=1999, progress=False)
+            else:
+                notes.append(
+                    f"The test for the break takes longer at this size; see test_term({name!r})."
+                )
+                continue
+        except NotApplicableError:
+            continue
+        tests[name] = (test.method, test.statistic, test.pvalue)
+        if test.pvalue > 0.01 or test.statistic < 4.5 and test.method == "davies":
+            conditional = {"clr", "clr-exact"} & set(
+                methods.applicable(fit, [read_target(fit, name)])
+            )
+            better = f"method={min(conditional)!r} for {name} and " if conditional else ""
+            notes.append(
+                f"The break {name} is weak (p = {test.pvalue:.2g} against no break), so profile "
+                f"intervals may be too short. Use {better}method='bootstrap' for "
+                f"{'other' if conditional else 'all'} targets."
+            )
+    return tests
+
+
+def _fit_notes(fit: Fit, method: str) -> list[str]:
+    options, spec, table = fit.options, fit.setup.spec, fit.setup.table
+    notes = fit.doubts()
+    if options.norm != 2:
+        notes.append(
+            f"This is an L{options.norm:g} fit. Its intervals are Wald intervals from the asymptotic "
+            f"variance omega^2 ({options.cov_kwds.get('errors', 'estimated')} errors)."
+        )
+    elif fit.is_known:
+        notes.append(f"The error variance is taken as known: {fit.variance:g}.")
+    elif fit.is_robust:
+        scaled = " Profile cutoffs are scaled to match." if method == "profile" else ""
+        notes.append(f"Standard errors are robust ({options.cov_type}).{scaled}")
+    for k in np.flatnonzero(fit.design.space.jumps):
+        notes.append(
+            f"{spec.theta_names[k]} is a threshold: it has no standard error, and its profile set "
+            f"takes Hansen's cutoff."
+        )
+    if fit.design.space.axes and not fit.is_proven:
+        notes.append("The optimum was found by a search, and is not proven to be the global one.")
+    for name, value in spec.scope_numbers.items():
+        notes.append(f"{name} = {value:g} was taken from the calling scope, and is not estimated.")
+    if dropped := len(table.source_index) - table.size:
+        notes.append(f"Rows left out, as missing or outside the subset: {dropped}.")
+    return notes
+
+
+@quietly
+def report(fit: Fit, alpha: float, method: str | None, **options: Any) -> Report:
+    alpha, name, default = (
+        check_alpha(alpha),
+        methods.method_name(fit, method),
+        methods.method_name(fit, None),
+    )
+    spec, zones = fit.setup.spec, fit.setup.date_zones
+    chosen = methods.conf_int(fit, alpha, name, **options)[0]
+    covers_all = set(spec.columns) <= set(chosen.index)
+    ends = chosen if covers_all else methods.conf_int(fit, alpha, None)[0]
+    notes, nonlinear, poor = _fit_notes(fit, name), {}, []
+    shown = list(dict.fromkeys([default, "clr", "wald", name]))
+    for label in spec.theta_names:
+        target, sets = read_target(fit, label), {}
+        for one in shown:
+            if methods.METHODS[one].refusal(fit, [target]) is None:
+                sets[one] = methods.conf_set(
+                    fit, label, alpha, one, **(options if one == name else {})
+                )
+            elif one == default and fit.options.norm == 2:
+                notes.append(
+                    f"The set for {label} is not available. {methods.refusal(fit, one, [target])}"
+                )
+        nonlinear[label] = {one: [found.lower, found.upper] for one, found in sets.items()}
+        for one, found in sets.items():
+            if one != "wald" and (one != "clr" or len(found.intervals) > 1 or name == "clr"):
+                notes += _set_notes(found, zones.get(label))
+        if {"profile", "wald"} <= set(sets) and not fit.is_exact:
+            gap = np.abs(np.subtract(nonlinear[label]["profile"], nonlinear[label]["wald"])).max()
+            poor += [label] if not gap < 0.15 * sets["wald"].length else []
+    if unbounded := [label for label in spec.columns if np.isinf(ends.loc[label]).any()]:
+        notes.append(
+            f"The sets for {', '.join(unbounded)} are unbounded; conf_set shows any gaps in them."
+        )
+    if poor:
+        notes.append(
+            f"The linear approximation is poor for {', '.join(poor)}: standard errors, Wald "
+            f"intervals and the p-values of the coefficients mislead."
+        )
+    tests = _break_tests(fit, notes)
+    coefficients = {label: ends.loc[label].tolist() for label in spec.columns}
+    return Report(
+        alpha, name if covers_all else default, coefficients, nonlinear, zones, tests, notes
+    )

@@ -1,0 +1,200 @@
+"""The straight stretches of a fitted line, and their slopes."""
+
+from __future__ import annotations
+
+import ast
+from itertools import product
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from ..design import dates, tree
+from ..design.arrays import Array
+from ..design.breaks import locations
+from ..design.names import callee, parse_code
+from ..design.new_rows import is_continuous, main_variable, typical_values
+from ..design.specification import split_formula
+from ..design.terms import BREAK_TERMS
+from ..exceptions import NotApplicableError
+from ..solve.scalar import find_edges
+from ..solve.targets import LinearTargets
+from . import likelihood
+from .fit import Fit
+from .line import Line
+from .options import check_alpha, quietly
+
+
+class Break(NamedTuple):
+    """A place on a line, and the theta that it is, or None for one that is fixed or derived."""
+
+    place: float
+    index: int | None
+
+
+def _zeros(line: Line, distance: Any) -> Array:
+    """Where along the line a function of its rows passes zero."""
+
+    def values(x: Array) -> Array:
+        new = line.rows(x)
+        return new.spread(distance(new) + np.zeros(new.rows.size))
+
+    x = np.linspace(*line.range, 257)
+    found = values(x)
+    cells = np.flatnonzero(
+        ((found[1:] > 0) != (found[:-1] > 0)) & np.isfinite(found[1:] + found[:-1])
+    )
+    unit = found[cells + 1] - found[cells]
+    return find_edges(
+        lambda t, i: values(t) / unit[i],
+        x[cells],
+        x[cells + 1],
+        found[cells] / unit,
+        found[cells + 1] / unit,
+        1e-13,
+    )
+
+
+def places_of(line: Line, node: tree.Node, theta: Array) -> Array:
+    """Where along the line a tree, such as ``x - theta``, passes zero."""
+    return _zeros(line, lambda new: line.fit.design.mean.evaluate([node], new.rows, theta)[0])
+
+
+def breaks_on(line: Line) -> list[Break]:
+    """Every corner and jump of the fitted line, and the ends of a bent cable's bend."""
+    fit, found = line.fit, []
+    spec, mean, theta = fit.setup.spec, fit.design.mean, fit.params[fit.design.n_linear :]
+    own = line.rows(np.array(line.range))
+    for place in locations(mean.trees):
+        if np.all(own.rows.evaluate([place.rows], {})[0]) and place.op not in (
+            "bent_cable",
+            "hyperbola",
+        ):
+            index = mean.theta_names.index(place.name)
+            if place.x.op == "data" and place.x.key[0] == line.along:
+                found.append(Break(theta[index] + place.x.key[1], index))
+            else:
+                found += [
+                    Break(t, index)
+                    for t in places_of(line, tree.sub(place.x, tree.param(place.name)), theta)
+                ]
+    for node in {part for root in mean.trees for part in tree.walk(root) if part.op in BREAK_TERMS}:
+        distance = tree.sub(*node.args[:2])
+        if node.op == "bent_cable":
+            edges = [tree.add(distance, node.args[2]), tree.sub(distance, node.args[2])]
+        else:
+            edges = (
+                [] if node.args[1].op in ("param", "pick") or node.op == "hyperbola" else [distance]
+            )
+        found += [Break(t, None) for edge in edges for t in places_of(line, edge, theta)]
+    for code in _fixed_breaks(fit):
+        found += [
+            Break(t, None)
+            for t in _zeros(line, lambda new, c=code: spec.evaluator.numbers(c, new.table))
+        ]
+    return sorted(set(found), key=lambda item: item.place)
+
+
+def _fixed_breaks(fit: Fit) -> list[str]:
+    """For each break at a given number, code that is zero there."""
+    spec, codes = fit.setup.spec, []
+    for term in split_formula(spec.formula, spec.kind)[1]:
+        for node in (part for code in term for part in ast.walk(parse_code(code))):
+            if callee(node) in ("hinge", "hinge_left", "step") and not spec.holds_parameter(
+                ast.unparse(node)
+            ):
+                arguments = ast.unparse(node).partition("(")[2]
+                codes.append(f"hinge({arguments} - hinge_left({arguments}")
+    return codes
+
+
+def lines_along(fit: Fit, along: str | None) -> dict[tuple[tuple[str, Any], ...], Line]:
+    """One line for each combination of the groups that shape the curve, keyed by their levels."""
+    setup, spec = fit.setup, fit.setup.spec
+    along = main_variable(setup, along)
+    shaping: set[str] = set()
+    for part in (p for root in spec.trees for p in tree.operands(root, "add")):
+        used = {name for code in spec.codes_in([part]) for name in spec.variables_in(code)}
+        shaping |= used if along in used else set()
+    groups = [name for name in spec.variables if name in shaping and not is_continuous(setup, name)]
+    columns = [np.asarray(setup.table.columns[name]) for name in groups]
+    lines = {}
+    for levels in product(
+        *(pd.Categorical(setup.table.columns[name]).categories for name in groups)
+    ):
+        rows = np.ones(setup.table.size, dtype=bool)
+        for column, level in zip(columns, levels):
+            rows &= column == level
+        if rows.any():
+            line = Line(fit, along, typical_values(setup, dict(zip(groups, levels))), rows)
+            lines[tuple(zip(groups, levels))] = line
+    return lines
+
+
+def _slope(line: Line, start: float, end: float) -> Array | None:
+    """The slope's weights on the coefficients, and a constant; None if the stretch is curved."""
+    fit = line.fit
+    x = start + (end - start) * np.array([0.1, 0.9, 0.31, 0.5, 0.77])
+    new = line.rows(x)
+    values = fit.design.mean.evaluate(
+        fit.design.mean.trees, new.rows, fit.params[fit.design.n_linear :]
+    )
+    columns = np.column_stack([value + np.zeros(len(x)) for value in values])
+    slope = (columns[1] - columns[0]) / (x[1] - x[0])
+    error = np.abs(columns - columns[0] - np.outer(x - x[0], slope))
+    if (error > 1e-7 * np.ptp(columns, axis=0) + 1e-13 * np.abs(columns).max(axis=0)).any():
+        return None
+    return np.where(
+        np.abs(slope - np.round(slope)) < 1e-9 * np.abs(np.round(slope)), np.round(slope), slope
+    )
+
+
+@quietly
+def segments(fit: Fit, along: str | None, alpha: float) -> pd.DataFrame:
+    alpha, records, weights = check_alpha(alpha), [], []
+    parts = [part for root in fit.design.mean.trees for part in tree.walk(root)]
+    has_cable = any(part.op == "bent_cable" for part in parts)
+    for levels, line in lines_along(fit, along).items():
+        low, high = line.range
+        edges = np.unique(
+            np.clip([low, high, *(item.place for item in breaks_on(line))], low, high)
+        )
+        for start, end in zip(edges, edges[1:]):
+            slope = _slope(line, start, end)
+            if (
+                slope is None
+                and not has_cable
+                or slope is not None
+                and _moves_with_theta(line, start, end)
+            ):
+                raise NotApplicableError(
+                    f"The fit is not made of straight lines in {line.along!r} whose slopes are sums "
+                    f"of coefficients. Give the slope that you want to conf_set as a target."
+                )
+            if slope is not None:
+                records.append({**dict(levels), "start": start, "end": end})
+                weights.append(slope)
+    if not records:
+        raise NotApplicableError(f"The fit has no straight stretch in {line.along!r}.")
+    frame, table = pd.DataFrame(records), np.array(weights)
+    matrix = np.c_[table[:, :-1], np.zeros((len(table), fit.design.n_theta))]
+    slopes = matrix @ fit.params
+    ends, free = np.array([slopes, slopes]), matrix.any(axis=1)
+    if fit.options.norm != 2:
+        ends += np.outer([-1, 1], np.sqrt(fit.cutoff(alpha)) * fit.standard_errors(matrix))
+    elif free.any():
+        ends[:, free] = likelihood.outer_ends(
+            fit, LinearTargets(matrix[free], fit.design.n_linear), fit.cutoff(alpha)
+        )
+    frame[["slope", "slope_lower", "slope_upper"]] = np.c_[slopes, ends.T] + table[:, -1:]
+    if line.zone is not None:
+        frame["start"], frame["end"] = (
+            dates.to_dates(frame[name], line.zone) for name in ("start", "end")
+        )
+    return frame
+
+
+def _moves_with_theta(line: Line, start: float, end: float) -> bool:
+    gradient = line.evaluate(start + (end - start) * np.array([0.3, 0.7]), "gradient")
+    by_theta = gradient[:, line.fit.design.n_linear :]
+    return bool((np.abs(by_theta[1] - by_theta[0]) > 1e-7 * np.abs(by_theta).max(axis=0)).any())

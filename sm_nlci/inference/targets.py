@@ -1,0 +1,172 @@
+"""Read what users give as a target."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ..design import tree
+from ..design.arrays import Array
+from ..design.limits import as_number
+from ..design.names import find_function, parse_code, uses
+from ..design.new_rows import read_rows
+from ..design.table import suggestion
+from ..design.translate import Translator
+from ..exceptions import DataError, FormulaError
+from ..solve.targets import FIRST, Joint, LinearTargets, Targets
+from .fit import Fit
+from .functions import CallableTarget, MeanTargets, TreeTarget
+
+
+@dataclass(frozen=True)
+class MeanAt:
+    """The mean response at one point, as a target. Made by ``results.mean_at``."""
+
+    point: dict[str, Any]
+
+    def __str__(self) -> str:
+        return "mean at " + ", ".join(f"{name} = {value}" for name, value in self.point.items())
+
+
+@dataclass(frozen=True)
+class Target:
+    """A function of the working parameters; users see its value plus `shift`."""
+
+    label: str
+    function: Targets
+    fit: Fit
+    shift: float = 0.0
+    zone: str | None = None
+
+    @cached_property
+    def estimate(self) -> float:
+        return float(self.function.value(self.fit.params, FIRST))
+
+    @cached_property
+    def gradient(self) -> Array:
+        return self.function.gradient(self.fit.params, FIRST)
+
+    @property
+    def theta_index(self) -> int | None:
+        """Which theta the target is, if it is one."""
+        index = int(self.function.parameter[0])
+        return None if index < 0 else index
+
+    @property
+    def jump_index(self) -> int | None:
+        """Which threshold the target is a function of, if of nothing else."""
+        used = np.flatnonzero(self.gradient[self.function.n_linear :])
+        alone = len(used) == 1 and not self.function.uses_beta[0]
+        return int(used[0]) if alone and self.fit.design.space.jumps[used[0]] else None
+
+    def working_value(self, value: Any) -> float:
+        return as_number(value, f"The value for {self.label!r}", self.zone) - self.shift
+
+
+def joint(targets: Sequence[Target]) -> Targets:
+    return targets[0].function if len(targets) == 1 else Joint([t.function for t in targets])
+
+
+def replace_names(text: str, names: Sequence[str], by: Callable[[int], str]) -> str:
+    """Replace each parameter's name in `text`, however it is spaced or quoted."""
+    order = sorted(range(len(names)), key=lambda j: -len(names[j]))
+
+    def pattern(name: str) -> str:
+        tokens = ("[\"']" if t in "\"'" else re.escape(t) for t in re.findall(r"\w+|\S", name))
+        return "(" + r"\s*".join(tokens) + (r"(?![\w(])" if re.match(r"\w", name[-1]) else "") + ")"
+
+    either = r"(?<![\w.])(?:" + "|".join(pattern(names[j]) for j in order) + ")"
+    return re.sub(either, lambda match: by(order[(match.lastindex or 1) - 1]), text)
+
+
+def read_target(fit: Fit, given: Any) -> Target:
+    if isinstance(given, str):
+        key = ("target", given)
+        if key not in fit.cache:
+            fit.cache[key] = _from_text(fit, given)
+        target = fit.cache[key]
+    elif isinstance(given, MeanAt):
+        new = read_rows(fit.setup, {name: [value] for name, value in given.point.items()})
+        if new.rows.size != 1:
+            raise DataError(f"The model is undefined for the {given}.")
+        target = Target(str(given), MeanTargets(fit.design.mean, new.rows), fit)
+    elif callable(given):
+        label = getattr(given, "__name__", "<lambda>").replace("<lambda>", "target")
+        target = _simplified(Target(label, CallableTarget(fit, given), fit))
+    else:
+        raise FormulaError(
+            f"A target is a parameter's name, an expression in those names, a function of the "
+            f"parameters, or results.mean_at(...); got {given!r}."
+        )
+    if not np.isfinite(target.estimate):
+        raise FormulaError(f"The target {target.label!r} is undefined at the estimates.")
+    return target
+
+
+def _simplified(target: Target) -> Target:
+    """A callable that just picks a theta is that theta."""
+    fit, function = target.fit, target.function
+    if not function.uses_beta[0]:
+        points = fit.params + np.outer([0.0, 1.3, -0.7], 1 + np.abs(fit.params))
+        public, values = fit.setup.coordinates.to_public(points), function.value(points, FIRST)
+        for name, column in zip(fit.setup.spec.names, public.T):
+            if (column == values).all():
+                return read_target(fit, name)
+    return target
+
+
+def _linear(fit: Fit, label: str, weights: Array, constant: float) -> Target:
+    coordinates = fit.setup.coordinates
+    function = LinearTargets((weights @ coordinates.matrix)[None], fit.design.n_linear)
+    zones = [fit.setup.date_zones.get(n) for n, w in zip(coordinates.names, weights) if w]
+    zone = zones[0] if None not in zones and weights.sum() == 1 else None
+    return Target(label, function, fit, constant + float(weights @ coordinates.shift), zone)
+
+
+def _from_text(fit: Fit, text: str) -> Target:
+    names = fit.setup.spec.names
+    if text in names:
+        return _linear(fit, text, np.eye(len(names))[names.index(text)], 0.0)
+    code = replace_names(text, names, lambda j: f"_p{j}").strip()
+    stand_ins = {f"_p{j}": name for j, name in enumerate(names)}
+    try:
+        syntax = parse_code(code)
+        scope = {
+            name: np.pi if name == "pi" else find_function(name, {})
+            for name, role in uses(syntax)
+            if name not in stand_ins and (name == "pi" or role in ("function", "owner"))
+        }
+        unknown = [name for name, _ in uses(syntax) if name not in scope and name not in stand_ins]
+    except FormulaError as error:
+        if "^" in code:
+            raise FormulaError(
+                f"In the target {text!r}, write a power with `**`, not `^`."
+            ) from error
+        unknown = [text]
+    if unknown or not any(name in stand_ins for name, _ in uses(syntax)):
+        match = suggestion(text, names) or suggestion(unknown[0] if unknown else text, names)
+        raise FormulaError(
+            f"The target {text!r} is not a parameter or an expression in parameters. "
+            + (f"Did you mean {match!r}? " if match else "")
+            + f"The parameters are {names}."
+        )
+    root = Translator(stand_ins, (), scope, lambda column: ())(syntax)
+    if tree.has_data(root):
+
+        def function(params: Any) -> Any:
+            return eval(code, scope | dict(zip(stand_ins, params.to_numpy())))
+
+        return Target(text, CallableTarget(fit, function), fit)
+    root = tree.rewrite(root, lambda n: tree.param(stand_ins[n.key]) if n.op == "param" else None)
+    function_of = TreeTarget(fit, root)
+    if tree.linear_form(root, names) is None:
+        return Target(text, function_of, fit)
+    weights, constant = function_of.public_line()
+    if not weights.any():
+        raise FormulaError(f"The target {text!r} does not depend on the parameters.")
+    return _linear(fit, text, weights, constant)

@@ -1,0 +1,187 @@
+"""Are the terms that hold a theta needed at all? Without them, that theta has no meaning."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ..design import tree
+from ..design.arrays import Array
+from ..design.design import Design, Mean
+from ..design.table import suggestion
+from ..exceptions import FormulaError, NotApplicableError
+from ..solve.draws import draw
+from ..solve.lattice import Lattice, gains, vertices
+from ..solve.linear import Problem, dot, remove_span
+from ..solve.path import Path
+from ..solve.profile import Profile
+from ..solve.solver import solve
+from .clr import needs_constant_variance
+from .davies import davies_bound
+from .fit import Fit
+from .likelihood import needs_least_squares
+from .normal_draws import NormalDraws
+from .options import check_choice, quietly
+from .outcomes import HypothesisTest, simulation_error
+from .resampling import Resampler
+from .simulation import Simulation
+
+_REPS = {"exact": 20_000, "bootstrap": 999}
+
+
+def _thetas_named(fit: Fit, param: Any) -> list[int]:
+    names = fit.design.mean.theta_names
+    wanted = "".join(str(param).split())
+    found = [
+        k
+        for k, name in enumerate(names)
+        if wanted in ("".join(name.split()), name.partition("[")[0])
+    ]
+    if not found:
+        match = suggestion(str(param), names)
+        raise FormulaError(
+            f"test_term takes a nonlinear parameter, one of {list(names)}; got {param!r}."
+            + (f" Did you mean {match!r}?" if match else "")
+        )
+    return found
+
+
+def _part(design: Design, columns: list[tree.Node], offset: tree.Node, thetas: list[int]) -> Design:
+    mean = Mean(tuple(columns), offset, tuple(design.mean.theta_names[k] for k in thetas))
+    return replace(design, mean=mean, space=design.space.part(thetas))
+
+
+def _alternative(fit: Fit, tested: list[int]) -> Profile | Problem:
+    """The terms under test, beside the tangent plane of the best fit without them."""
+    design, mean = fit.design, fit.design.mean
+    moving = design.columns_with(tested)
+    if any(mean.theta_names[k] in tree.parameters(mean.offset) for k in tested):
+        raise NotApplicableError(
+            f"{mean.theta_names[tested[0]]!r} stands in a term with no coefficient of its own, so "
+            f"no hypothesis removes it. Test a value of it with test_value."
+        )
+    rest = [node for j, node in enumerate(mean.columns) if j not in moving]
+    remaining = frozenset().union(*map(tree.parameters, [*rest, mean.offset]))
+    kept = [k for k, name in enumerate(mean.theta_names) if name in remaining]
+    own = [k for k in range(design.n_theta) if k not in kept]
+    if not kept:
+        return fit.profile if len(own) == 1 else fit.profile.problem
+    names = fit.setup.spec.working_names
+    null_names = [n for j, n in enumerate(names[: design.n_linear]) if j not in moving]
+    null = solve(
+        _part(design, rest, mean.offset, kept), null_names + [mean.theta_names[k] for k in kept]
+    )
+    plane = null.tangent.basis[null.tangent.basis.any(axis=1)]
+    leaves = {
+        (f"#tangent {j}", 0.0): column for j, column in enumerate(design.whitener.undo(plane))
+    }
+    leaves["#fit", 0.0] = null.design.fitted(null.params)
+    values = {mean.theta_names[k]: tree.const(value) for k, value in zip(kept, null.theta)}
+    terms = [
+        tree.rewrite(mean.columns[j], lambda n: values.get(n.key) if n.op == "param" else None)
+        for j in moving
+    ]
+    columns = [tree.data(*key) for key in leaves][:-1] + terms
+    other = _part(design, columns, tree.data("#fit"), own)
+    other = replace(other, rows=replace(other.rows, leaves={**other.rows.leaves, **leaves}))
+    return (
+        solve(other, [f"column {j}" for j in range(len(columns) + len(own))], check=False)
+        if len(own) == 1
+        else Problem(other)
+    )
+
+
+def _refusal(fit: Fit, method: str, alternative: Profile | Problem) -> str | None:
+    if method == "bootstrap":
+        return needs_least_squares(fit)
+    is_curve = (
+        isinstance(alternative, Path)
+        and len(alternative.problem.moving) == 1
+        and not alternative.jumps
+    )
+    if method == "davies" and not is_curve:
+        return needs_constant_variance(fit) or "it needs one parameter in one continuous column"
+    return needs_constant_variance(fit)
+
+
+def methods_for(fit: Fit, param: str) -> list[str]:
+    alternative = _cached_alternative(fit, param)
+    return [m for m in ("davies", *_REPS) if _refusal(fit, m, alternative) is None]
+
+
+def _cached_alternative(fit: Fit, param: Any) -> Profile | Problem:
+    key = ("alternative", *_thetas_named(fit, param))
+    if key not in fit.cache:
+        fit.cache[key] = _alternative(fit, list(key[1:]))
+    return fit.cache[key]
+
+
+@quietly
+def test_term(fit: Fit, param: Any, method: str, **options: Any) -> HypothesisTest:
+    check_choice(method, ("davies", *_REPS), "method")
+    alternative = _cached_alternative(fit, param)
+    if (reason := _refusal(fit, method, alternative)) is not None:
+        others = " or ".join(map(repr, methods_for(fit, param)))
+        advice = f"Use {others}." if others else "Refit with norm=2."
+        raise NotApplicableError(f"The {method!r} test does not apply: {reason}. {advice}")
+    allowed = [] if method == "davies" else ["reps", "rng", "n_jobs", "progress"]
+    for option in options.keys() - {*allowed, *["resampling"] * (method == "bootstrap")}:
+        raise ValueError(f"The {method!r} test has no option {option!r}.")
+    if method == "davies":
+        assert isinstance(alternative, Path)
+        return HypothesisTest(
+            *davies_bound(alternative, fit.variance if fit.is_known else None), method
+        )
+    settings = {"reps": _REPS[method], "rng": 0, "n_jobs": None, "progress": True} | options
+    scheme = settings.pop("resampling", "wild")
+    return _simulated(fit, alternative, method, scheme, Simulation.checked(**settings))
+
+
+def _simulated(
+    fit: Fit, alternative: Profile | Problem, method: str, scheme: str, simulation: Simulation
+) -> HypothesisTest:
+    """The statistic is the root of the greatest F, which for one column is the greatest |t|."""
+    if isinstance(alternative, Path):
+        problem = alternative.problem
+        t = vertices(alternative, 2 * problem.null_ssr + problem.noise + fit.variance, 300)
+        lattice, gain = (
+            Lattice(alternative, alternative.thetas(t)),
+            problem.null_ssr - alternative.ssr,
+        )
+    else:  # data and draws alike are fitted on one design of thetas, so the test stays exact
+        assert isinstance(alternative, Problem)
+        problem, theta = alternative, draw(alternative.design, 1024)
+        lattice = Lattice(problem, theta[problem.design.space.allows(theta)])
+        gain = problem.null_ssr - lattice.fits.ssr.min()
+    df = problem.design.nobs - len(problem.fixed)
+
+    def statistic(gain: Any, total: Any) -> Array:
+        variance = np.maximum(total - gain, problem.noise) / (df - lattice.width)
+        return np.sqrt(
+            np.maximum(gain, 0) / lattice.width / (fit.variance if fit.is_known else variance)
+        )
+
+    observed = statistic(gain * (gain > 100 * problem.noise), problem.null_ssr)
+    if method == "exact":
+        unit = fit.variance if fit.is_known else problem.null_ssr / df + problem.noise * 1e6
+        simulated = NormalDraws(lattice, simulation).statistics(
+            lambda block: statistic(
+                unit * gains(block.coordinates).max(axis=0), unit * block.lengths
+            )
+        )
+    else:
+        resampler = Resampler(fit, scheme, simulation)
+
+        def block(task: tuple[int, int]) -> Array:
+            errors = resampler.errors(problem.resid, df, *task)
+            remove_span(errors, problem.basis)
+            return statistic(gains(lattice.coordinates(errors)).max(axis=0), dot(errors, errors))
+
+        tasks = simulation.blocks(max(problem.design.nobs, len(lattice) * lattice.width))
+        simulated = np.concatenate(simulation.map(block, tasks))
+    pvalue = float(simulation.pvalue(simulated, observed))
+    return HypothesisTest(
+        float(observed), pvalue, method, simulation_error(pvalue, simulation.reps)
+    )
