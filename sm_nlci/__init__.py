@@ -1,0 +1,28 @@
+"""Regression with breaks, thresholds and nonlinear terms, and confidence sets to trust."""
+
+from . import datasets, exceptions
+from .coverage import coverage_study
+from .design.terms import bent_cable, hinge, hinge_left, hyperbola, offset, step
+from .inference.outcomes import ConfidenceSet
+from .model import SemilinearModel
+from .results import SemilinearResults
+from .selection import select_breaks
+from .views import ConfidenceCurve, ConfidenceRegion
+
+__all__ = [
+    "ConfidenceCurve",
+    "ConfidenceRegion",
+    "ConfidenceSet",
+    "SemilinearModel",
+    "SemilinearResults",
+    "bent_cable",
+    "coverage_study",
+    "datasets",
+    "exceptions",
+    "hinge",
+    "hinge_left",
+    "hyperbola",
+    "offset",
+    "select_breaks",
+    "step",
+]

@@ -1,0 +1,269 @@
+"""Can an interval be trusted on this design? Simulate, refit and count."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .design.arrays import Array
+from .design.assembly import Setup
+from .exceptions import (
+    IdentificationError,
+    InferenceWarning,
+    NotApplicableError,
+    SemilinearWarning,
+    warn,
+)
+from .inference import methods as inference
+from .inference import term_tests
+from .inference.fit import Fit, FitOptions
+from .inference.options import check_alpha, check_choice, quietly
+from .inference.simulation import Simulation, on_rows, run
+from .inference.targets import read_target
+from .model import SemilinearModel
+from .solve.solver import solve
+from .solve.targets import FIRST
+
+_BLOCK = 20
+
+
+def _student(random: np.random.Generator, size: int, df: float) -> Array:
+    return random.standard_t(df, size) * (np.sqrt(1 - 2 / df) if df > 2 else 1.0)
+
+
+def _skew_normal(random: np.random.Generator, size: int, shape: float) -> Array:
+    tilt = shape / np.hypot(1, shape)
+    values = tilt * np.abs(random.standard_normal(size)) + np.sqrt(
+        1 - tilt**2
+    ) * random.standard_normal(size)
+    mean = tilt * np.sqrt(2 / np.pi)
+    return (values - mean) / np.sqrt(1 - mean**2)
+
+
+# Each has mean 0 and variance 1, and takes a generator, a size and a shape.
+_ERRORS: dict[str, Callable[[np.random.Generator, int, float], Array]] = {
+    "normal": lambda random, size, _: random.standard_normal(size),
+    "t": _student,
+    "laplace": lambda random, size, _: random.laplace(0, 0.5**0.5, size),
+    "logistic": lambda random, size, _: random.logistic(0, 3**0.5 / np.pi, size),
+    "uniform": lambda random, size, _: random.uniform(-(3**0.5), 3**0.5, size),
+    "gumbel": lambda random, size, _: (random.gumbel(size=size) - np.euler_gamma) * 6**0.5 / np.pi,
+    "skew-normal": _skew_normal,
+}
+
+
+@dataclass(frozen=True)
+class _Study:
+    setup: Setup
+    options: FitOptions
+    truth: Array
+    deviation: float
+    errors: Any
+    shape: float
+    cases: list[tuple[str, Any, float, dict[str, Any]]]
+    breaks: list[str]
+    alpha: float
+    simulation: Simulation
+
+    def draw(self, random: np.random.Generator) -> Fit:
+        design = self.setup.design
+        if callable(self.errors):
+            noise = np.asarray(self.errors(random, design.nobs), dtype=float)
+            if noise.shape != (design.nobs,) or not np.isfinite(noise).all():
+                raise ValueError(f"`errors(rng, size)` must return {design.nobs} finite numbers.")
+        else:
+            noise = on_rows(design, _ERRORS[self.errors](random, design.nobs, self.shape)[None])[0]
+        design = design.with_response(
+            design.fitted(self.truth) + self.deviation * design.whitener.undo(noise)
+        )
+        profile = solve(design, self.setup.spec.working_names, check=False)
+        return Fit(replace(self.setup, design=design), profile, self.options)
+
+    def _case(
+        self, fit: Fit, seed: int, method: str, target: Any, value: float, options: Any
+    ) -> list[float]:
+        known = inference.options_of(method)
+        own = {k: v for k, v in {"rng": seed, "n_jobs": 1, "progress": False}.items() if k in known}
+        try:
+            found = inference.conf_set(fit, target, self.alpha, method, **(own | options))
+        except (NotApplicableError, IdentificationError):
+            return [np.nan, np.nan]
+        return [value in found, found.length]
+
+    def _rejects(self, fit: Fit, name: str, seed: int) -> float:
+        try:
+            method = term_tests.methods_for(fit, name)[0]
+        except (NotApplicableError, IndexError):
+            return np.nan
+        options = (
+            {} if method == "davies" else {"reps": 399, "rng": seed, "n_jobs": 1, "progress": False}
+        )
+        return term_tests.test_term(fit, name, method, **options).pvalue <= self.alpha
+
+    @quietly
+    def __call__(self, first: int) -> Array:
+        """For a block of draws: each case's hit and length, and whether a break was found."""
+        rows = []
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", SemilinearWarning)
+            for number in range(first, min(first + _BLOCK, self.simulation.reps)):
+                random = self.simulation.generator(number)
+                fit, seed = self.draw(random), int(random.integers(2**32))
+                found = [x for case in self.cases for x in self._case(fit, seed, *case)]
+                rows.append(found + [self._rejects(fit, name, seed) for name in self.breaks])
+        return np.array(rows, dtype=float)
+
+
+@quietly
+def coverage_study(
+    model: Any,
+    params: Any = None,
+    *,
+    scale: float | None = None,
+    targets: Sequence[Any] | None = None,
+    methods: Sequence[str] | None = None,
+    alpha: float = 0.05,
+    errors: Any = "normal",
+    shape: float = 5.0,
+    reps: int = 1000,
+    rng: Any = 0,
+    n_jobs: int | None = None,
+    progress: bool = True,
+    method_options: dict[str, dict[str, Any]] | None = None,
+) -> pd.DataFrame:
+    """The coverage and length of confidence sets, by simulation on a model's own design.
+
+    Parameters
+    ----------
+    model : SemilinearResults or SemilinearModel
+        Results also give the true parameters, the variance, and how each draw is fitted.
+    params : mapping or array_like, optional
+        The true parameters; needed with a model.
+    scale : float, optional
+        The true error variance. By default that of the results, or 1 for a model.
+    targets : list, optional
+        By default every parameter.
+    methods : list of str, optional
+        By default profile and Wald. Each is run for the targets that it applies to.
+    errors : str or callable
+        ``"normal"``, ``"t"``, ``"laplace"``, ``"logistic"``, ``"uniform"``, ``"gumbel"`` or
+        ``"skew-normal"``, each with mean 0 and variance 1 where these exist; or
+        ``errors(rng, size)``. They are multiplied by the root of `scale`.
+    shape : float
+        The degrees of freedom of t, or the slant of the skew normal.
+    reps, rng, n_jobs, progress
+        The number of draws, their seed, joblib's workers, and whether long work shows a bar.
+        The answer is the same for any number of workers.
+    method_options : mapping, optional
+        Keywords by method, such as ``{"bootstrap": {"reps": 199}}``.
+
+    Returns
+    -------
+    DataFrame
+        A row for each ``method`` and ``target``: ``truth``, ``coverage``, its
+        ``simulation_error``, ``mean_length``, ``median_length``, the share of sets that are
+        ``unbounded``, the ``reps`` that gave a set and, if the model has a break, the ``power``
+        of the test for it (the target's own break, else the first).
+
+    Examples
+    --------
+    >>> study = coverage_study(renal, targets=["theta"], reps=50)
+    >>> study[["method", "target", "reps"]]
+        method target  reps
+    0  profile  theta    50
+    1     wald  theta    50
+    """
+    results = None if isinstance(model, SemilinearModel) else model
+    model = model if results is None else results.model
+    if not isinstance(model, SemilinearModel) or results is None and params is None:
+        raise ValueError("Give fitted results, or a SemilinearModel and its true `params`.")
+    scale = (results._fit.variance if results else 1.0) if scale is None else scale
+    if not (0 < scale < np.inf and (shape > 0 or errors != "t")):
+        raise ValueError(
+            f"`scale`, and `shape` for t errors, must be positive; got {scale} and {shape}."
+        )
+    if not callable(errors):
+        errors = check_choice(
+            str(errors).lower().replace(" ", "-").replace("_", "-"), _ERRORS, "errors"
+        )
+    setup, options = model._setup, results._options if results else FitOptions()
+    truth = (
+        results._fit.params if results is not None and params is None else model._working(params)
+    )
+    if not np.isfinite(setup.design.fitted(truth)).all():
+        raise ValueError("The model is undefined at the true `params`.")
+    design, simulation = setup.design, Simulation.checked(reps, rng, n_jobs, progress)
+    breaks = [design.mean.theta_names[k] for k in design.space.axes] if options.norm == 2 else []
+    study = _Study(
+        setup,
+        options,
+        truth,
+        np.sqrt(scale),
+        errors,
+        shape,
+        [],
+        breaks,
+        check_alpha(alpha),
+        simulation,
+    )
+    labels = _add_cases(study, targets, methods, method_options or {})
+    blocks = run(study, range(0, simulation.reps, _BLOCK), n_jobs, progress, "processes")
+    return _tabulate(study, labels, np.concatenate(list(blocks)))
+
+
+def _add_cases(study: _Study, targets: Any, methods: Any, options: dict[str, Any]) -> list[str]:
+    """Pair each method with the targets that it applies to, on a trial draw; return their labels."""
+    fit, labels = study.draw(study.simulation.generator(0)), []
+    targets = study.setup.spec.names if targets is None else targets
+    targets = list(targets) if isinstance(targets, (list, tuple, pd.Index)) else [targets]
+    if methods is None:
+        methods = ["profile", "wald"] if study.options.norm == 2 else ["wald"]
+        methods = [
+            m
+            for m in methods
+            if any(m in inference.applicable(fit, [read_target(fit, t)]) for t in targets)
+        ]
+    for method in [methods] if isinstance(methods, str) else methods:
+        name, count = inference.method_name(fit, method), len(labels)
+        for given in targets:
+            target = read_target(fit, given)
+            if inference.METHODS[name].refusal(fit, [target]) is None:
+                value = float(target.function.value(study.truth, FIRST)) + target.shift
+                study.cases.append((name, given, value, options.get(method, {})))
+                labels.append(target.label)
+        if len(labels) == count:
+            inference.choose(fit, name, [target], {})
+    return labels
+
+
+def _tabulate(study: _Study, labels: list[str], draws: Array) -> pd.DataFrame:
+    rows, power = [], dict(zip(study.breaks, draws[:, 2 * len(labels) :].mean(axis=0)))
+    for i, (label, (method, _, value, _)) in enumerate(zip(labels, study.cases)):
+        hits, lengths = draws[~np.isnan(draws[:, 2 * i]), 2 * i : 2 * i + 2].T
+        if len(hits) < len(draws):
+            warn(
+                f"{method!r} gave no set for {label!r} in {len(draws) - len(hits)} draws, which are left out.",
+                InferenceWarning,
+            )
+        if len(hits):
+            coverage = hits.mean()
+            rows.append(
+                {
+                    "method": method,
+                    "target": label,
+                    "truth": value,
+                    "coverage": coverage,
+                    "simulation_error": np.sqrt(coverage * (1 - coverage) / len(hits)),
+                    "mean_length": lengths.mean(),
+                    "median_length": np.median(lengths),
+                    "unbounded": np.isinf(lengths).mean(),
+                    "reps": len(hits),
+                }
+                | ({"power": power.get(label, power[study.breaks[0]])} if power else {})
+            )
+    return pd.DataFrame(rows)

@@ -1,0 +1,393 @@
+"""The model: from a formula, an expression or arrays, to a fit."""
+
+from __future__ import annotations
+
+import inspect
+import numbers
+from collections import ChainMap
+from collections.abc import Callable, Mapping
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from statsmodels.base.data import PandasData
+from statsmodels.base.model import LikelihoodModel
+
+from . import saving
+from .design.arrays import Array
+from .design.assembly import Inputs, Setup, set_up
+from .design.coordinates import centre
+from .design.limits import Limits
+from .design.new_rows import read_rows, rows_of
+from .design.reading import read_arrays, read_formula
+from .design.specification import Specification
+from .design.table import as_frame
+from .exceptions import FitWarning, NotApplicableError, warn
+from .inference.covariance import read_covariance
+from .inference.estimates import constant_count, estimates_of, log_likelihood
+from .inference.fit import Fit, FitOptions
+from .inference.options import quietly
+from .results import SemilinearResults, SemilinearResultsWrapper
+from .solve.profile import Profile
+from .solve.solver import solve
+
+
+class _Data(PandasData):
+    frame: pd.DataFrame | None = None
+
+    @property
+    def design_info(self) -> Any:
+        raise AttributeError(
+            "A semilinear model has no fixed design matrix. For an analysis of variance, give "
+            "anova_lm two nested fits, or use wald_test_terms and test_term."
+        )
+
+    model_spec = design_info
+
+
+def _calling_scope(eval_env: Any) -> Mapping[str, Any]:
+    """The variables of the frame `eval_env` levels above the caller of a constructor."""
+    if not isinstance(eval_env, numbers.Integral):
+        return getattr(eval_env, "namespace", eval_env) or {}
+    frame = inspect.currentframe()
+    for _ in range(int(eval_env) + 2):
+        frame = frame.f_back if frame else None
+    return ChainMap(frame.f_locals, frame.f_globals) if frame and int(eval_env) >= 0 else {}
+
+
+class SemilinearModel(LikelihoodModel):
+    """A regression that is linear in its coefficients, and nonlinear in a few other parameters.
+
+    Most models are made by `from_formula` or `from_expression`. This constructor takes arrays.
+
+    Parameters
+    ----------
+    endog : array_like
+        The response.
+    exog : array_like or None
+        The columns that hold no nonlinear parameter. No constant is added.
+    basis : callable
+        ``basis(**theta)`` returns the other columns, with shape ``(n,)`` or ``(n, k)``.
+    bounds, start, weights, sigma, missing
+        As for `from_formula`.
+
+    Examples
+    --------
+    >>> data = datasets.load("bod")
+    >>> model = SemilinearModel(data.y, None, basis=lambda b: 1 - np.exp(-b * data.x))
+    >>> model.fit().params.round(3).to_dict()
+    {'basis': 19.143, 'b': 0.531}
+    """
+
+    def __init__(
+        self,
+        endog: Any,
+        exog: Any = None,
+        *,
+        basis: Callable[..., Any],
+        bounds: Mapping[str, Any] | None = None,
+        start: Mapping[str, Any] | None = None,
+        weights: Any = None,
+        sigma: Any = None,
+        missing: str = "drop",
+    ) -> None:
+        limits = Limits.checked(bounds, start, None, None)
+        inputs = read_arrays(endog, exog, basis, limits, weights, sigma, missing)
+        self._attach(inputs.spec, inputs)
+
+    @classmethod
+    def from_formula(
+        cls,
+        formula: str,
+        data: Any,
+        subset: Any = None,
+        *,
+        bounds: Mapping[str, Any] | None = None,
+        start: Mapping[str, Any] | None = None,
+        weights: Any = None,
+        sigma: Any = None,
+        trim: float | None = None,
+        min_obs: int | None = None,
+        missing: str = "drop",
+        eval_env: Any = 0,
+    ) -> SemilinearModel:
+        """A model from a patsy formula whose factors may hold parameters.
+
+        A formula is code, and is run as such: never take one from an untrusted source.
+
+        Parameters
+        ----------
+        formula : str
+            Such as ``"y ~ x + hinge(x, theta)"`` or ``"y ~ np.exp(-k * x)"``.
+        data : frame or mapping
+            pandas, polars or Arrow. It is never changed.
+        subset : boolean mask or index labels, optional
+        bounds : mapping, optional
+            ``{"theta": (low, high)}``; either end may be None.
+        start : mapping, optional
+            Hints, never needed. Where minima tie, the one nearest to them is taken.
+        weights : array_like, Series or column name, optional
+            Inverse relative variances, as in `WLS`.
+        sigma : array_like, optional
+            The errors' covariance up to a factor, or its diagonal, as in `GLS`.
+        trim, min_obs : optional
+            The least share, and the least number, of rows in each segment.
+        missing : {"drop", "raise"}
+        eval_env : int or mapping
+            Where other names are looked up: so many frames above the caller, or the mapping.
+
+        Examples
+        --------
+        >>> data = datasets.load("renal_b")
+        >>> res = SemilinearModel.from_formula("y ~ x + hinge(x, theta)", data).fit()
+        >>> round(float(res.params["theta"]), 3)
+        6.494
+        """
+        limits, frame = Limits.checked(bounds, start, trim, min_obs), as_frame(data)
+        scope = _calling_scope(eval_env)
+        inputs = read_formula(
+            "formula", formula, frame, subset, scope, limits, weights, sigma, missing
+        )
+        return cls._from_inputs(inputs.spec, inputs, frame)
+
+    @classmethod
+    def from_expression(
+        cls,
+        formula: str,
+        data: Any,
+        subset: Any = None,
+        *,
+        bounds: Mapping[str, Any] | None = None,
+        start: Mapping[str, Any] | None = None,
+        weights: Any = None,
+        sigma: Any = None,
+        trim: float | None = None,
+        min_obs: int | None = None,
+        missing: str = "drop",
+        eval_env: Any = 0,
+    ) -> SemilinearModel:
+        """A model written out in full, as for R's ``nls``. The options are `from_formula`'s.
+
+        Every name that is not a column, a function or ``pi`` is a parameter. Those that enter
+        linearly are found and solved for exactly. An expression is code, and is run as such.
+
+        Examples
+        --------
+        >>> data = datasets.load("bod")
+        >>> res = SemilinearModel.from_expression("y ~ a * (1 - exp(-b * x))", data).fit()
+        >>> res.params.round(3).to_dict()
+        {'a': 19.143, 'b': 0.531}
+        """
+        limits, frame = Limits.checked(bounds, start, trim, min_obs), as_frame(data)
+        scope = _calling_scope(eval_env)
+        inputs = read_formula(
+            "expression", formula, frame, subset, scope, limits, weights, sigma, missing
+        )
+        return cls._from_inputs(inputs.spec, inputs, frame)
+
+    @classmethod
+    def _from_inputs(
+        cls, spec: Specification, inputs: Inputs | None, frame: pd.DataFrame | None = None
+    ) -> SemilinearModel:
+        model = cls.__new__(cls)
+        model._attach(spec, inputs, frame)
+        return model
+
+    @quietly
+    def _attach(
+        self, spec: Specification, inputs: Inputs | None, frame: pd.DataFrame | None = None
+    ) -> None:
+        """Without `inputs`, the model has no rows and can only predict."""
+        self._spec, self._inputs = spec, inputs
+        endog = pd.Series([], dtype=float)
+        if inputs is not None:
+            self._setup = set_up(inputs)
+            endog = pd.Series(self._setup.design.y, self._setup.table.index, copy=False)
+        super().__init__(endog.rename(spec.response))
+        del self.exog, self.k_constant  # these wait for the fit
+        self.formula, self.nobs = spec.formula or None, float(len(endog))
+        self.data.frame = inputs.table.frame() if frame is None and inputs else frame
+        self.data.xnames = self.data.param_names = list(spec.names)
+
+    def _handle_data(
+        self, endog: Any, exog: Any, missing: str, hasconst: Any, **kwargs: Any
+    ) -> _Data:
+        return _Data(endog, exog, missing, hasconst)
+
+    @cached_property
+    def _setup(self) -> Setup:
+        raise NotApplicableError(
+            "This needs the data, which remove_data has dropped. Fit the model again."
+        )
+
+    @cached_property
+    @quietly
+    def _profile(self) -> Profile:
+        return solve(self._setup.design, self._spec.working_names)
+
+    @cached_property
+    def exog(self) -> Array | None:
+        """The linear coefficients' columns at the least-squares estimates."""
+        if self._inputs is None:
+            return None
+        design, coordinates = self._setup.design, self._setup.coordinates
+        rows = [coordinates.names.index(name) for name in self._spec.columns]
+        columns = design.raw(design.mean.columns, self._profile.theta)
+        return np.linalg.solve(coordinates.matrix[rows, : design.n_linear].T, columns).T
+
+    @cached_property
+    def k_constant(self) -> int:
+        return 0 if self._inputs is None else constant_count(self._profile.problem)
+
+    @quietly
+    def _fit(self, options: FitOptions) -> Fit:
+        return Fit(self._setup, self._profile, options)
+
+    @quietly
+    def fit(
+        self,
+        cov_type: str = "nonrobust",
+        cov_kwds: Mapping[str, Any] | None = None,
+        use_t: bool | None = None,
+        *,
+        norm: float = 2,
+    ) -> SemilinearResultsWrapper:
+        """Find the global minimum. No start values are needed.
+
+        Parameters
+        ----------
+        cov_type : {"nonrobust", "fixed scale", "HC0", "HC1", "HC2", "HC3", "HAC", "cluster"}
+            A robust covariance carries over to profile sets.
+        cov_kwds : mapping, optional
+            statsmodels' keywords: ``scale``, the known variance; ``maxlags``, ``kernel``;
+            ``groups``, a column or its name; ``use_correction``, ``df_correction``. After an Lp
+            fit, ``errors`` may be ``"normal"``, ``"uniform"`` or ``"laplace"``.
+        use_t : bool, optional
+            Whether to use t and F. By default, only for non-robust least squares.
+        norm : float
+            Minimise the sum of the residuals' absolute values to this power, at least 1.
+
+        Returns
+        -------
+        SemilinearResults
+
+        Examples
+        --------
+        >>> robust = renal.model.fit(cov_type="HC1")
+        >>> round(float(robust.bse["theta"]), 2)
+        0.23
+        """
+        if not (isinstance(norm, numbers.Real) and 1 <= float(norm) < np.inf):
+            raise ValueError(f"`norm` must be a finite number, at least 1; got {norm!r}.")
+        cov_type, kwds = read_covariance(cov_type, cov_kwds, norm, self._setup, self.data.frame)
+        use_t = cov_type == "nonrobust" and norm == 2 if use_t is None else bool(use_t)
+        fit = self._fit(options := FitOptions(cov_type, kwds, use_t, float(norm)))
+        for doubt in fit.doubts():
+            warn(doubt, FitWarning)
+        return SemilinearResultsWrapper(SemilinearResults(self, estimates_of(fit), options, fit))
+
+    def _vector(self, params: Any) -> Array:
+        names = self._spec.names
+        if isinstance(params, (Mapping, pd.Series)) and all(name in params for name in names):
+            params = [params[name] for name in names]
+        if isinstance(params, Mapping) or np.shape(params) != (len(names),):
+            raise ValueError(f"`params` must hold one value for each of {names}.")
+        return np.asarray(params, dtype=float)
+
+    def _working(self, params: Any) -> Array:
+        return self._setup.coordinates.to_working(self._vector(params))
+
+    @quietly
+    def _predict(self, params: Any, exog: Any, fit: Fit | None = None) -> pd.Series:
+        if self._inputs is None and exog is not None:
+            mean, coordinates = centre(self._spec, None)
+            new, working = rows_of(self._spec, mean.trees, exog), coordinates.to_working(params)
+        else:
+            mean, new = self._setup.design.mean, read_rows(self._setup, exog)
+            working = self._working(params) if fit is None else fit.params
+        values = mean.value(new.rows, working) + np.zeros(new.rows.size)
+        return pd.Series(new.spread(values), new.table.source_index)
+
+    def predict(self, params: Any, exog: Any = None) -> Array:
+        """The mean at these parameters, on new rows or on the model's own.
+
+        Examples
+        --------
+        >>> bod.model.predict([20, 0.5], {"x": [2]}).round(2)
+        array([12.64])
+        """
+        return self._predict(self._vector(params), exog).to_numpy(copy=True)
+
+    @quietly
+    def loglike(self, params: Any) -> float:
+        """The normal log-likelihood, with the variance at its best value, as for OLS.
+
+        Examples
+        --------
+        >>> round(bod.model.loglike(bod.params), 3)
+        -12.912
+        """
+        design = self._setup.design
+        return (
+            log_likelihood(design.residuals(self._working(params)), 2, 1e-300)
+            + design.whitener.log_determinant
+        )
+
+    @quietly
+    def score(self, params: Any) -> Array:
+        """The gradient of `loglike`; at a kink, the one from the right.
+
+        Examples
+        --------
+        >>> bod.model.score([20, 0.5]).round(2)
+        array([-0.34, -2.66])
+        """
+        design, working = self._setup.design, self._working(params)
+        resid = design.residuals(working)
+        gradient = design.nobs / (resid @ resid) * (design.jacobian(working) @ resid)
+        return np.linalg.solve(self._setup.coordinates.matrix.T, gradient)
+
+    @quietly
+    def hessian(self, params: Any) -> Array:
+        """The second derivatives of `loglike`.
+
+        Examples
+        --------
+        >>> bod.model.hessian(bod.params).round(1)
+        array([[  -0.9,   -8.8],
+               [  -8.8, -131.1]])
+        """
+        design, working = self._setup.design, self._working(params)
+        resid, jacobian = design.residuals(working), design.jacobian(working)
+        ssr, pull = resid @ resid, jacobian @ resid
+        bend = design.second_derivatives(working) @ resid - jacobian @ jacobian.T
+        inverse = np.linalg.inv(self._setup.coordinates.matrix)
+        return inverse.T @ (design.nobs / ssr * (bend + 2 * np.outer(pull, pull) / ssr)) @ inverse
+
+    def information(self, params: Any) -> Array:
+        """The observed information: minus `hessian`."""
+        return -self.hessian(params)
+
+    def _without_data(self) -> SemilinearModel:
+        return self._from_inputs(saving.without_data(self._spec), None)
+
+    def _reduce_results(self, results: SemilinearResults) -> Any:
+        parts = (results._estimates, results._options, results._kept)
+        return _load_results, (saving.results_state(self._spec, self._inputs, *parts),)
+
+    def __reduce__(self) -> Any:
+        return _load_model, (saving.model_state(self._spec, self._inputs),)
+
+
+# Saved files name these two functions, so they keep their names and their module.
+def _load_model(state: dict[str, Any]) -> SemilinearModel:
+    return SemilinearModel._from_inputs(*saving.read_model(state))
+
+
+def _load_results(state: dict[str, Any]) -> SemilinearResults:
+    model = _load_model(state)
+    estimates, options, kept = saving.read_results(state)
+    results = SemilinearResults(model, estimates, options)
+    results._kept = kept
+    return results
