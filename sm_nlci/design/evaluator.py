@@ -16,7 +16,7 @@ from . import dates
 from .arrays import Array
 from .names import callee, match_column, name_of, parse_code, uses
 from .table import Table, text_problem
-from .terms import BREAK_TERMS
+from .terms import BREAK_TERMS, TERMS
 
 _SUMMARIES = {"mean", "median", "std", "var", "min", "max", "sum", "quantile", "percentile", "ptp"}
 _SUMMARIES |= {f"nan{name}" for name in _SUMMARIES} | {"average", "amin", "amax", "len"}
@@ -116,7 +116,7 @@ class _Binder(ast.NodeTransformer):
 
     def __init__(self, evaluator: Evaluator, table: Table) -> None:
         self.evaluator, self.table = evaluator, table
-        self.bound: dict[str, Any] = dict(evaluator.scope)
+        self.bound: dict[str, Any] = TERMS | evaluator.scope
 
     def bind(self, value: Any) -> ast.expr:
         name = f"_bound{len(self.bound)}"

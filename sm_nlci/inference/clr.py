@@ -106,7 +106,7 @@ class _Curve:
     def __init__(self, fit: Fit, cutoff: float) -> None:
         assert isinstance(fit.profile, Path)
         self.fit, self.path = fit, fit.profile
-        t = vertices(self.path, reach_of(fit, cutoff), 400)
+        t = vertices(self.path, reach_of(fit, cutoff), 1200 if fit.design.nobs < 50 else 400)
         self.lattice = Lattice(self.path, self.path.thetas(t if len(t) > 1 else t.repeat(2)))
         self.t = self.lattice.theta[:, 0]
         self.angles, self.signs = self.path.arcs(self.t)

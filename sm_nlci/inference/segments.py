@@ -142,6 +142,7 @@ def _slope(line: Line, start: float, end: float) -> Array | None:
     columns = np.column_stack([value + np.zeros(len(x)) for value in values])
     slope = (columns[1] - columns[0]) / (x[1] - x[0])
     error = np.abs(columns - columns[0] - np.outer(x - x[0], slope))
+    slope[np.ptp(columns, axis=0) <= 1e-13 * np.abs(columns).max(axis=0)] = 0.0
     if (error > 1e-7 * np.ptp(columns, axis=0) + 1e-13 * np.abs(columns).max(axis=0)).any():
         return None
     return np.where(

@@ -93,8 +93,12 @@ def piece_ends(
         centre, half = reach(local, targets, which[chosen], levels[chosen], least)
         return half + np.where(rows[:, None] < count, -centre, centre)
 
-    on_grid = np.where(np.isnan(heights), -np.inf, heights).max(axis=1)
-    place, top = refine_maxima(height, grid, heights, 1e-8 * typical)
+    rows, highest = np.arange(2 * count), np.where(np.isnan(heights), -np.inf, heights).argmax(axis=1)
+    on_grid = heights[rows, highest]
+    # Near a pole the typical size is huge, so accuracy is also set by the size at the extreme.
+    around = np.clip(highest + np.arange(-2, 3)[:, None], 0, len(grid) - 1)
+    local = np.fmax.reduce(half[rows % count, around] + on_grid - heights[rows, around])
+    place, top = refine_maxima(height, grid, heights, 1e-8 * np.fmin(typical, local))
     is_pole = (top - middle > 300 * np.maximum(on_grid - middle, typical)) & (typical > 0)
     top = np.where(is_pole, np.inf, top)
 
@@ -103,10 +107,11 @@ def piece_ends(
         inward = heights[:, ::-1] if side else heights
         if piece.open[side]:
             near, far = inward[:, 0] - inward[:, 1], inward[:, 1] - inward[:, 2]
-            rising = (near > 1e-7 * typical) & (far > 0)
+            rising = (near > 1e-10 * typical) & (far > 0)
             diverges = rising & (near >= 0.95 * far) & (near > 1e-5 * typical)
             rising &= (near < 0.95 * far) | diverges
             limit = np.where(diverges, np.inf, inward[:, 0] + near**2 / (far - near))  # Aitken
+            limit = np.where(np.abs(limit) < 1e-3 * near, 0.0, limit)
             reached = rising & (limit > top)
             top = np.where(reached, limit, top)
             narrow = np.tile(half[:, -side] <= 1e-6 * typical[:count], 2)

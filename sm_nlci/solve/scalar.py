@@ -152,24 +152,21 @@ def maximise(
     return place, best
 
 
-def peaks(values: Array, count: int) -> tuple[Array, Array]:
-    """Row and column of the highest local maxima of each row that could still be its best."""
+def _peaks(values: Array, tolerance: Array, count: int) -> tuple[Array, Array]:
+    """Row and column of the highest local maxima of each row that could still be its best.
+
+    Differences within `tolerance` count as none, so a plateau has peaks only at its ends.
+    """
     padded = np.full((len(values), values.shape[1] + 2), -np.inf)
     padded[:, 1:-1] = values
-    before, after = padded[:, :-2], padded[:, 2:]
-    is_peak = (values > before) & (values >= after)
-    drop = np.maximum(
-        np.where(np.isfinite(before), values - before, 0),
-        np.where(np.isfinite(after), values - after, 0),
-    )
-    is_peak &= values + 4 * drop >= values.max(axis=1, keepdims=True)
-    if is_peak.sum(axis=1).max(initial=0) > count:
-        ranked = np.where(is_peak, values, -np.inf)
-        chosen = np.zeros_like(is_peak)
-        np.put_along_axis(chosen, np.argsort(-ranked, axis=1)[:, :count], True, axis=1)
-        is_peak &= chosen
-    rows, columns = np.nonzero(is_peak)
-    return rows, columns
+    rows, columns = np.nonzero(values + tolerance[:, None] >= np.maximum(padded[:, :-2], padded[:, 2:]))
+    height = values[rows, columns]
+    drops = height - padded[rows, np.array([columns, columns + 2])]
+    drop = np.where(np.isfinite(drops), drops, 0).max(axis=0)
+    keep = (drops.max(axis=0) > tolerance[rows]) & (height + 4 * drop >= values.max(axis=1)[rows])
+    order = np.flatnonzero(keep)[np.lexsort((-height[keep], rows[keep]))]
+    rank = np.arange(len(order)) - np.searchsorted(rows[order], rows[order])
+    return rows[order[rank < count]], columns[order[rank < count]]
 
 
 def refine_maxima(
@@ -179,7 +176,8 @@ def refine_maxima(
     values = np.where(np.isnan(values), -np.inf, values)
     top = values.argmax(axis=1)
     place, best = grid[top], values[np.arange(len(values)), top]
-    rows, columns = peaks(values, 4)
+    tolerance = np.broadcast_to(tolerance, best.shape)
+    rows, columns = _peaks(values, tolerance, 4)
     rows, others = np.r_[rows, rows], np.r_[columns - 1, columns + 1]
     exists = (others >= 0) & (others < len(grid))
     rows, start, stop = rows[exists], grid[np.r_[columns, columns][exists]], grid[others[exists]]
@@ -187,7 +185,7 @@ def refine_maxima(
         lambda t, lanes: function(t, rows[lanes]),
         start,
         stop,
-        np.broadcast_to(tolerance, best.shape)[rows],
+        tolerance[rows],
         points=33 if len(rows) <= 32 else 9,
     )
     order = np.argsort(found)

@@ -1,0 +1,59 @@
+"""Time the package beside its peers, and print the table of docs/performance.md.
+
+Run ``python -m tests.benchmarks``, with words to choose rows by, or ``--memory``.
+"""
+
+import sys
+import time
+import tracemalloc
+import warnings
+
+import numpy as np
+
+from .cases import CASES, hinge_data, hinge_fit
+
+
+def seconds(*functions):
+    """The best time of each, with the runs interleaved so that all meet the same machine."""
+    best, spent = np.full(len(functions), np.inf), np.zeros(len(functions))
+    for turn in range(60):
+        for i, function in enumerate(functions):
+            if spent[i] < 1.5 or turn < 2 and spent[i] < 10:
+                start = time.perf_counter()
+                function()
+                taken = time.perf_counter() - start
+                best[i], spent[i] = min(best[i], taken), spent[i] + taken
+    return best
+
+
+def show(duration):
+    return f"{duration:.3g} s" if duration >= 1 else f"{1000 * duration:.3g} ms"
+
+
+def speed(words):
+    print("| Task | n | Time | Peer | Peer's time | Ratio | Aim |\n|---|---|---|---|---|---|---|")
+    for task, peer, build, aims in CASES:
+        for n, aim in aims.items() if all(word in f"{task} {peer}" for word in words) else ():
+            ours, theirs = seconds(*build(n))
+            cells = [task, f"{n:,}", show(ours), peer, show(theirs), f"{ours / theirs:.2g}", aim or ""]
+            print("| " + " | ".join(map(str, cells)) + " |", flush=True)
+
+
+def memory():
+    print("| n | Fit and `conf_int()` | Peak memory | With the CLR set |\n|---|---|---|---|")
+    for n in (10**5, 10**6, 10**7):
+        data, peaks = hinge_data(n), []
+        (taken,) = seconds(lambda data=data: hinge_fit(data).conf_int())
+        tracemalloc.start()
+        res = hinge_fit(data)
+        for method in ("profile", "clr"):
+            res.conf_int(method=method)
+            peaks.append(f"{tracemalloc.get_traced_memory()[1] / 1e6:,.0f} MB")
+        tracemalloc.stop()
+        print(f"| {n:,} | {show(taken)} | {' | '.join(peaks)} |", flush=True)
+        del res
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore")
+    memory() if "--memory" in sys.argv else speed(sys.argv[1:])
