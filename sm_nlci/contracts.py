@@ -147,7 +147,10 @@ class RegressionContracts(LikelihoodModelResults):
 
         Examples
         --------
-        >>> renal.t_test("x + hinge(x,theta) = 0").effect.round(2)
+        >>> from sm_nlci import SemilinearModel, datasets
+        >>> data = datasets.load("renal_a")
+        >>> res = SemilinearModel.from_formula("y ~ x + hinge(x, theta)", data).fit()
+        >>> res.t_test("x + hinge(x,theta) = 0").effect.round(2)
         array([-7.81])
         """
         return super().t_test(self._constraints(r_matrix), cov_p, use_t)
@@ -165,7 +168,10 @@ class RegressionContracts(LikelihoodModelResults):
 
         Examples
         --------
-        >>> round(float(renal.f_test("x = 7, theta = 4").pvalue), 2)
+        >>> from sm_nlci import SemilinearModel, datasets
+        >>> data = datasets.load("renal_a")
+        >>> res = SemilinearModel.from_formula("y ~ x + hinge(x, theta)", data).fit()
+        >>> round(float(res.f_test("x = 7, theta = 4").pvalue), 2)
         0.47
         """
         matrix, values = self._constraints(r_matrix)
@@ -192,7 +198,10 @@ class RegressionContracts(LikelihoodModelResults):
 
         Examples
         --------
-        >>> list(renal.wald_test_terms().table.index)
+        >>> from sm_nlci import SemilinearModel, datasets
+        >>> data = datasets.load("renal_a")
+        >>> res = SemilinearModel.from_formula("y ~ x + hinge(x, theta)", data).fit()
+        >>> list(res.wald_test_terms().table.index)
         ['Intercept', 'x', 'hinge(x, theta)']
         """
         spec, unit = self.model._spec, np.eye(len(self.params))
@@ -279,8 +288,11 @@ class RegressionContracts(LikelihoodModelResults):
 
         Examples
         --------
-        >>> fixed = SemilinearModel.from_formula("y ~ x + hinge(x, 5)", renal.model.data.frame)
-        >>> [round(value, 3) for value in renal.compare_f_test(fixed.fit())]
+        >>> from sm_nlci import SemilinearModel, datasets
+        >>> data = datasets.load("renal_a")
+        >>> res = SemilinearModel.from_formula("y ~ x + hinge(x, theta)", data).fit()
+        >>> fixed = SemilinearModel.from_formula("y ~ x + hinge(x, 5)", data)
+        >>> [round(value, 3) for value in res.compare_f_test(fixed.fit())]
         [11.646, 0.027, 1.0]
         """
         count = self._compared_with(restricted)
@@ -292,8 +304,11 @@ class RegressionContracts(LikelihoodModelResults):
 
         Examples
         --------
-        >>> fixed = SemilinearModel.from_formula("y ~ x + hinge(x, 5)", renal.model.data.frame)
-        >>> round(renal.compare_lr_test(fixed.fit())[0], 2)
+        >>> from sm_nlci import SemilinearModel, datasets
+        >>> data = datasets.load("renal_a")
+        >>> res = SemilinearModel.from_formula("y ~ x + hinge(x, theta)", data).fit()
+        >>> fixed = SemilinearModel.from_formula("y ~ x + hinge(x, 5)", data)
+        >>> round(res.compare_lr_test(fixed.fit())[0], 2)
         10.91
         """
         count, statistic = self._compared_with(restricted), float(2 * (self.llf - restricted.llf))

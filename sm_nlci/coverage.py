@@ -172,7 +172,10 @@ def coverage_study(
 
     Examples
     --------
-    >>> study = coverage_study(renal, targets=["theta"], reps=50)
+    >>> from sm_nlci import SemilinearModel, coverage_study, datasets
+    >>> data = datasets.load("renal_a")
+    >>> res = SemilinearModel.from_formula("y ~ x + hinge(x, theta)", data).fit()
+    >>> study = coverage_study(res, targets=["theta"], reps=50)
     >>> study[["method", "target", "reps"]]
         method target  reps
     0  profile  theta    50

@@ -74,6 +74,8 @@ class SemilinearModel(LikelihoodModel):
 
     Examples
     --------
+    >>> import numpy as np
+    >>> from sm_nlci import SemilinearModel, datasets
     >>> data = datasets.load("bod")
     >>> model = SemilinearModel(data.y, None, basis=lambda b: 1 - np.exp(-b * data.x))
     >>> model.fit().params.round(3).to_dict()
@@ -139,6 +141,7 @@ class SemilinearModel(LikelihoodModel):
 
         Examples
         --------
+        >>> from sm_nlci import SemilinearModel, datasets
         >>> data = datasets.load("renal_b")
         >>> res = SemilinearModel.from_formula("y ~ x + hinge(x, theta)", data).fit()
         >>> round(float(res.params["theta"]), 3)
@@ -174,6 +177,7 @@ class SemilinearModel(LikelihoodModel):
 
         Examples
         --------
+        >>> from sm_nlci import SemilinearModel, datasets
         >>> data = datasets.load("bod")
         >>> res = SemilinearModel.from_expression("y ~ a * (1 - exp(-b * x))", data).fit()
         >>> res.params.round(3).to_dict()
@@ -274,7 +278,10 @@ class SemilinearModel(LikelihoodModel):
 
         Examples
         --------
-        >>> robust = renal.model.fit(cov_type="HC1")
+        >>> from sm_nlci import SemilinearModel, datasets
+        >>> data = datasets.load("renal_a")
+        >>> res = SemilinearModel.from_formula("y ~ x + hinge(x, theta)", data).fit()
+        >>> robust = res.model.fit(cov_type="HC1")
         >>> round(float(robust.bse["theta"]), 2)
         0.23
         """
@@ -314,7 +321,10 @@ class SemilinearModel(LikelihoodModel):
 
         Examples
         --------
-        >>> bod.model.predict([20, 0.5], {"x": [2]}).round(2)
+        >>> from sm_nlci import SemilinearModel, datasets
+        >>> data = datasets.load("bod")
+        >>> res = SemilinearModel.from_expression("y ~ a * (1 - exp(-b * x))", data).fit()
+        >>> res.model.predict([20, 0.5], {"x": [2]}).round(2)
         array([12.64])
         """
         return self._predict(self._vector(params), exog).to_numpy(copy=True)
@@ -325,7 +335,10 @@ class SemilinearModel(LikelihoodModel):
 
         Examples
         --------
-        >>> round(bod.model.loglike(bod.params), 3)
+        >>> from sm_nlci import SemilinearModel, datasets
+        >>> data = datasets.load("bod")
+        >>> res = SemilinearModel.from_expression("y ~ a * (1 - exp(-b * x))", data).fit()
+        >>> round(res.model.loglike(res.params), 3)
         -12.912
         """
         design = self._setup.design
@@ -340,7 +353,10 @@ class SemilinearModel(LikelihoodModel):
 
         Examples
         --------
-        >>> bod.model.score([20, 0.5]).round(2)
+        >>> from sm_nlci import SemilinearModel, datasets
+        >>> data = datasets.load("bod")
+        >>> res = SemilinearModel.from_expression("y ~ a * (1 - exp(-b * x))", data).fit()
+        >>> res.model.score([20, 0.5]).round(2)
         array([-0.34, -2.66])
         """
         design, working = self._setup.design, self._working(params)
@@ -354,7 +370,10 @@ class SemilinearModel(LikelihoodModel):
 
         Examples
         --------
-        >>> bod.model.hessian(bod.params).round(1)
+        >>> from sm_nlci import SemilinearModel, datasets
+        >>> data = datasets.load("bod")
+        >>> res = SemilinearModel.from_expression("y ~ a * (1 - exp(-b * x))", data).fit()
+        >>> res.model.hessian(res.params).round(1)
         array([[  -0.9,   -8.8],
                [  -8.8, -131.1]])
         """

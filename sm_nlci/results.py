@@ -4,42 +4,30 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Mapping, Sequence
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from statsmodels.base.wrapper import ResultsWrapper
 
-from .contracts import RegressionContracts
 from .design.arrays import Array
-from .display import plots
 from .display.summaries import Content
 from .display.text import Summary, Summary2
 from .exceptions import InferenceWarning, NotApplicableError, SemilinearWarning, warn
-from .inference import (
-    bands,
-    curvature,
-    curves,
-    inverse,
-    methods,
-    picture,
-    report,
-    segments,
-    term_tests,
-)
+from .fitted import FittedCurve
+from .inference import curvature, curves, report, term_tests
+from .inference import methods as inference
 from .inference.estimates import Estimates
 from .inference.fit import Fit, FitOptions
 from .inference.likelihood import needs_least_squares
 from .inference.options import check_alpha, quietly
 from .inference.outcomes import ConfidenceSet, HypothesisTest
-from .inference.prediction import Prediction
 from .inference.regions import Region
 from .inference.targets import MeanAt, read_target
 from .views import ConfidenceCurve, ConfidenceRegion, Curvature
 
 
-class SemilinearResults(RegressionContracts):
+class SemilinearResults(FittedCurve):
     """A fitted `SemilinearModel`.
 
     A *target* is a parameter's name, an expression in those names such as ``"log(2) / b"``, a
@@ -59,6 +47,7 @@ class SemilinearResults(RegressionContracts):
 
     Examples
     --------
+    >>> from sm_nlci import SemilinearModel, datasets
     >>> data = datasets.load("renal_a")
     >>> res = SemilinearModel.from_formula("y ~ x + hinge(x, theta)", data).fit()
     >>> res.params.round(2).to_dict()
@@ -74,41 +63,11 @@ class SemilinearResults(RegressionContracts):
         if fit is not None:
             self._fit = fit
 
-    @cached_property
-    def _fit(self) -> Fit:
-        return self.model._fit(self._options)
-
     def _kept_for(self, alpha: float, method: str | None) -> tuple[report.Report, Array] | None:
         kept = self._kept
         return (
             kept if kept and alpha == kept[0].alpha and method in (None, kept[0].method) else None
         )
-
-    @cached_property
-    def wresid(self) -> Array:
-        return self._fit.resid.copy()
-
-    @cached_property
-    def resid(self) -> Array:
-        return self._fit.design.whitener.undo(self.wresid)
-
-    @cached_property
-    def fittedvalues(self) -> Array:
-        return np.array(self._fit.design.fitted(self._fit.params))
-
-    def predict(self, exog: Any = None, transform: bool = True) -> pd.Series:
-        """The fitted mean at new rows, with their index; NaN where a value is missing.
-
-        Examples
-        --------
-        >>> renal.predict({"x": [2, 6]}).round(2).tolist()
-        [55.4, 57.18]
-        """
-        if not transform:
-            raise NotApplicableError(
-                "`exog` must hold the formula's variables; transform=False is not offered."
-            )
-        return self.model._predict(self.params, exog, vars(self).get("_fit"))
 
     def mean_at(self, point: Mapping[str, Any]) -> MeanAt:
         """The mean response at one point, as a target.
@@ -120,7 +79,10 @@ class SemilinearResults(RegressionContracts):
 
         Examples
         --------
-        >>> renal.conf_set(renal.mean_at({"x": 4}))
+        >>> from sm_nlci import SemilinearModel, datasets
+        >>> data = datasets.load("renal_a")
+        >>> res = SemilinearModel.from_formula("y ~ x + hinge(x, theta)", data).fit()
+        >>> res.conf_set(res.mean_at({"x": 4}))
         <95% profile set for mean at x = 4: [64.715, 75.558]>
         """
         if not hasattr(point, "items") or any(np.size(value) != 1 for _, value in point.items()):
@@ -142,13 +104,16 @@ class SemilinearResults(RegressionContracts):
 
         Examples
         --------
-        >>> renal.conf_int(method="clr").round(3)
+        >>> from sm_nlci import SemilinearModel, datasets
+        >>> data = datasets.load("renal_a")
+        >>> res = SemilinearModel.from_formula("y ~ x + hinge(x, theta)", data).fit()
+        >>> res.conf_int(method="clr").round(3)
                    0      1
         theta  3.412  4.825
         """
         if kept := self._kept_for(alpha, method):
             return pd.DataFrame(kept[1], index=self.model.exog_names, copy=True)
-        table, missing = methods.conf_int(self._fit, alpha, method, **options)
+        table, missing = inference.conf_int(self._fit, alpha, method, **options)
         for reason in missing:
             warn(f"A row of the intervals is not available. {reason}", InferenceWarning)
         return table.copy()
@@ -160,10 +125,13 @@ class SemilinearResults(RegressionContracts):
 
         Examples
         --------
-        >>> renal.conf_set("x + hinge(x, theta)")
+        >>> from sm_nlci import SemilinearModel, datasets, hinge
+        >>> data = datasets.load("renal_a")
+        >>> res = SemilinearModel.from_formula("y ~ x + hinge(x, theta)", data).fit()
+        >>> res.conf_set("x + hinge(x, theta)")
         <95% profile set for x + hinge(x, theta): [-10.795, -5.3311]>
         """
-        return methods.conf_set(self._fit, target, alpha, method, **options)
+        return inference.conf_set(self._fit, target, alpha, method, **options)
 
     def compare_intervals(
         self,
@@ -186,13 +154,18 @@ class SemilinearResults(RegressionContracts):
 
         Examples
         --------
-        >>> renal.compare_intervals("theta", methods=["profile", "wald"]).round(2)
+        >>> from sm_nlci import SemilinearModel, datasets
+        >>> data = datasets.load("renal_a")
+        >>> res = SemilinearModel.from_formula("y ~ x + hinge(x, theta)", data).fit()
+        >>> res.compare_intervals("theta", methods=["profile", "wald"]).round(2)
                  lower  upper  length  pieces
         method
         profile   3.50    4.8    1.30       1
         wald      3.52    4.8    1.28       1
         """
-        return _compare(self._fit, target, alpha, methods, conditional_level, **options)
+        return inference.compare_intervals(
+            self._fit, target, alpha, methods, conditional_level, **options
+        )
 
     def test_value(
         self, target: Any, value: Any, method: str | None = None, **options: Any
@@ -204,10 +177,13 @@ class SemilinearResults(RegressionContracts):
 
         Examples
         --------
-        >>> round(bod.test_value(["a", "b"], [20, 0.3]).pvalue, 3)
+        >>> from sm_nlci import SemilinearModel, datasets
+        >>> data = datasets.load("bod")
+        >>> res = SemilinearModel.from_expression("y ~ a * (1 - exp(-b * x))", data).fit()
+        >>> round(res.test_value(["a", "b"], [20, 0.3]).pvalue, 3)
         0.239
         """
-        return methods.test_value(self._fit, target, value, method, **options)
+        return inference.test_value(self._fit, target, value, method, **options)
 
     def test_term(self, param: str, method: str = "davies", **options: Any) -> HypothesisTest:
         """Test whether the terms that hold a nonlinear parameter are needed at all.
@@ -223,7 +199,10 @@ class SemilinearResults(RegressionContracts):
 
         Examples
         --------
-        >>> round(renal.test_term("theta").pvalue, 4)
+        >>> from sm_nlci import SemilinearModel, datasets
+        >>> data = datasets.load("renal_a")
+        >>> res = SemilinearModel.from_formula("y ~ x + hinge(x, theta)", data).fit()
+        >>> round(res.test_term("theta").pvalue, 4)
         0.0012
         """
         return term_tests.test_term(self._fit, param, method, **options)
@@ -235,11 +214,14 @@ class SemilinearResults(RegressionContracts):
 
         Examples
         --------
-        >>> bod.conf_region(["a", "b"]).contains([20, 0.5])
+        >>> from sm_nlci import SemilinearModel, datasets
+        >>> data = datasets.load("bod")
+        >>> res = SemilinearModel.from_expression("y ~ a * (1 - exp(-b * x))", data).fit()
+        >>> res.conf_region(["a", "b"]).contains([20, 0.5])
         True
         """
-        targets = quietly(methods.read_targets)(self._fit, params)
-        name = quietly(methods.choose)(self._fit, method, targets, options)
+        targets = quietly(inference.read_targets)(self._fit, params)
+        name = quietly(inference.choose)(self._fit, method, targets, options)
         return ConfidenceRegion(Region(self._fit, targets, check_alpha(alpha), name, options))
 
     def confidence_curve(
@@ -249,7 +231,10 @@ class SemilinearResults(RegressionContracts):
 
         Examples
         --------
-        >>> figure = bod.confidence_curve("log(2) / b").plot()
+        >>> from sm_nlci import SemilinearModel, datasets
+        >>> data = datasets.load("bod")
+        >>> res = SemilinearModel.from_expression("y ~ a * (1 - exp(-b * x))", data).fit()
+        >>> figure = res.confidence_curve("log(2) / b").plot()
         """
         return ConfidenceCurve(curves.trace(self._fit, target, alpha, values, points))
 
@@ -265,173 +250,28 @@ class SemilinearResults(RegressionContracts):
 
         Examples
         --------
-        >>> round(bod.curvature(transform={"slope": "a * b", "b": "b"}).intrinsic, 3)
+        >>> from sm_nlci import SemilinearModel, datasets
+        >>> data = datasets.load("bod")
+        >>> res = SemilinearModel.from_expression("y ~ a * (1 - exp(-b * x))", data).fit()
+        >>> round(res.curvature(transform={"slope": "a * b", "b": "b"}).intrinsic, 3)
         0.301
         """
         return Curvature(**vars(curvature.measure(self._fit, alpha, transform)))
 
-    def get_prediction(
-        self, exog: Any = None, method: str | None = None, *, weights: Any = None
-    ) -> Prediction:
-        """Pointwise intervals for the mean, and for a new observation, on each row.
-
-        Parameters
-        ----------
-        exog : frame, optional
-            New rows; by default those of the fit.
-        method : {"profile", "delta"}
-        weights : array_like, number or column name, optional
-            Of the new observations. By default 1, or for the fitted rows their own.
-
-        Examples
-        --------
-        >>> renal.get_prediction({"x": [4]}).summary_frame().round(1).iloc[0].tolist()
-        [70.3, 2.0, 64.7, 75.6, 61.6, 78.9]
-        """
-        return Prediction(self._fit, exog, method, weights)
-
-    def conf_band(
-        self,
-        exog: Any = None,
-        alpha: float = 0.05,
-        method: str | None = None,
-        *,
-        over: Any = None,
-        side: str = "both",
-        power: float = 2,
-        center: Any = None,
-        spread: float | None = None,
-    ) -> pd.DataFrame:
-        """A band that holds the whole curve: ``mean``, ``lower`` and ``upper`` on each row.
-
-        Parameters
-        ----------
-        exog : frame, optional
-            Rows that vary in one variable. By default the fitted rows within `over`, with
-            other variables at their means or commonest levels.
-        method : {"bowden", "tube", "scheffe"}
-            By default Bowden's exact band for a straight line, else the tube band.
-        over : pair, optional
-            The interval on which the band holds; by default the range of the data and `exog`.
-        side : {"both", "upper", "lower"}
-            The limit that is left out is infinite.
-        power, center, spread
-            Bowden's shape. `center` may be ``"narrowest"``. The defaults give Working and
-            Hotelling's.
-
-        Returns
-        -------
-        DataFrame
-            With ``attrs["critical_value"]``.
-
-        Examples
-        --------
-        >>> round(bod.conf_band({"x": [2, 4]}).attrs["critical_value"], 2)
-        3.55
-        """
-        return bands.band(
-            self._fit, exog, alpha, method, over, side, power=power, center=center, spread=spread
-        )
-
-    def inverse_prediction(
-        self,
-        y: float,
-        along: str | None = None,
-        alpha: float = 0.05,
-        at: Mapping[str, Any] | None = None,
-        *,
-        new_observation: bool = False,
-        weight: float = 1.0,
-        over: Any = None,
-    ) -> ConfidenceSet:
-        """The set of x at which the mean is `y`.
-
-        Parameters
-        ----------
-        along : str
-            The variable to solve for.
-        at : mapping, optional
-            The other variables; by default their means or commonest levels.
-        new_observation : bool
-            Whether `y` is an observation, of this `weight`, and not a mean.
-        over : pair, optional
-            Where to look; by default wherever the model is defined.
-
-        Examples
-        --------
-        >>> renal.inverse_prediction(55, "x")
-        <95% profile set for x at y = 55: [1.2262, 2.4263] U [5.7951, 6.7661]>
-        """
-        return inverse.inverse_prediction(
-            self._fit, y, along, alpha, at, weight if new_observation else None, over
-        )
-
-    def segments(self, along: str | None = None, alpha: float = 0.05) -> pd.DataFrame:
-        """Each straight stretch's range and slope, with an interval that allows for the breaks.
-
-        Groups with lines of their own get rows of their own, and a column that names them.
-
-        Examples
-        --------
-        >>> renal.segments().round(2)
-           start   end  slope  slope_lower  slope_upper
-        0   1.00  4.16   7.45         4.46        11.49
-        1   4.16  8.00  -7.81       -10.80        -5.33
-        """
-        return segments.segments(self._fit, along, alpha)
-
-    def plot(
-        self, ax: Any = None, *, along: str | None = None, alpha: float = 0.05, band: bool = True
-    ) -> Any:
-        """Draw the data, the curve, its pointwise and simultaneous `band`, and each break's set.
-
-        With covariates the points are partial residuals. Returns the figure.
-
-        Examples
-        --------
-        >>> figure = renal.plot()
-        """
-        return plots.plot_fit(picture.picture(self._fit, along, alpha, band), ax)
-
     def _content(self, alpha: float, method: str | None, options: dict[str, Any]) -> Content:
         kept = self._kept_for(alpha, method)
         found = kept[0] if kept else report.report(self._fit, alpha, method, **options)
-        left = {
-            "Dep. Variable": self.model.endog_names,
-            "Model": "Semilinear",
-            "Method": "Least Squares" if self.norm == 2 else f"L{self.norm:g} norm",
-            "No. Observations": int(self.nobs),
-            "Df Residuals": int(self.df_resid),
-            "Df Model": int(self.df_model),
-            "Covariance Type": self.cov_type,
-        }
-        right = {
-            "R-squared" + ("" if self.k_constant else " (uncentered)"): f"{self.rsquared:.3f}",
-            "Adj. R-squared": f"{self.rsquared_adj:.3f}",
-            "Residual Std. Err.": f"{np.sqrt(self.scale):.4g}",
-            "Log-Likelihood": f"{self.llf:.5g}",
-            "AIC": f"{self.aic:.5g}",
-            "BIC": f"{self.bic:.5g}",
-            "Optimum": "proven" if self.is_proven else "searched",
-        }
-        columns = {name: getattr(self, name) for name in ("params", "bse", "tvalues", "pvalues")}
-        table = pd.DataFrame(columns, index=self.model.exog_names)
-        return Content(
-            "Semilinear Regression Results",
-            self.model.formula or "",
-            left,
-            right,
-            table,
-            self.use_t,
-            found,
-        )
+        return Content.of(self, found)
 
     def summary(self, alpha: float = 0.05, method: str | None = None, **options: Any) -> Summary:
         """The estimates with their intervals, the test for each break, and notes.
 
         Examples
         --------
-        >>> "Test for a break (theta)" in str(renal.summary())
+        >>> from sm_nlci import SemilinearModel, datasets
+        >>> data = datasets.load("renal_a")
+        >>> res = SemilinearModel.from_formula("y ~ x + hinge(x, theta)", data).fit()
+        >>> "Test for a break (theta)" in str(res.summary())
         True
         """
         return self._content(alpha, method, options).summary()
@@ -447,7 +287,10 @@ class SemilinearResults(RegressionContracts):
 
         Examples
         --------
-        >>> renal.summary2().tables[1].shape
+        >>> from sm_nlci import SemilinearModel, datasets
+        >>> data = datasets.load("renal_a")
+        >>> res = SemilinearModel.from_formula("y ~ x + hinge(x, theta)", data).fit()
+        >>> res.summary2().tables[1].shape
         (3, 6)
         """
         return self._content(alpha, method, options).summary2(float_format)
@@ -459,7 +302,10 @@ class SemilinearResults(RegressionContracts):
 
         Examples
         --------
-        >>> renal.get_robustcov_results("HC0").cov_type
+        >>> from sm_nlci import SemilinearModel, datasets
+        >>> data = datasets.load("renal_a")
+        >>> res = SemilinearModel.from_formula("y ~ x + hinge(x, theta)", data).fit()
+        >>> res.get_robustcov_results("HC0").cov_type
         'HC0'
         """
         return self.model.fit(
@@ -472,7 +318,10 @@ class SemilinearResults(RegressionContracts):
 
         Examples
         --------
-        >>> round(float(bod.get_influence().hat_matrix_diag.sum()), 6)
+        >>> from sm_nlci import SemilinearModel, datasets
+        >>> data = datasets.load("bod")
+        >>> res = SemilinearModel.from_expression("y ~ a * (1 - exp(-b * x))", data).fit()
+        >>> round(float(res.get_influence().hat_matrix_diag.sum()), 6)
         2.0
         """
         from .inference.influence import TangentInfluence  # slow to import, and seldom used
@@ -486,8 +335,11 @@ class SemilinearResults(RegressionContracts):
 
         Examples
         --------
-        >>> renal.remove_data()
-        >>> renal.conf_int().shape
+        >>> from sm_nlci import SemilinearModel, datasets
+        >>> data = datasets.load("renal_a")
+        >>> res = SemilinearModel.from_formula("y ~ x + hinge(x, theta)", data).fit()
+        >>> res.remove_data()
+        >>> res.conf_int().shape
         (4, 2)
         """
         with warnings.catch_warnings():
@@ -504,9 +356,6 @@ class SemilinearResults(RegressionContracts):
 
     def __reduce__(self) -> Any:
         return self.model._reduce_results(self)
-
-
-_compare = methods.compare_intervals
 
 
 class SemilinearResultsWrapper(ResultsWrapper):

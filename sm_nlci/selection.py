@@ -31,6 +31,7 @@ class BreakSelection:
 
     Examples
     --------
+    >>> from sm_nlci import datasets, select_breaks
     >>> select_breaks("y ~ x", datasets.load("renal_b"), "x", max_breaks=1).table.shape
     (2, 5)
     """
@@ -77,6 +78,7 @@ def select_breaks(
 
     Examples
     --------
+    >>> from sm_nlci import datasets, select_breaks
     >>> select_breaks("y ~ x", datasets.load("renal_a"), "x", criterion="sequential").n_breaks
     1
     """

@@ -30,7 +30,10 @@ class ConfidenceRegion:
 
     Examples
     --------
-    >>> region = renal.conf_region(["theta", "hinge(x, theta)"], method="clr")
+    >>> from sm_nlci import SemilinearModel, datasets
+    >>> data = datasets.load("renal_a")
+    >>> res = SemilinearModel.from_formula("y ~ x + hinge(x, theta)", data).fit()
+    >>> region = res.conf_region(["theta", "hinge(x, theta)"], method="clr")
     >>> region.contains([4, -15]), region.contains([6, -15])
     (True, False)
     """
@@ -81,7 +84,6 @@ class ConfidenceRegion:
                 regions.append(
                     own if is_own else replace(own, method=name, alpha=alpha, options=options)
                 )
-        self.boundary() if len(own.targets) != 2 else None
         return plots.plot_regions(regions, ax, style)
 
     def __repr__(self) -> str:
@@ -93,7 +95,10 @@ class ConfidenceCurve:
 
     Examples
     --------
-    >>> curve = bod.confidence_curve("b", values=[0.2, 1.0])
+    >>> from sm_nlci import SemilinearModel, datasets
+    >>> data = datasets.load("bod")
+    >>> res = SemilinearModel.from_expression("y ~ a * (1 - exp(-b * x))", data).fit()
+    >>> curve = res.confidence_curve("b", values=[0.2, 1.0])
     >>> curve.to_frame().round(2)
        value    ssr  profile_t  wald_t  confidence
     0    0.2  53.66      -2.06   -1.63        0.89
@@ -144,7 +149,10 @@ class Curvature(CurvatureMeasures):
 
     Examples
     --------
-    >>> found = bod.curvature()
+    >>> from sm_nlci import SemilinearModel, datasets
+    >>> data = datasets.load("bod")
+    >>> res = SemilinearModel.from_expression("y ~ a * (1 - exp(-b * x))", data).fit()
+    >>> found = res.curvature()
     >>> print(f"{found.parameter_effects:.3f} {found.intrinsic:.3f} {found.guide:.3f}")
     2.172 0.301 0.379
     """

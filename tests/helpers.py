@@ -19,11 +19,15 @@ HINGE = "hinge(x, theta)"
 
 
 def fit(formula, data, fit_options=None, **options):
-    return SemilinearModel.from_formula(formula, data, eval_env=1, **options).fit(**(fit_options or {}))
+    return SemilinearModel.from_formula(formula, data, eval_env=1, **options).fit(
+        **(fit_options or {})
+    )
 
 
 def fit_expression(formula, data, fit_options=None, **options):
-    return SemilinearModel.from_expression(formula, data, eval_env=1, **options).fit(**(fit_options or {}))
+    return SemilinearModel.from_expression(formula, data, eval_env=1, **options).fit(
+        **(fit_options or {})
+    )
 
 
 @contextlib.contextmanager
@@ -86,4 +90,7 @@ def assert_printed(actual, printed):
     actual = np.ravel(actual)
     assert len(actual) == len(words), (actual, printed)
     for value, word in zip(actual, words):
-        assert abs(value - float(word)) <= 1.0001 * 10.0 ** -len(word.partition(".")[2]), (value, word)
+        assert abs(value - float(word)) <= 1.0001 * 10.0 ** -len(word.partition(".")[2]), (
+            value,
+            word,
+        )

@@ -43,14 +43,18 @@ class OneTheta:
         values = np.array([np.inf, *map(function, grid), np.inf])
         low = np.flatnonzero((values[1:-1] <= values[:-2]) & (values[1:-1] <= values[2:]))
         # One point stands for the inside of a plateau.
-        low = low[np.maximum(values[low], values[low + 2]) - values[low + 1] > 1e-9 * abs(values.min())]
+        low = low[
+            np.maximum(values[low], values[low + 2]) - values[low + 1] > 1e-9 * abs(values.min())
+        ]
         found = [grid[values[1:-1].argmin()]]
         for i in low[np.argsort(values[low + 1])][:most]:
             found.append(grid[i])
             for j in {max(i - 1, 0), min(i + 1, len(grid) - 1)} - {i}:
                 a, width = grid[i], grid[j] - grid[i]
                 share = optimize.minimize_scalar(
-                    lambda s, a=a, width=width: function(a + s * width), bounds=(0, 1), options={"xatol": 1e-9}
+                    lambda s, a=a, width=width: function(a + s * width),
+                    bounds=(0, 1),
+                    options={"xatol": 1e-9},
                 ).x
                 found.append(a + share * width)
         return found
@@ -63,7 +67,9 @@ class OneTheta:
         if inside[0]:
             found.append(self.limits[0])
         for i in np.flatnonzero(inside[1:] != inside[:-1]):
-            found.append(optimize.brentq(lambda t: self.ssr(t) - level, *self.grid[i : i + 2], xtol=1e-14))
+            found.append(
+                optimize.brentq(lambda t: self.ssr(t) - level, *self.grid[i : i + 2], xtol=1e-14)
+            )
         if inside[-1]:
             found.append(self.limits[1])
         return np.reshape(found, (-1, 2))
@@ -76,11 +82,15 @@ class OneTheta:
             inverse = np.linalg.pinv(columns, rcond=1e-14)
             resid = self.y - columns @ (inverse @ self.y)
             spread = weights @ inverse
-            return -sign * spread @ self.y - np.sqrt((spread @ spread + extra) * max(level - resid @ resid, 0))
+            return -sign * spread @ self.y - np.sqrt(
+                (spread @ spread + extra) * max(level - resid @ resid, 0)
+            )
 
         found = [np.inf, np.inf]
         for low, high in self.theta_set(level):
-            grid = np.r_[self.grid, self.beside, kinks, np.linspace(low, high, 21)].clip(self.grid[0], self.grid[-1])
+            grid = np.r_[self.grid, self.beside, kinks, np.linspace(low, high, 21)].clip(
+                self.grid[0], self.grid[-1]
+            )
             grid = np.unique(grid[(grid >= low) & (grid <= high)])
             for side, sign in enumerate((-1, 1)):
                 places = self._minima(lambda t, sign=sign: end(t, sign), grid, most=8)
@@ -158,7 +168,12 @@ def clr_bound(fixed, column, y, knots, theta0, least):
             for cell in zip(path, path[1:]):
                 nodes, weights = np.polynomial.legendre.leggauss(24)
                 low, width = min(cell), abs(cell[1] - cell[0])
-                total += width / 2 * weights @ [integrand(low + width * (s + 1) / 2, z, away) for s in nodes]
+                total += (
+                    width
+                    / 2
+                    * weights
+                    @ [integrand(low + width * (s + 1) / 2, z, away) for s in nodes]
+                )
     return total
 
 
@@ -168,7 +183,9 @@ def conditional_pvalue(columns, y, grid, theta0, reps=20_000):
     off = np.eye(len(y)) - null @ np.linalg.pinv(null)
     noise = off @ random.normal(size=(len(y), reps))
     resid = off @ y
-    responses = np.c_[y, (y - resid)[:, None] + noise * np.linalg.norm(resid) / np.linalg.norm(noise, axis=0)]
+    responses = np.c_[
+        y, (y - resid)[:, None] + noise * np.linalg.norm(resid) / np.linalg.norm(noise, axis=0)
+    ]
     fitted = [np.linalg.qr(columns(t))[0].T @ responses for t in np.r_[grid, theta0]]
     best = np.max([(part**2).sum(axis=0) for part in fitted], axis=0)
     return np.mean(best[1:] >= best[0] * (1 - 1e-12))
@@ -177,7 +194,9 @@ def conditional_pvalue(columns, y, grid, theta0, reps=20_000):
 def posterior_quantiles(columns, y, knots, nu, shares):
     def density(theta):
         design = columns(theta)
-        return np.linalg.det(design.T @ design) ** -0.5 * ssr_of(design, y) ** (-(len(y) - design.shape[1] + nu) / 2)
+        return np.linalg.det(design.T @ design) ** -0.5 * ssr_of(design, y) ** (
+            -(len(y) - design.shape[1] + nu) / 2
+        )
 
     grid = np.unique(np.concatenate([np.linspace(a, b, 300) for a, b in zip(knots, knots[1:])]))
     mass = integrate.cumulative_trapezoid([density(t) for t in grid], grid, initial=0)

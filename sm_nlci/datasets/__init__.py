@@ -46,8 +46,11 @@ def names() -> list[str]:
 
     Examples
     --------
-    >>> names()
-    ['renal_a', 'renal_b', 'bod', 'siegmund_zhang_errors']
+    >>> from sm_nlci import datasets
+    >>> data = datasets.load("bod")
+    >>> res = SemilinearModel.from_expression("y ~ a * (1 - exp(-b * x))", data).fit()
+    >>> datasets.names()
+    ['renal_a', 'renal_b', 'res', 'siegmund_zhang_errors']
     """
     return list(_TABLES)
 
@@ -64,7 +67,8 @@ def load(name: str) -> pd.DataFrame:
 
     Examples
     --------
-    >>> load("bod").head(2)
+    >>> from sm_nlci import datasets
+    >>> datasets.load("bod").head(2)
          x     y
     0  1.0   8.3
     1  2.0  10.3

@@ -19,6 +19,7 @@ def hinge(x: Any, theta: Any) -> Any:
 
     Examples
     --------
+    >>> from sm_nlci import hinge
     >>> hinge([1, 2, 3, 4], 2.5)
     array([0. , 0. , 0.5, 1.5])
     """
@@ -37,6 +38,7 @@ def hinge_left(x: Any, theta: Any) -> Any:
 
     Examples
     --------
+    >>> from sm_nlci import hinge_left
     >>> hinge_left([1, 2, 3, 4], 2.5)
     array([1.5, 0.5, 0. , 0. ])
     """
@@ -55,6 +57,7 @@ def step(x: Any, theta: Any) -> Any:
 
     Examples
     --------
+    >>> from sm_nlci import step
     >>> step([1, 2, 3, 4], 2)
     array([0., 0., 1., 1.])
     """
@@ -81,6 +84,7 @@ def bent_cable(x: Any, theta: Any, delta: Any) -> Any:
 
     Examples
     --------
+    >>> from sm_nlci import bent_cable
     >>> bent_cable([0, 1, 2, 3, 4], 2, 1)
     array([0.  , 0.  , 0.25, 1.  , 2.  ])
     """
@@ -101,6 +105,7 @@ def hyperbola(x: Any, theta: Any, delta: Any) -> Any:
 
     Examples
     --------
+    >>> from sm_nlci import hyperbola
     >>> hyperbola([2, 6], 2, 9)
     array([3., 5.])
     """
@@ -117,6 +122,7 @@ def offset(expr: Any) -> Any:
 
     Examples
     --------
+    >>> from sm_nlci import offset
     >>> offset(6)
     6
     """

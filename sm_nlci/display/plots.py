@@ -12,14 +12,9 @@ from ..design.arrays import Array
 from ..inference.curves import CurveData
 from ..inference.picture import Picture
 from ..inference.regions import Region
+from .text import method_label
 
 _STYLES = ("-", "--", ":", "-.")
-_METHOD_LABELS = {
-    "profile": "profile (AF)",
-    "clr": "CLR",
-    "clr-exact": "CLR (exact)",
-    "wald": "Wald",
-}
 
 
 def _axes(ax: Any) -> Any:
@@ -75,7 +70,9 @@ def plot_fit(picture: Picture, ax: Any) -> Any:
     outside, seen = _padded(*limits, 2), set()
 
     def once(label: str) -> str | None:
-        return None if label in seen else seen.add(label) or label  # type: ignore[func-returns-value]
+        is_new = label not in seen
+        seen.add(label)
+        return label if is_new else None
 
     for number, one in enumerate(picture.series):
         colour, grid = f"C{number}", _on_axis(one.grid, picture.zone)
@@ -174,6 +171,7 @@ def plot_ssr(curve: CurveData, ax: Any) -> Any:
 
 
 def plot_regions(regions: Sequence[Region], ax: Any, style: dict[str, Any]) -> Any:
+    outlines = [region.curves for region in regions]  # first, since it refuses other than two
     ax, (first, second) = _axes(ax), regions[0].targets
     drawn = [
         line.get_gid().split() for line in ax.lines if (line.get_gid() or "").startswith("region ")
@@ -182,22 +180,20 @@ def plot_regions(regions: Sequence[Region], ax: Any, style: dict[str, Any]) -> A
     def placed(points: Array) -> list[Any]:
         return [_on_axis(points[..., 0], first.zone), _on_axis(points[..., 1], second.zone)]
 
-    for region in regions:
+    for region, curves in zip(regions, outlines):
         drawn.append(["region", region.method, str(region.alpha)])
         methods, levels = (list(dict.fromkeys(item[i] for item in drawn)) for i in (1, 2))
         own = {
             "color": f"C{methods.index(region.method)}",
             "linestyle": _STYLES[levels.index(str(region.alpha)) % len(_STYLES)],
             "linewidth": 1.4,
-            "label": f"{100 * (1 - region.alpha):g}% {_METHOD_LABELS.get(region.method, region.method)}",
+            "label": f"{100 * (1 - region.alpha):g}% {method_label(region.method)}",
         }
-        from matplotlib.cbook import normalize_kwargs
-        from matplotlib.lines import Line2D
-
-        own |= normalize_kwargs(style, Line2D)
-        for curve in region.curves:
-            ax.plot(*placed(curve), gid=" ".join(drawn[-1]), **own)
-            own["label"] = None
+        for number, curve in enumerate(curves):
+            (line,) = ax.plot(*placed(curve), gid=" ".join(drawn[-1]), **own)
+            line.set(**style)
+            if number:
+                line.set_label("_another piece")
     ax.plot(*placed(regions[0].estimate), "+", color="0.1", markersize=9)
     _label(ax.xaxis, first.label, first.zone)
     _label(ax.yaxis, second.label, second.zone)

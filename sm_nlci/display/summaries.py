@@ -12,14 +12,9 @@ import pandas as pd
 from ..inference.curvature import CurvatureMeasures
 from ..inference.outcomes import format_value
 from ..inference.report import Report
-from .text import Block, Summary, Summary2
+from .text import Block, Summary, Summary2, method_label
 
-_METHOD_LABELS = {
-    "profile": "Profile (AF)",
-    "clr": "CLR",
-    "clr-exact": "CLR (exact)",
-    "wald": "Wald",
-}
+_TITLE = "Semilinear Regression Results"
 _TEST_LABELS = {"davies": "Davies' bound", "exact": "simulated"}
 
 
@@ -33,7 +28,6 @@ def _number(value: float, decimals: int = 4) -> str:
 class Content(NamedTuple):
     """`estimates` has the columns params, bse, tvalues and pvalues."""
 
-    title: str
     formula: str
     left: Mapping[str, Any]
     right: Mapping[str, Any]
@@ -41,12 +35,37 @@ class Content(NamedTuple):
     use_t: bool
     report: Report
 
+    @classmethod
+    def of(cls, results: Any, report: Report) -> Content:
+        left = {
+            "Dep. Variable": results.model.endog_names,
+            "Model": "Semilinear",
+            "Method": "Least Squares" if results.norm == 2 else f"L{results.norm:g} norm",
+            "No. Observations": int(results.nobs),
+            "Df Residuals": int(results.df_resid),
+            "Df Model": int(results.df_model),
+            "Covariance Type": results.cov_type,
+        }
+        right = {
+            "R-squared"
+            + ("" if results.k_constant else " (uncentered)"): f"{results.rsquared:.3f}",
+            "Adj. R-squared": f"{results.rsquared_adj:.3f}",
+            "Residual Std. Err.": f"{np.sqrt(results.scale):.4g}",
+            "Log-Likelihood": f"{results.llf:.5g}",
+            "AIC": f"{results.aic:.5g}",
+            "BIC": f"{results.bic:.5g}",
+            "Optimum": "proven" if results.is_proven else "searched",
+        }
+        columns = {name: getattr(results, name) for name in ("params", "bse", "tvalues", "pvalues")}
+        table = pd.DataFrame(columns, index=results.model.exog_names)
+        return cls(results.model.formula or "", left, right, table, results.use_t, report)
+
     def header(self) -> Block:
         sides = (
             [[f"{key}:", str(value)] for key, value in side.items()]
             for side in (self.left, self.right)
         )
-        return Block([a + b for a, b in zip_longest(*sides, fillvalue=["", ""])], None, self.title)
+        return Block([a + b for a, b in zip_longest(*sides, fillvalue=["", ""])], None, _TITLE)
 
     def coefficients(self, headers: Sequence[str]) -> pd.DataFrame:
         alpha, ends = self.report.alpha, self.report.coefficients
@@ -78,7 +97,7 @@ class Content(NamedTuple):
             rows.append(
                 [name, format_value(estimate, zone, width), spread, *(" " + cell for cell in cells)]
             )
-        headers = ["estimate", "std err", *(_METHOD_LABELS.get(m, m) for m in methods)]
+        headers = ["estimate", "std err", *map(method_label, methods)]
         title = f"Nonlinear parameters, with {100 * (1 - report.alpha):g}% intervals"
         return Block(rows, headers, title) if rows else None
 

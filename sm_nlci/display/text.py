@@ -26,6 +26,11 @@ _LATEX = {
 }
 
 
+def method_label(method: str) -> str:
+    labels = {"profile": "Profile (AF)", "clr": "CLR", "clr-exact": "CLR (exact)"}
+    return labels.get(method, method.capitalize())
+
+
 def escape_latex(text: str) -> str:
     return re.sub(r"[\\~^<>|&%$#_{}]|^[\[*]", lambda m: _LATEX.get(m[0], "\\" + m[0]), text)
 

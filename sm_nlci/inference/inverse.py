@@ -56,13 +56,9 @@ def inverse_prediction(
     x, limits = _grid(line, (-np.inf, np.inf) if over is None else line.read_range(over))
 
     def excess(x: Array) -> Array:
-        mean, ends = (
-            line.evaluate(x),
-            line.ends(x, fit.cutoff(alpha), 1 / weight if weight else 0.0),
-        )
-        room = np.where(y > mean, ends[1] - mean, mean - ends[0])
-        ratio = np.where(y == mean, 0.0, np.abs(y - mean) / np.abs(room))
-        return np.where(np.isnan(ratio), np.inf, np.minimum(ratio, 1e6) - 1)
+        lower, upper = line.ends(x, fit.cutoff(alpha), 1 / weight if weight else 0.0)
+        outside = np.arcsinh(np.maximum(lower - y, y - upper) / np.sqrt(fit.variance))
+        return np.where(np.isnan(outside), np.inf, outside.clip(-100, 100))
 
     gaps = line.evaluate(x) - y
     if np.isfinite(gaps).any():  # beyond an overflow, the last verdict stands

@@ -49,7 +49,10 @@ class HypothesisTest:
 
     Examples
     --------
-    >>> test = renal.test_value("theta", 5)
+    >>> from sm_nlci import SemilinearModel, datasets
+    >>> data = datasets.load("renal_a")
+    >>> res = SemilinearModel.from_formula("y ~ x + hinge(x, theta)", data).fit()
+    >>> test = res.test_value("theta", 5)
     >>> round(test.statistic, 2), round(test.pvalue, 4)
     (11.65, 0.027)
     """
@@ -113,7 +116,10 @@ class ConfidenceSet:
 
     Examples
     --------
-    >>> found = renal.conf_set("theta")
+    >>> from sm_nlci import SemilinearModel, datasets
+    >>> data = datasets.load("renal_a")
+    >>> res = SemilinearModel.from_formula("y ~ x + hinge(x, theta)", data).fit()
+    >>> found = res.conf_set("theta")
     >>> found
     <95% profile set for theta: [3.5017, 4.8033]>
     >>> 4 in found, found.upper_status

@@ -53,7 +53,10 @@ class Prediction:
 
     Examples
     --------
-    >>> renal.get_prediction({"x": [4]}).conf_int(obs=True).round(2)
+    >>> from sm_nlci import SemilinearModel, datasets
+    >>> data = datasets.load("renal_a")
+    >>> res = SemilinearModel.from_formula("y ~ x + hinge(x, theta)", data).fit()
+    >>> res.get_prediction({"x": [4]}).conf_int(obs=True).round(2)
     array([[61.6 , 78.95]])
     """
 

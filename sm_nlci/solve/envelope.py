@@ -93,7 +93,10 @@ def piece_ends(
         centre, half = reach(local, targets, which[chosen], levels[chosen], least)
         return half + np.where(rows[:, None] < count, -centre, centre)
 
-    rows, highest = np.arange(2 * count), np.where(np.isnan(heights), -np.inf, heights).argmax(axis=1)
+    rows, highest = (
+        np.arange(2 * count),
+        np.where(np.isnan(heights), -np.inf, heights).argmax(axis=1),
+    )
     on_grid = heights[rows, highest]
     # Near a pole the typical size is huge, so accuracy is also set by the size at the extreme.
     around = np.clip(highest + np.arange(-2, 3)[:, None], 0, len(grid) - 1)

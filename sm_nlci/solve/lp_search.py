@@ -48,7 +48,12 @@ class _Loss:
             move[part] = lp_regression(
                 np.nan_to_num(jacobian, posinf=0, neginf=0), resid, self.norm
             )[1]
-        return move[:, design.n_linear :]
+        change = move[:, design.n_linear :]
+        for k in design.break_forms:
+            columns = design.columns_with([k])
+            if len(columns) == 1:  # the derivative was scaled by the old coefficient
+                change[:, k] /= 1 + move[:, columns[0]] / params[:, columns[0]]
+        return np.nan_to_num(change, posinf=0, neginf=0)
 
     def descend(self, theta: Array, iterations: int) -> tuple[Array, Array]:
         space, m = self.design.space, self.design.n_linear

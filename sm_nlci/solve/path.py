@@ -127,7 +127,10 @@ class Path(Profile):
                 probes[side] = end + (inner - end) * PROBES
         # Between few data points, an extreme may lie just past a kink.
         shares = np.array([0.02, 0.25, 0.5, 0.75, 0.98] if len(grid) < 150 else [0.5])[:, None]
-        extra = [(grid[:-1] + shares * np.diff(grid)).ravel(), np.clip([self.estimate], *grid[[0, -1]])]
+        extra = [
+            (grid[:-1] + shares * np.diff(grid)).ravel(),
+            np.clip([self.estimate], *grid[[0, -1]]),
+        ]
         if np.isfinite(low) and np.isfinite(high):
             extra.append(low + (high - low) * _CROWDED)
         grid = np.unique(np.concatenate([grid, *extra]))

@@ -159,7 +159,9 @@ def _peaks(values: Array, tolerance: Array, count: int) -> tuple[Array, Array]:
     """
     padded = np.full((len(values), values.shape[1] + 2), -np.inf)
     padded[:, 1:-1] = values
-    rows, columns = np.nonzero(values + tolerance[:, None] >= np.maximum(padded[:, :-2], padded[:, 2:]))
+    rows, columns = np.nonzero(
+        values + tolerance[:, None] >= np.maximum(padded[:, :-2], padded[:, 2:])
+    )
     height = values[rows, columns]
     drops = height - padded[rows, np.array([columns, columns + 2])]
     drop = np.where(np.isfinite(drops), drops, 0).max(axis=0)

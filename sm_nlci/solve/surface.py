@@ -121,7 +121,8 @@ class Surface(Profile):
             design = self.design
             found = [self.best, self._others]
             for index in design.break_forms if self._is_rough else ():
-                self.theta_set(index, level) if index in design.space.axes else None
+                if index in design.space.axes:
+                    self.theta_set(index, level)  # fills its trace
                 traced = [p for ssr, p in self._traces.get(index, {}).values() if ssr <= level]
                 points = np.array(traced).reshape(-1, len(self.params))[:, design.n_linear :]
                 found.append(self.fits(points[evenly(len(points), 200)]))

@@ -136,7 +136,10 @@ def walk(
             walkers[lane].learn(distances[i], excess[i], there[i], resolution)
     status = [w.status or (UNBOUNDED if np.isinf(w.outside) else CROSSING) for w in walkers]
     reached = [np.inf if s == UNBOUNDED else w.inside for w, s in zip(walkers, status)]
-    return origin + directions * np.array(reached), status
+    ends = origin + directions * np.array(reached)
+    # A walk only closes in on the end of a target's range, which is most often zero.
+    is_zero = np.equal(status, BOUND) & (np.abs(ends) < 1e-8 * np.abs(origin))
+    return np.where(is_zero & (targets.parameter[which] < 0), 0.0, ends), status
 
 
 def walk_set(profile: Profile, targets: Targets, level: float) -> list[Interval]:

@@ -35,7 +35,15 @@ def speed(words):
     for task, peer, build, aims in CASES:
         for n, aim in aims.items() if all(word in f"{task} {peer}" for word in words) else ():
             ours, theirs = seconds(*build(n))
-            cells = [task, f"{n:,}", show(ours), peer, show(theirs), f"{ours / theirs:.2g}", aim or ""]
+            cells = [
+                task,
+                f"{n:,}",
+                show(ours),
+                peer,
+                show(theirs),
+                f"{ours / theirs:.2g}",
+                aim or "",
+            ]
             print("| " + " | ".join(map(str, cells)) + " |", flush=True)
 
 

@@ -69,7 +69,9 @@ def decay(n):
 
     def peer():
         start = lmfit.create_params(a=1.0, b=2.0, k=0.6)
-        minimizer = lmfit.Minimizer(lambda p: p["a"].value + p["b"].value * np.exp(-p["k"].value * x) - y, start)
+        minimizer = lmfit.Minimizer(
+            lambda p: p["a"].value + p["b"].value * np.exp(-p["k"].value * x) - y, start
+        )
         return lmfit.conf_interval(minimizer, minimizer.minimize(), sigmas=[0.95])
 
     return lambda: decay_fit(data).conf_int(), peer
@@ -101,13 +103,23 @@ HINGE, OLS, OWN = "One hinge: fit, `conf_int()`", "`smf.ols`", "own fit, `conf_i
 # task, peer, builder, and for each number of rows the greatest ratio aimed at
 CASES = [
     (HINGE, OLS, one_hinge(intervals), {100: 3, 10_000: 4, 1_000_000: 3}),
-    ("Weak hinge: fit, `conf_int()`", OLS, one_hinge(intervals, is_weak=True), {100: None, 10_000: None, 1_000_000: None}),
+    (
+        "Weak hinge: fit, `conf_int()`",
+        OLS,
+        one_hinge(intervals, is_weak=True),
+        {100: None, 10_000: None, 1_000_000: None},
+    ),
     (HINGE, "pwlf", one_hinge(intervals, pwlf_fit), {100: None, 10_000: None}),
     (HINGE, "piecewise-regression", one_hinge(intervals, piecewise), {100: None, 10_000: None}),
     ("One hinge: fit, CLR set", OLS, one_hinge(clr), {300: 20, 100_000: 50}),
     ("Weak hinge: fit, CLR set", OLS, one_hinge(clr, is_weak=True), {300: 20, 100_000: 50}),
     ("One hinge: fit, `summary()`", OLS, one_hinge(lambda res: res.summary()), {1_000_000: 40}),
-    ("Weak hinge: fit, `summary()`", OLS, one_hinge(lambda res: res.summary(), is_weak=True), {1_000_000: 40}),
+    (
+        "Weak hinge: fit, `summary()`",
+        OLS,
+        one_hinge(lambda res: res.summary(), is_weak=True),
+        {1_000_000: 40},
+    ),
     ("One hinge: fit, bootstrap set for θ", OLS, one_hinge(bootstrap("theta")), {100: 200}),
     ("One hinge: fit, bootstrap set for a slope", OLS, one_hinge(bootstrap("x")), {100: 200}),
     ("Decay: fit, `conf_int()`", "lmfit, good start", decay, {100: 0.5, 100_000: 0.5}),

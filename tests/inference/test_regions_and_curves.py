@@ -7,7 +7,16 @@ from scipy import stats
 from sm_nlci import datasets
 from sm_nlci.exceptions import FormulaError, NotApplicableError
 
-from ..helpers import BROKEN_LINE, HINGE, assert_printed, broken_line, ends, fit, fit_expression, simulated
+from ..helpers import (
+    BROKEN_LINE,
+    HINGE,
+    assert_printed,
+    broken_line,
+    ends,
+    fit,
+    fit_expression,
+    simulated,
+)
 
 
 def check_outline(res, targets, method, alpha=0.05):
@@ -25,11 +34,18 @@ def check_outline(res, targets, method, alpha=0.05):
 
 @pytest.mark.parametrize(
     ("targets", "method"),
-    [(["theta", HINGE], "clr"), (["Intercept + x * theta", "theta"], "profile"), (["x", HINGE], "profile"), (["theta", "x"], "wald")],
+    [
+        (["theta", HINGE], "clr"),
+        (["Intercept + x * theta", "theta"], "profile"),
+        (["x", HINGE], "profile"),
+        (["theta", "x"], "wald"),
+    ],
 )
 def test_outline_of_a_hinge_region(renal, targets, method):
     (curve,) = check_outline(renal, targets, method)
-    assert_allclose([renal.test_value(targets, p, method).pvalue for p in curve[::15]], 0.05, rtol=2e-3)
+    assert_allclose(
+        [renal.test_value(targets, p, method).pvalue for p in curve[::15]], 0.05, rtol=2e-3
+    )
 
 
 @pytest.mark.parametrize("method", ["profile", "wald", "lack-of-fit", "jackknife"])
@@ -59,7 +75,9 @@ def test_joint_tests_of_a_linear_model_are_f_tests():
     res = fit("y ~ x + z", broken_line())
     expected = res.f_test("x = 1, z = 0.2")
     for method in ("profile", "wald"):
-        assert_allclose(list(res.test_value(["x", "z"], [1, 0.2], method)), [expected.fvalue, expected.pvalue])
+        assert_allclose(
+            list(res.test_value(["x", "z"], [1, 0.2], method)), [expected.fvalue, expected.pvalue]
+        )
 
 
 def test_region_of_all_parameters(renal):
@@ -71,20 +89,29 @@ def test_region_of_all_parameters(renal):
         renal.conf_region(["x", "2 * x"])
 
 
-@pytest.mark.parametrize("target", ["a", "b", "log(2) / b", "a**2 + b", lambda p: p["a"] * p["b"], {"x": 3}])
+@pytest.mark.parametrize(
+    "target", ["a", "b", "log(2) / b", "a**2 + b", lambda p: p["a"] * p["b"], {"x": 3}]
+)
 def test_confidence_curve_passes_through_the_sets_ends(bod, target):
     target = bod.mean_at(target) if isinstance(target, dict) else target
     frame = bod.confidence_curve(target).to_frame()
-    assert list(frame) == ["value", "ssr", "profile_t", "wald_t", "confidence"] and frame.ssr.min() == bod.ssr
+    assert (
+        list(frame) == ["value", "ssr", "profile_t", "wald_t", "confidence"]
+        and frame.ssr.min() == bod.ssr
+    )
     for method, column in (("profile", "profile_t"), ("wald", "wald_t")):
-        at_ends = bod.confidence_curve(target, values=ends(bod.conf_set(target, 0.3, method))).to_frame()
+        at_ends = bod.confidence_curve(
+            target, values=ends(bod.conf_set(target, 0.3, method))
+        ).to_frame()
         assert_allclose(at_ends[column], stats.t.ppf([0.15, 0.85], 4), rtol=1e-5)
     assert_allclose(frame.confidence, 1 - 2 * stats.t.sf(frame.profile_t.abs(), 4), atol=1e-12)
 
 
 def test_curvature_against_reference(bod):
     found = bod.curvature()
-    assert_printed([found.parameter_effects, found.intrinsic, found.guide], "2.17207 0.30114 0.3794")
+    assert_printed(
+        [found.parameter_effects, found.intrinsic, found.guide], "2.17207 0.30114 0.3794"
+    )
     assert_printed([found.rms_parameter_effects, found.rms_intrinsic], "1.32786 0.18441")
     assert_printed([*found.axis_ratios, found.subset_guide], "1.000000 1.008373 0.1801")
     assert_printed(found.subset, "0.34610 0.42388 0.35129 0.13618")
@@ -92,7 +119,9 @@ def test_curvature_against_reference(bod):
 
 
 def test_transform_equals_a_refit_in_the_new_parameters(bod):
-    refit = fit_expression("y ~ slope / exp(r) * (1 - exp(-exp(r) * x))", datasets.load("bod")).curvature()
+    refit = fit_expression(
+        "y ~ slope / exp(r) * (1 - exp(-exp(r) * x))", datasets.load("bod")
+    ).curvature()
     found = bod.curvature(transform={"slope": "a * b", "r": lambda p: np.log(p["b"])})
     for name in ("parameter_effects", "intrinsic", "rms_parameter_effects", "subset"):
         assert_allclose(getattr(found, name), getattr(refit, name), rtol=1e-3)

@@ -9,7 +9,17 @@ from sm_nlci import datasets
 from sm_nlci.exceptions import FitWarning
 
 from .. import plain
-from ..helpers import BROKEN_LINE, HINGE, assert_printed, broken_line, ends, fit, shared, simulated, unwarned
+from ..helpers import (
+    BROKEN_LINE,
+    HINGE,
+    assert_printed,
+    broken_line,
+    ends,
+    fit,
+    shared,
+    simulated,
+    unwarned,
+)
 
 RENAL = {
     "params": ("40.500000 7.450000 -15.260000 4.163827", "29.126667 7.668571 -25.138571 6.493739"),
@@ -69,7 +79,11 @@ def test_set_that_reaches_a_flat_end_runs_to_the_bound_and_frees_the_slope():
     with unwarned():
         res = fit(BROKEN_LINE, simulated(3.5, 0.5))
     found = res.conf_set("theta", 0.1)
-    assert (found.intervals, found.lower_status, found.upper_status) == ([(1, 15)], "bound", "bound")
+    assert (found.intervals, found.lower_status, found.upper_status) == (
+        [(1, 15)],
+        "bound",
+        "bound",
+    )
     assert "unbounded" in (res.conf_set("x").lower_status, res.conf_set("x").upper_status)
     assert np.isfinite(ends(res.conf_set(res.mean_at({"x": 1})))).all()
 
@@ -127,10 +141,17 @@ def random_case(seed):
     """A formula, data and options, with the same model for brute force."""
     random = np.random.default_rng(seed)
     n = random.integers(9, 36)
-    x = [random.uniform(0, 10, n), random.integers(0, 9, n) * 1.0, random.lognormal(0, 1, n)][seed % 3]
+    x = [random.uniform(0, 10, n), random.integers(0, 9, n) * 1.0, random.lognormal(0, 1, n)][
+        seed % 3
+    ]
     x[:5] = [1, 2, 3, 4, 5]
     z, w = random.normal(size=n), random.uniform(0.2, 3, n)
-    y = 0.3 * x + random.choice([0, 0.5, 3]) * plain.ramp(x, np.median(x)) + z + random.normal(size=n)
+    y = (
+        0.3 * x
+        + random.choice([0, 0.5, 3]) * plain.ramp(x, np.median(x))
+        + z
+        + random.normal(size=n)
+    )
     fixed, columns = [
         ("x", [x * 0 + 1, x]),
         ("x + z", [x * 0 + 1, x, z]),
@@ -148,7 +169,12 @@ def random_case(seed):
     term = (lambda x, t: plain.ramp(-x, -t)) if is_left else plain.ramp
     formula = f"y ~ {fixed} + {'hinge_left' if is_left else 'hinge'}(x, theta)"
     brute = plain.broken_line(x, y, np.column_stack(columns), whiten, bounds, term)
-    return formula, pd.DataFrame({"x": x, "y": y, "z": z}), options | {"bounds": bounds and {"theta": bounds}}, brute
+    return (
+        formula,
+        pd.DataFrame({"x": x, "y": y, "z": z}),
+        options | {"bounds": bounds and {"theta": bounds}},
+        brute,
+    )
 
 
 def check_against_brute_force(seed):
@@ -156,9 +182,13 @@ def check_against_brute_force(seed):
     with unwarned():
         res = fit(formula, data, **options)
     assert res.ssr == pytest.approx(brute.least, rel=1e-8)
-    assert_allclose(res.conf_set("theta").intervals, brute.theta_set(brute.level()), rtol=1e-6, atol=1e-8)
+    assert_allclose(
+        res.conf_set("theta").intervals, brute.theta_set(brute.level()), rtol=1e-6, atol=1e-8
+    )
     for j, (name, row) in enumerate(res.conf_int().iloc[:-1].iterrows()):
-        expected = np.array(brute.target_ends(lambda t, j=j: np.eye(len(res.params) - 1)[j], brute.level()))
+        expected = np.array(
+            brute.target_ends(lambda t, j=j: np.eye(len(res.params) - 1)[j], brute.level())
+        )
         is_finite = np.isfinite(row.to_numpy())
         assert_allclose(row[is_finite], expected[is_finite], rtol=1e-6, atol=1e-7, err_msg=name)
         # Brute force stops 1e-6 short of a singular end, where an unbounded end is merely huge.
@@ -180,8 +210,14 @@ def test_against_brute_force_at_length(seed):
 @pytest.mark.parametrize("change", [0, 0.1, 2])
 def test_pruned_scan_of_many_rows(change):
     data = broken_line(700, change, seed=3)
-    res, brute = fit(BROKEN_LINE, data), plain.OneTheta(
-        lambda t: np.c_[np.ones(700), data.x, plain.ramp(data.x, t)], data.y.to_numpy(), np.sort(data.x), 2
+    res, brute = (
+        fit(BROKEN_LINE, data),
+        plain.OneTheta(
+            lambda t: np.c_[np.ones(700), data.x, plain.ramp(data.x, t)],
+            data.y.to_numpy(),
+            np.sort(data.x),
+            2,
+        ),
     )
     assert res.ssr == pytest.approx(brute.least, rel=1e-10)
     assert_allclose(res.conf_set("theta").intervals, brute.theta_set(brute.level()), rtol=1e-6)
@@ -199,14 +235,22 @@ def summary_of(res, point, shift=0.0, x_unit=1.0, y_unit=1.0):
     ]
 
 
-@given(st.integers(0, 10_000), st.sampled_from([0.0, 0.3, 2.0]), st.sampled_from([1e-9, 1, 1e9]), st.sampled_from([1e-9, 1, 1e9]))
+@given(
+    st.integers(0, 10_000),
+    st.sampled_from([0.0, 0.3, 2.0]),
+    st.sampled_from([1e-9, 1, 1e9]),
+    st.sampled_from([1e-9, 1, 1e9]),
+)
 def test_units_origin_and_row_order_change_nothing(seed, change, x_unit, y_unit):
     data = broken_line(25, change, seed).round(3)
     data["x"] = np.round(data.x * 64) / 64  # so that the shift is exact
     point = data.x.min()
     with unwarned():
         expected = summary_of(fit(BROKEN_LINE, data), point)
-        scaled = fit(BROKEN_LINE, data.assign(x=data.x * x_unit, y=data.y * y_unit).sample(frac=1, random_state=1))
+        scaled = fit(
+            BROKEN_LINE,
+            data.assign(x=data.x * x_unit, y=data.y * y_unit).sample(frac=1, random_state=1),
+        )
         shifted = fit(BROKEN_LINE, data.assign(x=data.x + 1e9))
         lifted = fit(BROKEN_LINE, data.assign(y=data.y + 1e6))
     assert_allclose(summary_of(scaled, point, 0, x_unit, y_unit), expected, rtol=1e-6, atol=1e-7)
@@ -214,13 +258,17 @@ def test_units_origin_and_row_order_change_nothing(seed, change, x_unit, y_unit)
     assert_allclose(summary_of(lifted, point)[:-2], expected[:-2], rtol=1e-6, atol=1e-6)
 
 
-@given(st.integers(0, 10_000), st.sampled_from(["theta", "x", "Intercept + x * theta", "log(theta)"]))
+@given(
+    st.integers(0, 10_000), st.sampled_from(["theta", "x", "Intercept + x * theta", "log(theta)"])
+)
 def test_levels_are_nested(seed, target):
     with unwarned():
         res = fit(BROKEN_LINE, broken_line(20, 0.7, seed))
     narrow, wide = res.conf_set(target, 0.2), res.conf_set(target, 0.02)
     assert narrow.estimate in narrow
-    assert all(any(a <= low and high <= b for a, b in wide.intervals) for low, high in narrow.intervals)
+    assert all(
+        any(a <= low and high <= b for a, b in wide.intervals) for low, high in narrow.intervals
+    )
 
 
 def test_break_on_the_second_greatest_x_takes_the_other_derivative():
@@ -253,4 +301,6 @@ def test_bounds_beyond_the_data():
 def test_outlying_x_loses_no_digits():
     data = broken_line(30, seed=1)
     data.loc[0, ["x", "y"]] = 1e6, 2e6
-    assert fit(BROKEN_LINE, data).ssr == pytest.approx(plain.broken_line(data.x, data.y).least, rel=1e-7)
+    assert fit(BROKEN_LINE, data).ssr == pytest.approx(
+        plain.broken_line(data.x, data.y).least, rel=1e-7
+    )

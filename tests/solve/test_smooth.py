@@ -10,7 +10,17 @@ from sm_nlci import SemilinearModel, datasets
 from sm_nlci.exceptions import FitWarning, FormulaError, IdentificationError
 
 from .. import plain
-from ..helpers import BROKEN_LINE, assert_printed, broken_line, ends, fit, fit_expression, nist, shared, unwarned
+from ..helpers import (
+    BROKEN_LINE,
+    assert_printed,
+    broken_line,
+    ends,
+    fit,
+    fit_expression,
+    nist,
+    shared,
+    unwarned,
+)
 
 NIST = (
     "Bennett5 BoxBOD Chwirut1 Chwirut2 DanielWood ENSO Eckerle4 Gauss1 Gauss2 Gauss3 Hahn1 Kirby2 "
@@ -85,13 +95,19 @@ def test_logistic_level():
     assert_printed(res.params, "468.50 3.03586 -0.12386")
     found = res.conf_set("exp(mid - s * log(9))")
     assert res.predict({"x": [found.estimate]})[0] == pytest.approx(res.params["top"] / 10)
-    for end in ends(found):
-        # With the x at a tenth of the top held, the curve has one nonlinear parameter left.
-        def columns(s, end=end):
-            return special.expit(np.log(data.x.to_numpy() / end) / s - np.log(9))[:, None]
+
+    # With the x at a tenth of the top held, the curve has one nonlinear parameter left.
+    def f_ratio(value):
+        def columns(s):
+            return special.expit(np.log(data.x.to_numpy() / value) / s - np.log(9))[:, None]
 
         ssr = plain.OneTheta(columns, data.y.to_numpy(), [-1, -0.01], 100).least
-        assert (ssr - res.ssr) / res.scale == pytest.approx(stats.f.isf(0.05, 1, 9), rel=1e-6)
+        return (ssr - res.ssr) / res.scale
+
+    assert f_ratio(found.upper) == pytest.approx(stats.f.isf(0.05, 1, 9), rel=1e-6)
+    # The curve's tail is a power law, which fits too, so no positive value is too small.
+    assert (found.lower, found.lower_status) == (0, "bound")
+    assert f_ratio(0.01) < stats.f.isf(0.05, 1, 9)
 
 
 def test_best_fit_at_infinity_is_said_to_be_so():
@@ -107,13 +123,18 @@ def test_isomerization():
     formula = "rate ~ t1 * t3 * (n_pent - iso_pent / 1.632) / (1 + t2 * hyd + t3 * n_pent + t4 * iso_pent)"
     res = fit_expression(formula, shared("published/isomerization"))
     assert list(res.params.index) == ["t1", "t3", "t2", "t4"]
-    assert_printed([*res.params.sort_index(), res.ssr], "35.920 0.070843 0.037730 0.167134 3.234482")
+    assert_printed(
+        [*res.params.sort_index(), res.ssr], "35.920 0.070843 0.037730 0.167134 3.234482"
+    )
     assert res.conf_set("t2").upper_status == "unbounded"
 
 
 @pytest.mark.parametrize(
     ("term", "printed"),
-    [("bent_cable", "0.0554442 0.4362283 0.004791367"), ("hyperbola", "0.0626394 0.0975551 0.005148470")],
+    [
+        ("bent_cable", "0.0554442 0.4362283 0.004791367"),
+        ("hyperbola", "0.0626394 0.0975551 0.005148470"),
+    ],
 )
 def test_smooth_bends(term, printed):
     res = fit(f"y ~ x + {term}(x, theta, delta)", shared("published/stagnant_band"))
@@ -124,7 +145,11 @@ def random_curve(family, random):
     """An expression, its function and true parameters, for x in (0, 10)."""
     u = random.uniform
     return {
-        "decay": ("a + b * exp(-k * x)", lambda x, a, b, k: a + b * np.exp(-k * x), [u(-1, 1), u(1, 3), u(0.1, 1.5)]),
+        "decay": (
+            "a + b * exp(-k * x)",
+            lambda x, a, b, k: a + b * np.exp(-k * x),
+            [u(-1, 1), u(1, 3), u(0.1, 1.5)],
+        ),
         "michaelis": ("V * x / (K + x)", lambda x, v, k: v * x / (k + x), [u(1, 3), u(0.3, 8)]),
         "logistic": (
             "lo + (hi - lo) / (1 + exp((mid - x) / s))",
@@ -154,7 +179,12 @@ def check_no_worse_than_a_start_at_the_truth(family, seed):
     x = random.uniform(0.05, 10, random.integers(12, 80))
     y = function(x, *truth) + random.choice([0.01, 0.05, 0.2]) * random.normal(size=len(x))
     with np.errstate(all="ignore"):
-        peer = 2 * optimize.least_squares(lambda p: function(x, *p) - y, truth, xtol=1e-14, ftol=1e-14).cost
+        peer = (
+            2
+            * optimize.least_squares(
+                lambda p: function(x, *p) - y, truth, xtol=1e-14, ftol=1e-14
+            ).cost
+        )
     x_unit, y_unit = 10 ** random.uniform(-6, 6, 2)
     with unwarned():
         res = fit_expression(f"y ~ {expression}", {"x": x * x_unit, "y": y * y_unit})
@@ -184,7 +214,9 @@ def decay(n=40, seed=0, noise=0.1):
 def test_one_theta_against_brute_force(n, noise):
     data = decay(n, noise=noise)
     res = fit("y ~ np.exp(-k * x)", data)
-    brute = plain.OneTheta(lambda k: np.c_[np.ones(n), np.exp(-k * data.x)], data.y.to_numpy(), [0.01, 1, 3], 40)
+    brute = plain.OneTheta(
+        lambda k: np.c_[np.ones(n), np.exp(-k * data.x)], data.y.to_numpy(), [0.01, 1, 3], 40
+    )
     level = brute.level()
     expected = [brute.target_ends(lambda k, row=row: row, level) for row in np.eye(2)]
     assert_allclose(res.conf_int(), [*expected, *brute.theta_set(level)], rtol=1e-6)
@@ -202,7 +234,11 @@ def test_several_thetas_against_constrained_least_squares(target):
         assert_allclose(res.conf_int().loc[target], ends(found), rtol=1e-6)
     for end in ends(found):
         ssr = plain.constrained_ssr(
-            lambda p: function(x, *p), y, lambda p: eval(target, dict(zip(res.params.index, p))), end, [res.params]
+            lambda p: function(x, *p),
+            y,
+            lambda p: eval(target, dict(zip(res.params.index, p))),
+            end,
+            [res.params],
         )
         assert (ssr - res.ssr) / res.scale == pytest.approx(stats.f.isf(0.05, 1, 21), rel=1e-5)
         assert res.test_value(target, end).pvalue == pytest.approx(0.05, rel=1e-5)
@@ -213,7 +249,9 @@ def test_ratio_of_coefficients_is_fiellers_set(slope):
     data = broken_line(20, 0, seed=1).eval(f"y = y - 0.5 * x + 3 + {slope} * x")
     res = fit("y ~ x", data)
     (a, b), cov, f = res.params, res.cov_params().to_numpy(), stats.f.isf(0.05, 1, 18)
-    roots = np.sort(np.roots([b * b - f * cov[1, 1], -2 * (a * b - f * cov[0, 1]), a * a - f * cov[0, 0]]))
+    roots = np.sort(
+        np.roots([b * b - f * cov[1, 1], -2 * (a * b - f * cov[0, 1]), a * a - f * cov[0, 0]])
+    )
     expected = [roots] if slope == 1 else [(-np.inf, roots[0]), (roots[1], np.inf)]
     for target in ("Intercept / x", lambda p: p["Intercept"] / p["x"]):
         assert_allclose(res.conf_set(target).intervals, expected, rtol=1e-6)
@@ -222,7 +260,9 @@ def test_ratio_of_coefficients_is_fiellers_set(slope):
 def test_nonlinear_target_of_a_hinge_model(renal):
     plain_set, through_exp = renal.conf_set("x"), renal.conf_set("exp(x / 5)")
     assert_allclose(ends(through_exp), np.exp(np.divide(ends(plain_set), 5)), rtol=1e-6)
-    assert_allclose(ends(renal.conf_set(lambda p: p["x"] ** 3)), np.power(ends(plain_set), 3), rtol=1e-6)
+    assert_allclose(
+        ends(renal.conf_set(lambda p: p["x"] ** 3)), np.power(ends(plain_set), 3), rtol=1e-6
+    )
 
 
 def test_three_ways_to_write_one_model_agree():
@@ -258,21 +298,32 @@ def test_basis_of_several_columns_and_missing_rows():
 def test_model_with_no_linear_parameter():
     data = decay().eval("y = (y - 1) / 2")
     res = fit_expression("y ~ exp(-k * x)", data)
-    estimate, cov = optimize.curve_fit(lambda x, k: np.exp(-k * x), data.x, data.y, [0.5], ftol=1e-15, xtol=1e-15)
+    estimate, cov = optimize.curve_fit(
+        lambda x, k: np.exp(-k * x), data.x, data.y, [0.5], ftol=1e-15, xtol=1e-15
+    )
     assert_allclose([res.params["k"], res.bse["k"]], [estimate[0], cov[0, 0] ** 0.5], rtol=1e-5)
-    assert_allclose(ends(res.conf_set(res.mean_at({"x": 2})))[::-1], np.exp(-2 * res.conf_int().loc["k"]))
+    assert_allclose(
+        ends(res.conf_set(res.mean_at({"x": 2})))[::-1], np.exp(-2 * res.conf_int().loc["k"])
+    )
 
 
 def test_tied_minima_follow_start_or_a_fixed_order():
     x = np.linspace(0, 10, 40)
     data = {"x": x, "y": 2 * np.exp(-0.2 * x) + 3 * np.exp(-2 * x) + 0.01 * np.sin(7 * x)}
     formula = "y ~ a * exp(-k * x) + b * exp(-m * x)"
-    usual, swapped = fit_expression(formula, data), fit_expression(formula, data, start={"k": 5, "m": 0.1})
+    usual, swapped = (
+        fit_expression(formula, data),
+        fit_expression(formula, data, start={"k": 5, "m": 0.1}),
+    )
     assert usual.params["k"] < usual.params["m"]
     assert_allclose(swapped.params[["b", "m", "a", "k"]], usual.params, rtol=1e-7)
     assert len(usual.conf_set("k").intervals) == 1
     bell = "y ~ a * exp(-x**2 / s**2)"
-    assert fit_expression(bell, data).params["s"] > 0 > fit_expression(bell, data, start={"s": -1}).params["s"]
+    assert (
+        fit_expression(bell, data).params["s"]
+        > 0
+        > fit_expression(bell, data, start={"s": -1}).params["s"]
+    )
 
 
 @pytest.mark.parametrize(
@@ -290,7 +341,9 @@ def test_too_many_thetas_ask_for_start():
 
 
 def test_bounds_cut_a_smooth_set_and_hold_a_linear_parameter():
-    res = fit_expression("y ~ a + b * exp(-k * x)", decay(), bounds={"k": (None, 0.6), "a": (1.2, None)})
+    res = fit_expression(
+        "y ~ a + b * exp(-k * x)", decay(), bounds={"k": (None, 0.6), "a": (1.2, None)}
+    )
     assert res.params["a"] == 1.2 and res.conf_set("a").lower_status == "bound"
     assert res.conf_set("k").upper <= 0.6
 
@@ -303,19 +356,27 @@ def test_domain_edge_is_a_bound():
 
 @pytest.mark.parametrize(
     "formula",
-    ["y ~ a + b * x + c * maximum(x - t, 0)", "y ~ where(x < t, a + b * x, a + b * t + c * (x - t))", "y ~ a + b * x + c * abs(x - t)"],
+    [
+        "y ~ a + b * x + c * maximum(x - t, 0)",
+        "y ~ where(x < t, a + b * x, a + b * t + c * (x - t))",
+        "y ~ a + b * x + c * abs(x - t)",
+    ],
 )
 def test_hinge_spelt_in_other_ways(formula):
     data = broken_line(40, 0.8)
     res, expected = fit_expression(formula, data), fit(BROKEN_LINE, data)
     assert res.ssr == pytest.approx(expected.ssr, rel=1e-9)
-    assert_allclose(res.conf_set("t").intervals[0], expected.conf_set("theta").intervals[0], rtol=1e-6)
+    assert_allclose(
+        res.conf_set("t").intervals[0], expected.conf_set("theta").intervals[0], rtol=1e-6
+    )
 
 
 def test_quadratic_plateau_against_brute_force():
     data = datasets.load("bod")
     res = fit("y ~ I(hinge_left(x, t)**2)", data)
-    brute = plain.broken_line(data.x, data.y, np.ones((6, 1)), term=lambda x, t: plain.ramp(-x, -t) ** 2)
+    brute = plain.broken_line(
+        data.x, data.y, np.ones((6, 1)), term=lambda x, t: plain.ramp(-x, -t) ** 2
+    )
     assert res.ssr == pytest.approx(brute.least)
     assert_allclose(res.conf_set("t").intervals, brute.theta_set(brute.level()), rtol=1e-6)
 

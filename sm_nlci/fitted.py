@@ -1,0 +1,194 @@
+"""The part of the results that is about the fitted curve: values, bands, segments, the plot."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .contracts import RegressionContracts
+from .design.arrays import Array
+from .display import plots
+from .exceptions import NotApplicableError
+from .inference import bands, inverse, picture, segments
+from .inference.fit import Fit
+from .inference.outcomes import ConfidenceSet
+from .inference.prediction import Prediction
+
+
+class FittedCurve(RegressionContracts):
+    """Results that know their rows. After loading, the fit is redone when first needed."""
+
+    @cached_property
+    def _fit(self) -> Fit:
+        return self.model._fit(self._options)
+
+    @cached_property
+    def wresid(self) -> Array:
+        return self._fit.resid.copy()
+
+    @cached_property
+    def resid(self) -> Array:
+        return self._fit.design.whitener.undo(self.wresid)
+
+    @cached_property
+    def fittedvalues(self) -> Array:
+        return np.array(self._fit.design.fitted(self._fit.params))
+
+    def predict(self, exog: Any = None, transform: bool = True) -> pd.Series:
+        """The fitted mean at new rows, with their index; NaN where a value is missing.
+
+        Examples
+        --------
+        >>> from sm_nlci import SemilinearModel, datasets
+        >>> data = datasets.load("renal_a")
+        >>> res = SemilinearModel.from_formula("y ~ x + hinge(x, theta)", data).fit()
+        >>> res.predict({"x": [2, 6]}).round(2).tolist()
+        [55.4, 57.18]
+        """
+        if not transform:
+            raise NotApplicableError(
+                "`exog` must hold the formula's variables; transform=False is not offered."
+            )
+        return self.model._predict(self.params, exog, vars(self).get("_fit"))
+
+    def get_prediction(
+        self, exog: Any = None, method: str | None = None, *, weights: Any = None
+    ) -> Prediction:
+        """Pointwise intervals for the mean, and for a new observation, on each row.
+
+        Parameters
+        ----------
+        exog : frame, optional
+            New rows; by default those of the fit.
+        method : {"profile", "delta"}
+        weights : array_like, number or column name, optional
+            Of the new observations. By default 1, or for the fitted rows their own.
+
+        Examples
+        --------
+        >>> from sm_nlci import SemilinearModel, datasets
+        >>> data = datasets.load("renal_a")
+        >>> res = SemilinearModel.from_formula("y ~ x + hinge(x, theta)", data).fit()
+        >>> res.get_prediction({"x": [4]}).summary_frame().round(1).iloc[0].tolist()
+        [70.3, 2.0, 64.7, 75.6, 61.6, 78.9]
+        """
+        return Prediction(self._fit, exog, method, weights)
+
+    def conf_band(
+        self,
+        exog: Any = None,
+        alpha: float = 0.05,
+        method: str | None = None,
+        *,
+        over: Any = None,
+        side: str = "both",
+        power: float = 2,
+        center: Any = None,
+        spread: float | None = None,
+    ) -> pd.DataFrame:
+        """A band that holds the whole curve: ``mean``, ``lower`` and ``upper`` on each row.
+
+        Parameters
+        ----------
+        exog : frame, optional
+            Rows that vary in one variable. By default the fitted rows within `over`, with
+            other variables at their means or commonest levels.
+        method : {"bowden", "tube", "scheffe"}
+            By default Bowden's exact band for a straight line, else the tube band.
+        over : pair, optional
+            The interval on which the band holds; by default the range of the data and `exog`.
+        side : {"both", "upper", "lower"}
+            The limit that is left out is infinite.
+        power, center, spread
+            Bowden's shape. `center` may be ``"narrowest"``. The defaults give Working and
+            Hotelling's.
+
+        Returns
+        -------
+        DataFrame
+            With ``attrs["critical_value"]``.
+
+        Examples
+        --------
+        >>> from sm_nlci import SemilinearModel, datasets
+        >>> data = datasets.load("bod")
+        >>> res = SemilinearModel.from_expression("y ~ a * (1 - exp(-b * x))", data).fit()
+        >>> round(res.conf_band({"x": [2, 4]}).attrs["critical_value"], 2)
+        3.55
+        """
+        return bands.band(
+            self._fit, exog, alpha, method, over, side, power=power, center=center, spread=spread
+        )
+
+    def inverse_prediction(
+        self,
+        y: float,
+        along: str | None = None,
+        alpha: float = 0.05,
+        at: Mapping[str, Any] | None = None,
+        *,
+        new_observation: bool = False,
+        weight: float = 1.0,
+        over: Any = None,
+    ) -> ConfidenceSet:
+        """The set of x at which the mean is `y`.
+
+        Parameters
+        ----------
+        along : str
+            The variable to solve for.
+        at : mapping, optional
+            The other variables; by default their means or commonest levels.
+        new_observation : bool
+            Whether `y` is an observation, of this `weight`, and not a mean.
+        over : pair, optional
+            Where to look; by default wherever the model is defined.
+
+        Examples
+        --------
+        >>> from sm_nlci import SemilinearModel, datasets
+        >>> data = datasets.load("renal_a")
+        >>> res = SemilinearModel.from_formula("y ~ x + hinge(x, theta)", data).fit()
+        >>> res.inverse_prediction(55, "x")
+        <95% profile set for x at y = 55: [1.2262, 2.4263] U [5.7951, 6.7661]>
+        """
+        return inverse.inverse_prediction(
+            self._fit, y, along, alpha, at, weight if new_observation else None, over
+        )
+
+    def segments(self, along: str | None = None, alpha: float = 0.05) -> pd.DataFrame:
+        """Each straight stretch's range and slope, with an interval that allows for the breaks.
+
+        Groups with lines of their own get rows of their own, and a column that names them.
+
+        Examples
+        --------
+        >>> from sm_nlci import SemilinearModel, datasets
+        >>> data = datasets.load("renal_a")
+        >>> res = SemilinearModel.from_formula("y ~ x + hinge(x, theta)", data).fit()
+        >>> res.segments().round(2)
+           start   end  slope  slope_lower  slope_upper
+        0   1.00  4.16   7.45         4.46        11.49
+        1   4.16  8.00  -7.81       -10.80        -5.33
+        """
+        return segments.segments(self._fit, along, alpha)
+
+    def plot(
+        self, ax: Any = None, *, along: str | None = None, alpha: float = 0.05, band: bool = True
+    ) -> Any:
+        """Draw the data, the curve, its pointwise and simultaneous `band`, and each break's set.
+
+        With covariates the points are partial residuals. Returns the figure.
+
+        Examples
+        --------
+        >>> from sm_nlci import SemilinearModel, datasets
+        >>> data = datasets.load("renal_a")
+        >>> res = SemilinearModel.from_formula("y ~ x + hinge(x, theta)", data).fit()
+        >>> figure = res.plot()
+        """
+        return plots.plot_fit(picture.picture(self._fit, along, alpha, band), ax)
