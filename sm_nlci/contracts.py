@@ -23,6 +23,8 @@ from .inference.targets import replace_names
 class RegressionContracts(LikelihoodModelResults):
     """The statistics and Wald tests of OLS results, from the estimates alone."""
 
+    model: Any
+
     def __init__(self, model: Any, estimates: Estimates, options: FitOptions) -> None:
         self._estimates, self._options = estimates, options
         self.nobs, count = float(estimates.nobs), len(estimates.params)
@@ -34,12 +36,8 @@ class RegressionContracts(LikelihoodModelResults):
             model, estimates.params, unscaled, self.ssr / self.df_resid, use_t=options.use_t
         )
         self.k_constant, self.mse_resid = estimates.k_constant, self.scale
-        self.cov_type, self.cov_kwds, self.norm = (
-            options.cov_type,
-            dict(options.cov_kwds),
-            options.norm,
-        )
-        self.is_proven = estimates.is_proven
+        self.cov_type, self.cov_kwds = options.cov_type, dict(options.cov_kwds)
+        self.norm, self.is_proven = options.norm, estimates.is_proven
 
     def _marked(self, covariance: Array) -> Array:
         """NaN for what has no standard error, and infinite variance for what is undetermined."""
@@ -113,7 +111,8 @@ class RegressionContracts(LikelihoodModelResults):
         if matrix[:, estimates.jumps].any() or moved.any():
             what = "that the data do not determine" if moved.any() else "that is a threshold"
             raise NotApplicableError(
-                f"The hypothesis holds a parameter {what}, which has no standard error. Use test_value."
+                f"The hypothesis holds a parameter {what}, which has no standard error. "
+                "Use test_value."
             )
 
     def _constraints(self, r_matrix: Any) -> tuple[Array, Array]:
@@ -121,20 +120,15 @@ class RegressionContracts(LikelihoodModelResults):
         stand_ins = [f"_p{j}" for j in range(len(names))]
 
         def replaced(item: Any) -> Any:
-            return (
-                replace_names(item, names, stand_ins.__getitem__) if isinstance(item, str) else item
-            )
+            if isinstance(item, dict):
+                return {replaced(key): value for key, value in item.items()}
+            if isinstance(item, list):
+                return [replaced(part) for part in item]
+            is_text = isinstance(item, str)
+            return replace_names(item, names, stand_ins.__getitem__) if is_text else item
 
-        if isinstance(r_matrix, dict):
-            given = {replaced(key): value for key, value in r_matrix.items()}
-        else:
-            given = (
-                [replaced(item) for item in r_matrix]
-                if isinstance(r_matrix, list)
-                else replaced(r_matrix)
-            )
         try:
-            found = patsy.DesignInfo(stand_ins).linear_constraint(given)
+            found = patsy.DesignInfo(stand_ins).linear_constraint(replaced(r_matrix))
         except patsy.PatsyError as error:
             cause = re.sub(r"_p(\d+)", lambda match: names[int(match[1])], error.message)
             raise FormulaError(
@@ -172,13 +166,12 @@ class RegressionContracts(LikelihoodModelResults):
         >>> data = datasets.load("renal_a")
         >>> res = SemilinearModel.from_formula("y ~ x + hinge(x, theta)", data).fit()
         >>> round(float(res.f_test("x = 7, theta = 4").pvalue), 2)
-        0.47
+        0.56
         """
         matrix, values = self._constraints(r_matrix)
         if invcov is None:  # statsmodels judges the rank unscaled, and so loses rows in odd units
-            errors = np.sqrt(np.abs(np.diag(self.cov_params(r_matrix=matrix, cov_p=cov_p))))[
-                :, None
-            ]
+            variances = np.diag(self.cov_params(r_matrix=matrix, cov_p=cov_p))
+            errors = np.sqrt(np.abs(variances))[:, None]
             matrix, values = (part / np.where(errors > 0, errors, 1) for part in (matrix, values))
         return super().wald_test(
             (matrix, values), cov_p, invcov, use_f, df_constraints, scalar is not False
@@ -210,17 +203,14 @@ class RegressionContracts(LikelihoodModelResults):
         groups = {term: rows[np.equal(terms, term)] for term in terms}
         tests = [(term, part) for term, part in groups.items() if len(part) > 1 or not skip_single]
         tests += [(text, rows[[text in term for term in terms]]) for text in combine_terms or ()]
-        records = {}
-        for name, constraint in [*tests, *(extra_constraints or ())]:
-            test = self.wald_test(constraint)
-            records[name] = [
-                test.statistic,
-                float(test.pvalue),
-                len(self._constraints(constraint)[0]),
-            ]
-            records[name] += [test.df_denom] if self.use_t else []
+        tests += extra_constraints or []
+        records = []
+        for _, constraint in tests:
+            test, count = self.wald_test(constraint), len(self._constraints(constraint)[0])
+            records.append([test.statistic, float(test.pvalue), count])
+            records[-1] += [test.df_denom] if self.use_t else []
         columns = ["statistic", "pvalue", "df_constraint", "df_denom"][: 3 + self.use_t]
-        table = pd.DataFrame.from_dict(records, orient="index", columns=columns)
+        table = pd.DataFrame(records, [name for name, _ in tests], columns)
         return WaldTestResults(None, "F" if self.use_t else "chi2", None, table=table)
 
     def t_test_pairwise(self, *args: Any, **kwargs: Any) -> Any:
@@ -293,7 +283,7 @@ class RegressionContracts(LikelihoodModelResults):
         >>> res = SemilinearModel.from_formula("y ~ x + hinge(x, theta)", data).fit()
         >>> fixed = SemilinearModel.from_formula("y ~ x + hinge(x, 5)", data)
         >>> [round(value, 3) for value in res.compare_f_test(fixed.fit())]
-        [11.646, 0.027, 1.0]
+        [12.803, 0.023, 1.0]
         """
         count = self._compared_with(restricted)
         statistic = float((restricted.ssr - self.ssr) / count / self.scale)
@@ -309,7 +299,7 @@ class RegressionContracts(LikelihoodModelResults):
         >>> res = SemilinearModel.from_formula("y ~ x + hinge(x, theta)", data).fit()
         >>> fixed = SemilinearModel.from_formula("y ~ x + hinge(x, 5)", data)
         >>> round(res.compare_lr_test(fixed.fit())[0], 2)
-        10.91
+        11.48
         """
         count, statistic = self._compared_with(restricted), float(2 * (self.llf - restricted.llf))
         return statistic, float(special.chdtrc(count, max(statistic, 0))), float(count)

@@ -220,8 +220,9 @@ def coverage_study(
 
 
 def _add_cases(study: _Study, targets: Any, methods: Any, options: dict[str, Any]) -> list[str]:
-    """Pair each method with the targets that it applies to, on a trial draw; return their labels."""
-    fit, labels = study.draw(study.simulation.generator(0)), []
+    """Pair each method with the targets that it applies to on a trial draw; return labels."""
+    fit = study.draw(study.simulation.generator(0))
+    labels: list[str] = []
     targets = study.setup.spec.names if targets is None else targets
     targets = list(targets) if isinstance(targets, (list, tuple, pd.Index)) else [targets]
     if methods is None:
@@ -250,7 +251,8 @@ def _tabulate(study: _Study, labels: list[str], draws: Array) -> pd.DataFrame:
         hits, lengths = draws[~np.isnan(draws[:, 2 * i]), 2 * i : 2 * i + 2].T
         if len(hits) < len(draws):
             warn(
-                f"{method!r} gave no set for {label!r} in {len(draws) - len(hits)} draws, which are left out.",
+                f"{method!r} gave no set for {label!r} in {len(draws) - len(hits)} draws, "
+                "which are left out.",
                 InferenceWarning,
             )
         if len(hits):

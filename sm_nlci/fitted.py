@@ -118,7 +118,7 @@ class FittedCurve(RegressionContracts):
         >>> data = datasets.load("bod")
         >>> res = SemilinearModel.from_expression("y ~ a * (1 - exp(-b * x))", data).fit()
         >>> round(res.conf_band({"x": [2, 4]}).attrs["critical_value"], 2)
-        3.55
+        3.73
         """
         return bands.band(
             self._fit, exog, alpha, method, over, side, power=power, center=center, spread=spread
@@ -154,7 +154,7 @@ class FittedCurve(RegressionContracts):
         >>> data = datasets.load("renal_a")
         >>> res = SemilinearModel.from_formula("y ~ x + hinge(x, theta)", data).fit()
         >>> res.inverse_prediction(55, "x")
-        <95% profile set for x at y = 55: [1.2262, 2.4263] U [5.7951, 6.7661]>
+        <95% profile set for x at y = 55: [1.2846, 2.3962] U [5.8395, 6.7143]>
         """
         return inverse.inverse_prediction(
             self._fit, y, along, alpha, at, weight if new_observation else None, over

@@ -283,7 +283,7 @@ class SemilinearModel(LikelihoodModel):
         >>> res = SemilinearModel.from_formula("y ~ x + hinge(x, theta)", data).fit()
         >>> robust = res.model.fit(cov_type="HC1")
         >>> round(float(robust.bse["theta"]), 2)
-        0.23
+        0.26
         """
         if not (isinstance(norm, numbers.Real) and 1 <= float(norm) < np.inf):
             raise ValueError(f"`norm` must be a finite number, at least 1; got {norm!r}.")
@@ -357,7 +357,7 @@ class SemilinearModel(LikelihoodModel):
         >>> data = datasets.load("bod")
         >>> res = SemilinearModel.from_expression("y ~ a * (1 - exp(-b * x))", data).fit()
         >>> res.model.score([20, 0.5]).round(2)
-        array([-0.34, -2.66])
+        array([-0.42, -3.95])
         """
         design, working = self._setup.design, self._working(params)
         resid = design.residuals(working)
@@ -374,8 +374,8 @@ class SemilinearModel(LikelihoodModel):
         >>> data = datasets.load("bod")
         >>> res = SemilinearModel.from_expression("y ~ a * (1 - exp(-b * x))", data).fit()
         >>> res.model.hessian(res.params).round(1)
-        array([[  -0.9,   -8.8],
-               [  -8.8, -131.1]])
+        array([[  -0.9,   -9.3],
+               [  -9.3, -132.8]])
         """
         design, working = self._setup.design, self._working(params)
         resid, jacobian = design.residuals(working), design.jacobian(working)

@@ -101,8 +101,8 @@ class ConfidenceCurve:
     >>> curve = res.confidence_curve("b", values=[0.2, 1.0])
     >>> curve.to_frame().round(2)
        value    ssr  profile_t  wald_t  confidence
-    0    0.2  53.66      -2.06   -1.63        0.89
-    1    1.0  42.73       1.60    2.31        0.82
+    0    0.2  56.43      -2.16   -1.63        0.90
+    1    1.0  42.85       1.61    2.31        0.82
     """
 
     def __init__(self, data: CurveData) -> None:

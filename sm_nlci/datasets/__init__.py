@@ -47,10 +47,8 @@ def names() -> list[str]:
     Examples
     --------
     >>> from sm_nlci import datasets
-    >>> data = datasets.load("bod")
-    >>> res = SemilinearModel.from_expression("y ~ a * (1 - exp(-b * x))", data).fit()
     >>> datasets.names()
-    ['renal_a', 'renal_b', 'res', 'siegmund_zhang_errors']
+    ['renal_a', 'renal_b', 'bod', 'siegmund_zhang_errors']
     """
     return list(_TABLES)
 

@@ -75,8 +75,8 @@ def set_up(inputs: Inputs) -> Setup:
     if mean.trees != spec.trees:
         rows = spec.rows(table, mean.trees)
         rows = rows if kept is None else rows.take(kept)
-    nowhere = np.zeros(0)
-    design = Design(mean, rows, y, _whitener(inputs, kept), Space(*[nowhere] * 4))
+    none = np.zeros(0)
+    design = Design(mean, rows, y, _whitener(inputs, kept), Space(none, none, none, none))
     origins = coordinates.shift[[spec.names.index(name) for name in spec.theta_names]]
     design = replace(design, space=build_space(design, spec, inputs.limits, origins))
     return Setup(inputs, design, coordinates, table if kept is None else table.take(kept))

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import patsy
+import patsy.builtins
 
 from ..exceptions import DataError
 from .arrays import Array
@@ -41,6 +42,7 @@ class Coding:
 
 def choose_coding(terms: Sequence[Sequence[str]], values: Mapping[str, Any]) -> Coding:
     """Let patsy order, code and name the terms, given the values of their factors."""
+    values = {code: _with_plain_levels(value) for code, value in values.items()}
     factors = {code: patsy.LookupFactor(code) for term in terms for code in term}
     termlist = [patsy.Term([factors[code] for code in term]) for term in terms]
     (info,) = patsy.design_matrix_builders([termlist], lambda: iter([values]), eval_env=0)
@@ -62,6 +64,13 @@ def choose_coding(terms: Sequence[Sequence[str]], values: Mapping[str, Any]) -> 
         if about.type == "categorical"
     }
     return Coding(list(info.column_names), labels, products, levels)
+
+
+def _with_plain_levels(value: Any) -> Any:
+    """Else patsy reads what C() wraps row by row, and names a level ``np.int64(1)``."""
+    if hasattr(value, "contrast") and np.asarray(value.data).dtype != bool:
+        return patsy.builtins.C(pd.Categorical(value.data), value.contrast, value.levels)
+    return value
 
 
 def plain_level(level: Any) -> Any:

@@ -115,7 +115,7 @@ class _Binder(ast.NodeTransformer):
     """Replaces columns and remembered things by private names, so that none can collide."""
 
     def __init__(self, evaluator: Evaluator, table: Table) -> None:
-        self.evaluator, self.table = evaluator, table
+        self.evaluator, self.table, self.as_label = evaluator, table, False
         self.bound: dict[str, Any] = TERMS | evaluator.scope
 
     def bind(self, value: Any) -> ast.expr:
@@ -132,9 +132,9 @@ class _Binder(ast.NodeTransformer):
     def column_of(self, node: ast.AST) -> str | None:
         return match_column(name_of(node), self.evaluator.columns)
 
-    def visit_Name(self, node: ast.expr, as_label: bool = False) -> ast.expr:
+    def visit_Name(self, node: ast.expr) -> ast.expr:
         name = self.column_of(node)
-        return node if name is None else self.bind(_column(self.table, name, as_label))
+        return node if name is None else self.bind(_column(self.table, name, self.as_label))
 
     def visit_Attribute(self, node: ast.Attribute) -> ast.AST:
         name = self.column_of(node.value)
@@ -164,8 +164,10 @@ class _Binder(ast.NodeTransformer):
         return node
 
     def argument(self, node: ast.expr, called: str | None, zone: str | None) -> ast.expr:
-        if called == "C" and self.column_of(node):
-            return self.visit_Name(node, as_label=True)
+        if called == "C" and not self.as_label:
+            self.as_label = True
+            node, self.as_label = self.visit(node), False
+            return node
         if called in BREAK_TERMS and zone is not None and isinstance(node, ast.Constant):
             value = node.value
             return self.bind(dates.to_days(value, zone) if isinstance(value, str) else value)

@@ -44,7 +44,8 @@ class Limits:
         if min_obs is not None and not (isinstance(min_obs, (int, np.integer)) and min_obs >= 1):
             raise FormulaError(f"`min_obs` must be a whole number, at least 1; got {min_obs!r}.")
         as_dict = [{} if given is None else dict(given.items()) for given in (bounds, start)]
-        return cls(as_dict[0], as_dict[1], trim, min_obs)
+        share, count = None if trim is None else float(trim), int(min_obs or 0) or None
+        return cls(as_dict[0], as_dict[1], share, count)
 
     @property
     def declared(self) -> set[str]:
@@ -58,10 +59,10 @@ def date_zones(spec: Specification) -> dict[str, str]:
         if place.x.op == "data" and place.x.key[0] in spec.zones:
             zones[place.name] = spec.zones[place.x.key[0]]
     for node in (part for root in spec.trees for part in tree.walk(root) if part.op == "add"):
-        x, place = node.args[0], tree.neg(node.args[1])
-        x, place = (place, x) if x.op == "param" else (x, place)
-        if x.op == "data" and x.key[0] in spec.zones and place.op == "param":
-            zones[place.key] = spec.zones[x.key[0]]
+        x, origin = node.args[0], tree.neg(node.args[1])
+        x, origin = (origin, x) if x.op == "param" else (x, origin)
+        if x.op == "data" and x.key[0] in spec.zones and origin.op == "param":
+            zones[origin.key] = spec.zones[x.key[0]]
     return zones
 
 

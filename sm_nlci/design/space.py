@@ -88,7 +88,7 @@ class Space:
         return Space(lower[kept], upper[kept], self.start[kept], self.jumps[kept], axes, chains)
 
     def allows(self, theta: Array) -> Array:
-        allowed = ((theta >= self.lower) & (theta <= self.upper)).all(axis=-1)
+        allowed = np.all((theta >= self.lower) & (theta <= self.upper), axis=-1)
         for chain in self.chains:
             places = theta[..., chain.members]
             allowed &= (places[..., 1:] >= chain.next_after(places[..., :-1])).all(axis=-1)

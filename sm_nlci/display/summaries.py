@@ -106,7 +106,8 @@ class Content(NamedTuple):
         for name, (method, statistic, pvalue) in report.tests.items():
             size = "max |t|" if method == "davies" else "root of max F"
             lines.append(
-                f"Test for a break ({name}): {size} = {statistic:.4g}, p = {pvalue:.3g} ({_TEST_LABELS[method]})"
+                f"Test for a break ({name}): {size} = {statistic:.4g}, "
+                f"p = {pvalue:.3g} ({_TEST_LABELS[method]})"
             )
         notes = [f"The coefficients' intervals are {report.method} intervals."] * bool(
             report.coefficients
@@ -172,9 +173,8 @@ def curvature_summary(measures: CurvatureMeasures) -> Summary:
             for name, *values in measures.subset.itertuples()
         ),
     ]
-    lines = [
-        f"Axis ratios run from {measures.axis_ratios.min():.4f} to {measures.axis_ratios.max():.4f}."
-    ]
+    ratios = measures.axis_ratios
+    lines = [f"Axis ratios run from {ratios.min():.4f} to {ratios.max():.4f}."]
     if measures.parameter_effects > measures.guide:
         lines.append(
             "Parameter-effects curvature is above the guide: Wald intervals and regions are "

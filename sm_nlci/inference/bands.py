@@ -108,7 +108,7 @@ def _bowden(
     )
     # These defaults are the mean and the standard deviation of x, as the fit weights it.
     middle = -(level @ slope) / (slope @ slope)
-    usual = np.linalg.norm(level + middle * slope) / np.linalg.norm(slope)
+    usual = float(np.linalg.norm(level + middle * slope) / np.linalg.norm(slope))
     power, center, spread = shape["power"], shape["center"], shape["spread"]
     power, spread = (
         as_number(power, "`power`", None),

@@ -26,7 +26,8 @@ _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(24)
 
 def needs_constant_variance(fit: Fit) -> str | None:
     if fit.is_robust:
-        return f"it assumes independent errors of constant variance, and this fit is {fit.options.cov_type}"
+        kind = fit.options.cov_type
+        return f"it assumes independent errors of constant variance, and this fit is {kind}"
     return needs_least_squares(fit)
 
 

@@ -39,7 +39,7 @@ class _Conditional:
         usable = np.flatnonzero(np.isfinite(null.ssr))
         result = np.zeros((len(null.t), self.draws.simulation.reps))
         if len(usable):
-            each = [self._statistic(null, lane) for lane in usable]
+            each = [self._statistic(null, lane) for lane in usable.tolist()]
             result[usable] = self.draws.statistics(lambda block: np.array([f(block) for f in each]))
         return result
 

@@ -106,13 +106,13 @@ def measure(fit: Fit, alpha: float, transform: Mapping[str, Any] | None) -> Curv
     tangential = np.einsum("fn,abn->fab", basis, second)
     normal = (second - np.einsum("fab,fn->abn", tangential, basis)).reshape(count**2, -1)
     residual_bend = (normal @ fit.resid).reshape(count, count)
-    normal = np.linalg.qr(normal.T, mode="r").reshape(-1, count, count)
+    normal = np.reshape(np.linalg.qr(normal.T, mode="r"), (-1, count, count))
     if transform is not None:
         hessians = np.array([_hessian(fit, target, root) for target in targets])
         tangential = tangential - np.linalg.solve(jacobian, hessians.reshape(count, -1)).reshape(
             hessians.shape
         )
-    spread, radius = np.sqrt(fit.variance), np.sqrt(fit.variance * count)
+    spread, radius = fit.variance**0.5, (fit.variance * count) ** 0.5
     # With a parameter ordered last, the last axis of the tangent plane is its own direction.
     pulls = np.einsum("pf,fab,pb->pa", units, tangential, units)
     own = dot(pulls, units)

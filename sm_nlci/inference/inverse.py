@@ -32,7 +32,7 @@ def _grid(line: Line, limits: tuple[float, float]) -> tuple[Array, tuple[float, 
         line.rows(x)
     except FormulaError:  # a spline exists only over the data
         limits = (max(limits[0], low), min(limits[1], high))
-    places = np.array([item.place for item in breaks_on(line)])
+    places = breaks_on(line)
     x = np.unique(np.r_[x, places, -just_below(-places), limits])
     return x[np.isfinite(x) & (x >= limits[0]) & (x <= limits[1])], limits
 

@@ -48,7 +48,7 @@ class Line:
         ).T
 
     def read_range(self, over: Any) -> tuple[float, float]:
-        pair = over.get(self.along) if isinstance(over, Mapping) else over
+        pair: Any = over.get(self.along) if isinstance(over, Mapping) else over
         if isinstance(pair, str) or not hasattr(pair, "__len__") or len(pair) != 2:
             raise ValueError(f"`over` must be a pair (low, high) for {self.along!r}; got {over!r}.")
         low, high = (

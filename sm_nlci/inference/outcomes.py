@@ -54,7 +54,7 @@ class HypothesisTest:
     >>> res = SemilinearModel.from_formula("y ~ x + hinge(x, theta)", data).fit()
     >>> test = res.test_value("theta", 5)
     >>> round(test.statistic, 2), round(test.pvalue, 4)
-    (11.65, 0.027)
+    (12.8, 0.0232)
     """
 
     statistic: float

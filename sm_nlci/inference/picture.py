@@ -78,11 +78,9 @@ def picture(fit: Fit, along: str | None, alpha: float, with_band: bool) -> Pictu
     resid = fit.design.y - fit.design.fitted(fit.params)
     lines = lines_along(fit, along)
     for levels, line in lines.items():
-        places = np.array([item.place for item in breaks_on(line)])
         sets = _break_sets(line, alpha)
-        places = np.r_[
-            places, [end for _, pieces in sets for piece in pieces[:10] for end in piece]
-        ]
+        ends = [end for _, pieces in sets for piece in pieces[:10] for end in piece]
+        places = np.r_[breaks_on(line), ends]
         grid = np.linspace(*line.range, 200 if fit.design.n_theta < 2 else 80)
         grid = np.unique(
             np.r_[grid, places, just_below(places), -just_below(-places)].clip(*line.range)

@@ -24,7 +24,7 @@ def pointwise_method(fit: Fit, method: str | None) -> str:
     name = method_name(fit, method)
     reason = likelihood.needs_least_squares(fit) if name == "profile" else None
     if name not in ("profile", "wald"):
-        reason = "over many rows only 'profile' and 'delta' are offered; for one, use conf_set(mean_at(...))"
+        reason = "many rows take only 'profile' and 'delta'; for one, use conf_set(mean_at(...))"
     if reason:
         raise NotApplicableError(f"The method {name!r} does not apply: {reason}.")
     return name

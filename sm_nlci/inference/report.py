@@ -40,8 +40,8 @@ def _set_notes(found: ConfidenceSet, zone: str | None) -> list[str]:
     start, notes = f"The {found.method} set for {found.target}", []
     if len(found.intervals) > 1:
         notes.append(
-            f"{start} is in {len(found.intervals)} pieces: {format_intervals(found.intervals, zone)}. "
-            f"The table shows its outer ends."
+            f"{start} is in {len(found.intervals)} pieces: "
+            f"{format_intervals(found.intervals, zone)}. The table shows its outer ends."
         )
     sides = {"lower": found.lower_status, "upper": found.upper_status}
     if cut := [side for side, status in sides.items() if status == BOUND]:
@@ -63,7 +63,8 @@ def _break_tests(fit: Fit, notes: list[str]) -> dict[str, tuple[str, float, floa
     for name in breaks if fit.options.norm == 2 else ():
         if fit.is_robust:
             notes.append(
-                f"To test for the break with these errors, use test_term({name!r}, method='bootstrap')."
+                f"To test for the break with these errors, use "
+                f"test_term({name!r}, method='bootstrap')."
             )
             continue
         try:
@@ -99,8 +100,8 @@ def _fit_notes(fit: Fit, method: str) -> list[str]:
     notes = fit.doubts()
     if options.norm != 2:
         notes.append(
-            f"This is an L{options.norm:g} fit. Its intervals are Wald intervals from the asymptotic "
-            f"variance omega^2 ({options.cov_kwds.get('errors', 'estimated')} errors)."
+            f"This is an L{options.norm:g} fit. Its intervals are Wald intervals from the "
+            f"asymptotic variance omega^2 ({options.cov_kwds.get('errors', 'estimated')} errors)."
         )
     elif fit.is_known:
         notes.append(f"The error variance is taken as known: {fit.variance:g}.")

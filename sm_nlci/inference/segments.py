@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import ast
 from itertools import product
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -23,13 +23,6 @@ from . import likelihood
 from .fit import Fit
 from .line import Line
 from .options import check_alpha, quietly
-
-
-class Break(NamedTuple):
-    """A place on a line, and the theta that it is, or None for one that is fixed or derived."""
-
-    place: float
-    index: int | None
 
 
 def _zeros(line: Line, distance: Any) -> Array:
@@ -60,39 +53,29 @@ def places_of(line: Line, node: tree.Node, theta: Array) -> Array:
     return _zeros(line, lambda new: line.fit.design.mean.evaluate([node], new.rows, theta)[0])
 
 
-def breaks_on(line: Line) -> list[Break]:
+def breaks_on(line: Line) -> Array:
     """Every corner and jump of the fitted line, and the ends of a bent cable's bend."""
-    fit, found = line.fit, []
+    fit, found = line.fit, [np.zeros(0)]
     spec, mean, theta = fit.setup.spec, fit.design.mean, fit.params[fit.design.n_linear :]
     own = line.rows(np.array(line.range))
     for place in locations(mean.trees):
-        if np.all(own.rows.evaluate([place.rows], {})[0]) and place.op not in (
-            "bent_cable",
-            "hyperbola",
-        ):
-            index = mean.theta_names.index(place.name)
-            if place.x.op == "data" and place.x.key[0] == line.along:
-                found.append(Break(theta[index] + place.x.key[1], index))
-            else:
-                found += [
-                    Break(t, index)
-                    for t in places_of(line, tree.sub(place.x, tree.param(place.name)), theta)
-                ]
+        is_smooth = place.op in ("bent_cable", "hyperbola")
+        if is_smooth or not np.all(own.rows.evaluate([place.rows], {})[0]):
+            continue
+        if place.x.op == "data" and place.x.key[0] == line.along:
+            found.append(theta[[mean.theta_names.index(place.name)]] + place.x.key[1])
+        else:
+            found.append(places_of(line, tree.sub(place.x, tree.param(place.name)), theta))
     for node in {part for root in mean.trees for part in tree.walk(root) if part.op in BREAK_TERMS}:
         distance = tree.sub(*node.args[:2])
         if node.op == "bent_cable":
-            edges = [tree.add(distance, node.args[2]), tree.sub(distance, node.args[2])]
-        else:
-            edges = (
-                [] if node.args[1].op in ("param", "pick") or node.op == "hyperbola" else [distance]
-            )
-        found += [Break(t, None) for edge in edges for t in places_of(line, edge, theta)]
+            edges = (tree.add(distance, node.args[2]), tree.sub(distance, node.args[2]))
+            found += [places_of(line, edge, theta) for edge in edges]
+        elif node.args[1].op not in ("param", "pick") and node.op != "hyperbola":
+            found.append(places_of(line, distance, theta))
     for code in _fixed_breaks(fit):
-        found += [
-            Break(t, None)
-            for t in _zeros(line, lambda new, c=code: spec.evaluator.numbers(c, new.table))
-        ]
-    return sorted(set(found), key=lambda item: item.place)
+        found.append(_zeros(line, lambda new, c=code: spec.evaluator.numbers(c, new.table)))
+    return np.unique(np.concatenate(found))
 
 
 def _fixed_breaks(fit: Fit) -> list[str]:
@@ -157,9 +140,7 @@ def segments(fit: Fit, along: str | None, alpha: float) -> pd.DataFrame:
     has_cable = any(part.op == "bent_cable" for part in parts)
     for levels, line in lines_along(fit, along).items():
         low, high = line.range
-        edges = np.unique(
-            np.clip([low, high, *(item.place for item in breaks_on(line))], low, high)
-        )
+        edges = np.unique(np.r_[low, high, breaks_on(line)].clip(low, high))
         for start, end in zip(edges, edges[1:]):
             slope = _slope(line, start, end)
             if (
@@ -169,8 +150,8 @@ def segments(fit: Fit, along: str | None, alpha: float) -> pd.DataFrame:
                 and _moves_with_theta(line, start, end)
             ):
                 raise NotApplicableError(
-                    f"The fit is not made of straight lines in {line.along!r} whose slopes are sums "
-                    f"of coefficients. Give the slope that you want to conf_set as a target."
+                    f"The fit is not made of straight lines in {line.along!r} whose slopes are "
+                    f"sums of coefficients. Give the slope that you want to conf_set as a target."
                 )
             if slope is not None:
                 records.append({**dict(levels), "start": start, "end": end})

@@ -112,9 +112,9 @@ def methods_for(fit: Fit, param: str) -> list[str]:
 
 
 def _cached_alternative(fit: Fit, param: Any) -> Profile | Problem:
-    key = ("alternative", *_thetas_named(fit, param))
-    if key not in fit.cache:
-        fit.cache[key] = _alternative(fit, list(key[1:]))
+    tested = _thetas_named(fit, param)
+    if (key := ("alternative", *tested)) not in fit.cache:
+        fit.cache[key] = _alternative(fit, tested)
     return fit.cache[key]
 
 
@@ -134,7 +134,7 @@ def test_term(fit: Fit, param: Any, method: str, **options: Any) -> HypothesisTe
         return HypothesisTest(
             *davies_bound(alternative, fit.variance if fit.is_known else None), method
         )
-    settings = {"reps": _REPS[method], "rng": 0, "n_jobs": None, "progress": True} | options
+    settings = {"reps": _REPS[method], "rng": 0, "n_jobs": None, "progress": True, **options}
     scheme = settings.pop("resampling", "wild")
     return _simulated(fit, alternative, method, scheme, Simulation.checked(**settings))
 

@@ -41,7 +41,7 @@ def _nearest(
     """
     point = np.where(np.isfinite(guess), guess, centre)
     size = np.abs(root).max(axis=-1, keepdims=True)
-    regular = np.isfinite(root).all(axis=(1, 2)) & np.isfinite(centre).all(axis=1)
+    regular = np.all(np.isfinite(root), axis=(1, 2)) & np.all(np.isfinite(centre), axis=1)
     scaled = np.where(regular[:, None, None], root / size, np.eye(root.shape[-1]))
     z = np.linalg.solve(scaled, (point - centre)[..., None] / size)[..., 0]
     gap = gap_at(point)

@@ -103,7 +103,7 @@ class _Descent:
             rows = np.concatenate([matrix, rhs], axis=2)
             if self.pin is not None:
                 rows = np.roll(rows, -count, axis=1)
-            factor = np.linalg.qr(_finite(rows), mode="r")
+            factor = np.asarray(np.linalg.qr(_finite(rows), mode="r"))
             move = times(invert_triangle(factor[:, :count, :count]), factor[:, :count, count])
             move = np.where(frozen, 0.0, move / lengths)
             blocked = (theta <= space.lower) & (move < 0) | (theta >= space.upper) & (move > 0)
@@ -152,7 +152,9 @@ class _Descent:
                 trial = np.where(small, 1e-18, damping[lanes])
                 params, promise = self.step(here, trial, frozen[lanes])
                 settled = ~(promise > tolerance * here.ssr + self.problem.noise / 100)
-            lanes, params, promise, small = (p[~settled] for p in (lanes, params, promise, small))
+            going = ~settled
+            lanes, params = lanes[going], params[going]
+            promise, small = promise[going], small[going]
             if not len(lanes):
                 break
             there = self.visit(params, lanes, _scale(state.pick(lanes)))

@@ -14,7 +14,7 @@ def lp_regression(columns: Array, y: Array, norm: float) -> tuple[Array, Array]:
     A column that is collinear with earlier ones gets the coefficient zero.
     """
     factors = orthonormalise(columns.copy(), np.empty((0, y.shape[-1])))
-    basis, defined = factors.basis, factors.finite.all(axis=1) & np.isfinite(y).all(axis=1)
+    basis, defined = factors.basis, np.all(factors.finite, axis=1) & np.all(np.isfinite(y), axis=1)
     y = np.where(defined[:, None], y, 0.0)
     least_squares = times(basis, y)
     resid = y - times(transpose(basis), least_squares)

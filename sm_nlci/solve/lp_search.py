@@ -135,7 +135,7 @@ def lp_fit(profile: Profile, norm: float) -> tuple[Array, bool]:
 
 
 def _regular(profile: Profile, theta: Array, loss: _Loss) -> Array:
-    """The best theta; for a jump the data point below it, and for a hinge a flat end's inner one."""
+    """The best theta: for a jump the data point below, for a hinge a flat end's inner one."""
     best, space = theta[:1].copy(), profile.design.space
     for index in profile.design.break_forms.keys() & space.axes.keys():
         knots = space.axes[index].knots

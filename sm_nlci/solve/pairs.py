@@ -71,7 +71,7 @@ def best_pairs(
             for i, j in ((0, 0), (0, 1), (1, 1))
         ]
         left = [response[i] - np.einsum("ia,iak->ik", own, cross[i]) for i in (0, 1)]
-        free = _solve_pair(*rest, *left)  # type: ignore[call-arg]
+        free = _solve_pair(*rest, *left)
         floor = problem.null_ssr - dot(own, own)[:, None] - free[0] * left[0] - free[1] * left[1]
         is_sound = rest[0] * rest[2] - rest[1] ** 2 > 1e-9 * (gram[0] * rest[2] + rest[0] * gram[2])
         is_sound &= (rest[0] > 0) & (rest[2] > 0)

@@ -91,7 +91,7 @@ class Profile(ABC):
     def closures(
         self, index: int, intervals: list[Interval], always: bool = False
     ) -> list[Interval]:
-        """Move ends that lie a rounding error from a jump, or `always` from a data point, onto it."""
+        """Move ends within rounding of a jump, or `always` of any data point, onto it."""
         space = self.design.space
         if not (always or space.jumps[index]) or index not in space.axes:
             return intervals

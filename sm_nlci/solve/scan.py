@@ -301,7 +301,7 @@ class BreakScan(Path):
         return bool(np.isfinite(self.least))
 
     def coordinates(self, vectors: Array, t: Array) -> Array:
-        """Vectors that are off the fixed columns, on `directions`: ``(len(t), q, len(vectors))``."""
+        """Vectors that are off the fixed columns, on `directions`: ``(thetas, q, vectors)``."""
         segments = self.segments(t)
         local, u = self._local(t, segments), t - self.sums.anchors[segments]
         inverse = transpose(invert_triangle(local.triangle)) * ~local.unsure[:, None, None]

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 
 from ..design import tree
@@ -48,7 +50,8 @@ def _spread_out(ssr: Array, theta: Array, count: int) -> Array:
     order = order[np.isfinite(ssr[order])]
     ranks = (np.argsort(np.argsort(theta, axis=0), axis=0) / len(theta))[order]
     radius = 0.25 * (2 * count) ** (-1 / theta.shape[1])
-    free, chosen = np.ones(len(order), dtype=bool), []
+    free = np.ones(len(order), dtype=bool)
+    chosen: list[Any] = []
     while free.any() and len(chosen) < count:
         chosen.append(free.argmax())
         free &= np.abs(ranks - ranks[chosen[-1]]).max(axis=1) > radius
@@ -86,13 +89,13 @@ def search(problem: Problem, effort: float = 1.0) -> tuple[Array, Array]:
         if not len(ssr) or ssr[0] <= problem.noise or idle >= (1 if count == 2 else 2):
             break
         fresh = draw(design, 256, seed)
-        starts = []
+        restarts = []
         for block in blocks:
             changed = space.repair(
                 space.in_order(np.where(block, fresh, theta[min(idle, len(ssr) - 1)]))
             )
-            starts.append(_spread_out(screen(changed), changed, max(2, 32 // len(blocks))))
-        found, there = _race(problem, np.concatenate(starts))
+            restarts.append(_spread_out(screen(changed), changed, max(2, 32 // len(blocks))))
+        found, there = _race(problem, np.concatenate(restarts))
         idle = 0 if found.min(initial=np.inf) < ssr[0] * (1 - 1e-6) else idle + 1
         ssr, theta = distinct(np.r_[ssr, found], np.r_[theta, there], 12)
     return ssr, theta

@@ -42,7 +42,10 @@ def solve(design: Design, names: Sequence[str], check: bool = True) -> Profile:
     else:
         profile = BreakScan(problem) if design.break_forms else CurveScan(problem)
     if not profile.has_regular_fit:
-        for theta in draw(design, 64):
+        points = draw(design, 64)
+        # A column that is zero says less about the cause than one that is collinear.
+        zeros = [np.sum(~design.raw(problem.moving_trees, t).any(axis=1)) for t in points]
+        for theta in points[np.argsort(zeros, kind="stable")]:
             if np.isfinite(problem.fits(theta[None]).ssr[0]) and design.space.allows(theta):
                 _refuse_collinear(design, problem.fixed + problem.moving, theta, names)
         raise IdentificationError(
@@ -99,7 +102,7 @@ def _refuse_if_never_identified(profile: Profile, names: Sequence[str]) -> None:
     if not tangents:
         return
     null = min(tangents, key=lambda tangent: len(tangent.null)).null
-    tangled = [name for name, involved in zip(names, null.any(axis=0)) if involved]
+    tangled = [name for name, involved in zip(names, np.any(null, axis=0)) if involved]
     raise IdentificationError(
         f"The data cannot separate the parameters {tangled}: different values give the same fit. "
         f"Remove or fix one of them, or add rows; there may be too few distinct x."

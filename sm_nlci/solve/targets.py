@@ -66,7 +66,7 @@ class LinearTargets(Targets):
     def __init__(self, matrix: Array, n_linear: int) -> None:
         super().__init__(len(matrix), n_linear)
         self.matrix = matrix
-        self.uses_beta = matrix[:, :n_linear].any(axis=1)
+        self.uses_beta = np.any(matrix[:, :n_linear], axis=1)
         is_one = ((matrix != 0).sum(axis=1) == 1) & (matrix.sum(axis=1) == 1) & ~self.uses_beta
         self.parameter = np.where(is_one, matrix.argmax(axis=1) - n_linear, -1)
 

@@ -42,10 +42,8 @@ def jacobian_of(res, x):
 )
 @pytest.mark.parametrize("use_t", [None, True])
 def test_covariances_equal_statsmodels_on_the_jacobian(cov_type, kwds, use_t):
-    data, options = (
-        broken_line(80, seed=2),
-        {"cov_type": cov_type, "cov_kwds": kwds, "use_t": use_t},
-    )
+    data = broken_line(80, seed=4)
+    options = {"cov_type": cov_type, "cov_kwds": kwds, "use_t": use_t}
     res = fit(BROKEN_LINE, data, options, weights="w")
     jacobian = jacobian_of(res, data.x.to_numpy())
     assert res.params["theta"] not in data.x.to_numpy()
@@ -164,7 +162,7 @@ def test_wild_bootstrap_against_plain_sign_flips():
 
 @pytest.mark.parametrize(
     ("target", "row", "value"),
-    [(HINGE, lambda t: [0, 0, 1], 2.0), ({"x": 5}, lambda t: [1, 5, plain.ramp(5, t)], 2.6)],
+    [(HINGE, lambda t: [0, 0, 1], 0.4), ({"x": 5}, lambda t: [1, 5, plain.ramp(5, t)], 2.6)],
 )
 def test_bootstrap_against_plain_refits(target, row, value):
     data, grid = broken_line(20, 0.6, seed=2), np.linspace(1, 9, 401)

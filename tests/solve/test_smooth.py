@@ -22,11 +22,12 @@ from ..helpers import (
     unwarned,
 )
 
-NIST = (
+_NIST_NAMES = (
     "Bennett5 BoxBOD Chwirut1 Chwirut2 DanielWood ENSO Eckerle4 Gauss1 Gauss2 Gauss3 Hahn1 Kirby2 "
     "Lanczos1 Lanczos2 Lanczos3 MGH09 MGH10 MGH17 Misra1a Misra1b Misra1c Misra1d Nelson "
     "Ratkowsky2 Ratkowsky3 Roszman1 Thurber"
-).split()
+)
+NIST = _NIST_NAMES.split()
 
 
 def nist_fit(name, start=None):
@@ -120,7 +121,10 @@ def test_best_fit_at_infinity_is_said_to_be_so():
 
 
 def test_isomerization():
-    formula = "rate ~ t1 * t3 * (n_pent - iso_pent / 1.632) / (1 + t2 * hyd + t3 * n_pent + t4 * iso_pent)"
+    formula = (
+        "rate ~ t1 * t3 * (n_pent - iso_pent / 1.632) "
+        "/ (1 + t2 * hyd + t3 * n_pent + t4 * iso_pent)"
+    )
     res = fit_expression(formula, shared("published/isomerization"))
     assert list(res.params.index) == ["t1", "t3", "t2", "t4"]
     assert_printed(
