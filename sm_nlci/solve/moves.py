@@ -46,6 +46,9 @@ class Placement:
     def __init__(self, problem: Problem, theta: Array) -> None:
         self.problem, self.design = problem, problem.design
         self.theta, self.ssr = theta, np.inf
+        # With very many rows, kinks leave minima a thousandth of an error variance apart.
+        nobs = self.design.nobs
+        self.tolerance = 1e-3 / nobs if nobs > 100_000 else 1e-9 / np.sqrt(nobs)
         self.offer(theta[None])
 
     def offer(self, points: Array) -> bool:
@@ -56,11 +59,15 @@ class Placement:
         ssr, before = self.problem.fits(points).regular_ssr, self.ssr
         if ssr.min() <= before * (1 + 1e-14):
             self.theta, self.ssr = points[ssr.argmin()], float(ssr.min())
-        return self.ssr < before * (1 - 1e-9 / np.sqrt(self.design.nobs)) - self.problem.noise
+        return self.ssr < before * (1 - self.tolerance) - self.problem.noise
 
     def slide(self) -> bool:
         frozen = on_knots(self.design, self.theta)
-        _, params = descend(self.problem, self.theta[None], frozen=frozen, iterations=12)
+        if self.design.nobs > 100_000:  # too fine a kink to hold a break
+            frozen[:] = False
+        _, params = descend(
+            self.problem, self.theta[None], frozen=frozen, iterations=12, tolerance=self.tolerance / 10
+        )
         return self.offer(params[:, self.design.n_linear :])
 
     def _places(self, index: int, theta: Array, ceiling: float, count: int) -> Array:

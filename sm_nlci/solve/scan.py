@@ -199,6 +199,25 @@ class BreakScan(Path):
         return t[:, :-1]
 
     def _nodes_of(self, segments: Array) -> Nodes:
+        found = []
+        if len(segments) > 2000 and self.is_single and not self.jumps:
+            # Most segments need only their start and, in a few, a turning point.
+            start = self.sums.edges[segments]
+            ssr, singular = self._ssr(start, segments, check=False)
+            turns = self._turning_points(segments, start, start)
+            is_plain = np.isfinite(self.floors[segments]) & ~singular
+            is_plain &= np.r_[is_plain[1:] & (np.diff(segments) == 1), False]
+            for t in turns.T:
+                is_plain &= ~((t > start) & (t < self.sums.edges[segments + 1]))
+            found.append(Nodes(start[is_plain], ssr[is_plain], singular[is_plain]))
+            segments = segments[~is_plain]
+        t, ssr, singular = map(np.concatenate, zip(self._all_nodes_of(segments), *found))
+        order = np.argsort(t, kind="stable")
+        order = order[np.r_[True, np.diff(t[order]) > 0]]
+        return Nodes(t[order], ssr[order], singular[order])
+
+    def _all_nodes_of(self, segments: Array) -> Nodes:
+        """Five nodes for each segment, sorted so that the best of equal ones comes first."""
         low, high = self._ends(segments)
         middle, margin = (low + high) / 2, 1e-9 * (high - low)
         inner = self._turning_points(segments, low, high)
@@ -217,9 +236,7 @@ class BreakScan(Path):
         if self.jumps or not self.is_single:
             ssr[singular.all(axis=1)] = np.inf
         order = np.lexsort((ssr.ravel(), t.ravel()))
-        t, ssr, singular = t.ravel()[order], ssr.ravel()[order], singular.ravel()[order]
-        is_new = np.r_[True, t[1:] > t[:-1]]
-        return Nodes(t[is_new], ssr[is_new], singular[is_new])
+        return Nodes(t.ravel()[order], ssr.ravel()[order], singular.ravel()[order])
 
     def nodes(self, level: float) -> Nodes:
         if self._nodes is None or self._nodes[0] < level:

@@ -59,7 +59,8 @@ class Surface(Profile):
                 placement.improve()
             best = min(placements, key=lambda placement: placement.ssr)
             if middle is not problem:
-                best = Placement(problem, best.theta)
+                in_order = design.take(design.canonical_order)  # spares each scan a sort
+                best = Placement(Problem(in_order), best.theta)
                 best.settle()
             self.is_proven = best.prove()
             return np.r_[best.theta[None], theta]
