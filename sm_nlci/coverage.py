@@ -5,6 +5,7 @@ from __future__ import annotations
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -220,28 +221,32 @@ def coverage_study(
 
 
 def _add_cases(study: _Study, targets: Any, methods: Any, options: dict[str, Any]) -> list[str]:
-    """Pair each method with the targets that it applies to on a trial draw; return labels."""
-    fit = study.draw(study.simulation.generator(0))
-    labels: list[str] = []
+    """Pair each method with the targets that it applies to, and return their labels."""
+    # Some refusals depend on the data, so one trial draw would not do.
+    trial = cache(lambda number: study.draw(study.simulation.generator(number)))
+
+    def applies(name: str, given: Any) -> bool:
+        refusal = inference.METHODS[name].refusal
+        return any(refusal(fit, [read_target(fit, given)]) is None for fit in map(trial, range(8)))
+
     targets = study.setup.spec.names if targets is None else targets
     targets = list(targets) if isinstance(targets, (list, tuple, pd.Index)) else [targets]
+    if not targets:
+        raise ValueError("`targets` is empty. Leave it out to study every parameter.")
     if methods is None:
-        methods = ["profile", "wald"] if study.options.norm == 2 else ["wald"]
-        methods = [
-            m
-            for m in methods
-            if any(m in inference.applicable(fit, [read_target(fit, t)]) for t in targets)
-        ]
+        usual = ["profile", "wald"]
+        methods = [m for m in usual if any(applies(m, given) for given in targets)] or usual
+    labels = []
     for method in [methods] if isinstance(methods, str) else methods:
-        name, count = inference.method_name(fit, method), len(labels)
-        for given in targets:
-            target = read_target(fit, given)
-            if inference.METHODS[name].refusal(fit, [target]) is None:
-                value = float(target.function.value(study.truth, FIRST)) + target.shift
-                study.cases.append((name, given, value, options.get(method, {})))
-                labels.append(target.label)
-        if len(labels) == count:
-            inference.choose(fit, name, [target], {})
+        name = inference.method_name(trial(0), method)
+        usable = [given for given in targets if applies(name, given)]
+        if not usable:
+            inference.choose(trial(0), name, [read_target(trial(0), targets[0])], {})
+        for given in usable:
+            target = read_target(trial(0), given)
+            value = float(target.function.value(study.truth, FIRST)) + target.shift
+            study.cases.append((name, given, value, options.get(method, options.get(name, {}))))
+            labels.append(target.label)
     return labels
 
 

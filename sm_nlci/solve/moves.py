@@ -66,7 +66,11 @@ class Placement:
         if self.design.nobs > 100_000:  # too fine a kink to hold a break
             frozen[:] = False
         _, params = descend(
-            self.problem, self.theta[None], frozen=frozen, iterations=12, tolerance=self.tolerance / 10
+            self.problem,
+            self.theta[None],
+            frozen=frozen,
+            iterations=12,
+            tolerance=self.tolerance / 10,
         )
         return self.offer(params[:, self.design.n_linear :])
 
