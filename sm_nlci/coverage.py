@@ -146,7 +146,8 @@ def coverage_study(
     params : mapping or array_like, optional
         The true parameters; needed with a model.
     scale : float, optional
-        The true error variance. By default that of the results, or 1 for a model.
+        The true error variance. By default that of the results, or 1 for a model. A variance
+        that the fit takes as known stays as it was given.
     targets : list, optional
         By default every parameter.
     methods : list of str, optional
@@ -154,7 +155,8 @@ def coverage_study(
     errors : str or callable
         ``"normal"``, ``"t"``, ``"laplace"``, ``"logistic"``, ``"uniform"``, ``"gumbel"`` or
         ``"skew-normal"``, each with mean 0 and variance 1 where these exist; or
-        ``errors(rng, size)``. They are multiplied by the root of `scale`.
+        ``errors(rng, size)``. They are multiplied by the root of `scale`. The named errors are
+        independent whatever the `cov_type`; for clusters or serial correlation, give a function.
     shape : float
         The degrees of freedom of t, or the slant of the skew normal.
     reps, rng, n_jobs, progress
@@ -202,6 +204,8 @@ def coverage_study(
     if not np.isfinite(setup.design.fitted(truth)).all():
         raise ValueError("The model is undefined at the true `params`.")
     design, simulation = setup.design, Simulation.checked(reps, rng, n_jobs, progress)
+    if (design.space.in_order(theta := truth[design.n_linear :]) != theta).any():
+        raise ValueError("Give the true breaks in ascending order, as every fit reports them.")
     breaks = [design.mean.theta_names[k] for k in design.space.axes] if options.norm == 2 else []
     study = _Study(
         setup,

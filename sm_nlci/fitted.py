@@ -135,7 +135,7 @@ class FittedCurve(RegressionContracts):
         weight: float = 1.0,
         over: Any = None,
     ) -> ConfidenceSet:
-        """The set of x at which the mean is `y`.
+        """The set of x at which the mean is `y`: those whose pointwise interval holds it.
 
         Parameters
         ----------

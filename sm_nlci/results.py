@@ -195,7 +195,8 @@ class SemilinearResults(FittedCurve):
         method : {"davies", "exact", "bootstrap"}
             Davies' bound, simulation under normal errors, or the wild bootstrap. The statistic
             is the greatest ``|t|`` over the parameter; for several columns, the root of the
-            greatest F.
+            greatest F. Terms that hold several parameters are fitted on a fixed design of
+            their values, which keeps the level but may fall short of the best fit.
 
         Examples
         --------

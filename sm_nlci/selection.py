@@ -115,6 +115,9 @@ def select_breaks(
         rows.append(
             {name: getattr(res, name) for name in ("ssr", "df_resid", "aic", "bic", "is_proven")}
         )
+        if res._fit.is_known:  # the results' own criteria estimate the variance, as OLS's do
+            misfit, size = res.ssr / res._fit.variance, len(res.params)
+            rows[-1] |= {"aic": misfit + 2 * size, "bic": misfit + np.log(res.nobs) * size}
         if criterion == "sequential":
             rows[-1]["pvalue"] = _one_more(res, f"{stem}{count}", term) if count else np.nan
         if rows[-1].get("pvalue", 0) > alpha or res._fit.is_exact:

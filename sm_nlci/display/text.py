@@ -42,19 +42,22 @@ class Block(NamedTuple):
     headers: list[str] | None = None
     title: str | None = None
 
-    def table(self, escape: Callable[[str], str] = str) -> SimpleTable:
+    @property
+    def width(self) -> int:
+        return max(map(len, self.table().as_text().splitlines()))
+
+    def table(self, escape: Callable[[str], str] = str, padding: int = 0) -> SimpleTable:
+        """With `padding`, the labels take so many more places in the text form."""
         rows = [[escape(cell) for cell in row] for row in self.rows]
         title = self.title and escape(self.title)
         stubs, cells = [row[0] for row in rows], [row[1:] for row in rows]
+        first = max(map(len, stubs)) + padding
         if self.headers is None:
-            style = {
-                **fmt_2cols,
-                "data_aligns": "rlr",
-                "colsep": "  ",
-                "colwidths": [17, 18, 19, 17],
-            }
-            return SimpleTable(cells, None, stubs, title, txt_fmt=style | {"data_fmts": ["%s"]})
-        style = {**fmt_params, "data_fmts": ["%s"], "colwidths": 9, "colsep": " "}
+            style = {"data_aligns": "rlr", "colsep": "  ", "colwidths": [first, 15, 19, 15]}
+            style = fmt_2cols | style | {"data_fmts": ["%s"]}
+            return SimpleTable(cells, None, stubs, title, txt_fmt=style)
+        widths = [first] + [7 if self.title else 9] * len(self.headers)
+        style = fmt_params | {"data_fmts": ["%s"], "colwidths": widths, "colsep": " "}
         headers = [escape(header) for header in self.headers]
         return SimpleTable(cells, headers, stubs, title, txt_fmt=style)
 
@@ -103,7 +106,8 @@ class Summary(_Escaped, summary.Summary):
     def __init__(self, blocks: Sequence[Block], lines: Sequence[str]) -> None:
         super().__init__()
         self.blocks, self.lines = blocks, list(lines)
-        self.tables = [block.table() for block in blocks]
+        width = max(WIDTH, *(block.width for block in blocks))
+        self.tables = [block.table(padding=width - block.width) for block in blocks]
         self.extra_txt = "\n".join(wrapped(lines)) or None
 
     def add_extra_txt(self, etext: Sequence[str]) -> None:

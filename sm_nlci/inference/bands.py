@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -25,7 +25,7 @@ from .bowden import Bowden
 from .davies import tube_tail
 from .fit import Fit, f_quantile, f_tail
 from .functions import MeanTargets
-from .likelihood import hansen_tail
+from .likelihood import with_thresholds
 from .line import Line
 from .options import check_alpha, check_choice, quietly
 from .prediction import mean_ends, pointwise_method
@@ -57,31 +57,18 @@ def _critical_value(fit: Fit, alpha: float, length: float, sides: int) -> float:
     jumps = int(fit.design.space.jumps.sum())
     count = len(fit.params) - jumps
 
-    def solve(tail: Any) -> float:
+    def solve(tail_of_square: Callable[[Array], Array]) -> float:
+        tail = with_thresholds(tail_of_square, jumps)
         high = np.sqrt(count * f_quantile(alpha / (2 + 2 * jumps), count, fit.df)) + 10 * jumps
-        if tail(0.0) <= alpha or tail(high) > alpha:
+        if tail(0.0) <= alpha or tail(high**2) > alpha:
             return 0.0 if tail(0.0) <= alpha else np.inf
-        return float(optimize.brentq(lambda c: tail(c) - alpha, 0, high, xtol=1e-13))
+        return float(optimize.brentq(lambda c: tail(c * c) - alpha, 0, high, xtol=1e-13))
 
-    def with_thresholds(tail: Any) -> Any:
-        """Each threshold adds to the likelihood ratio an independent part with Hansen's law."""
-        if not jumps:
-            return tail
-        edges = np.linspace(0, 40 + 10 * jumps, 201 + 50 * jumps)
-        one, mass = -np.diff(hansen_tail(edges)), np.ones(1)
-        for _ in range(jumps):
-            mass = np.convolve(mass, one)[: len(one)]
-        parts = edges[:-1] + jumps * edges[1] / 2
-        return lambda c: (
-            mass @ [min(tail(np.sqrt(c * c - p)), 1) if p < c * c else 1 for p in parts]
-        )
-
-    scheffe = solve(with_thresholds(lambda c: float(f_tail(c * c / count, count, fit.df))))
+    scheffe = solve(lambda square: f_tail(square / count, count, fit.df))
     if np.isinf(length):
         return scheffe
-    return min(
-        solve(with_thresholds(lambda c: tube_tail(c, length, fit.df, fit.df) * sides / 2)), scheffe
-    )
+    tube = solve(lambda square: tube_tail(square, length, fit.df, fit.df) * sides / 2)
+    return min(tube, scheffe)
 
 
 def _straight(line: Line) -> tuple[Array, Array, float] | None:

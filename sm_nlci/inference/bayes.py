@@ -28,7 +28,8 @@ def refusal(fit: Fit, targets: Sequence[Target]) -> str | None:
         return "it is for the only nonlinear parameter of a model"
     if fit.is_exact and not fit.is_known:
         return "the fit is exact"
-    if np.isinf(_support(fit)).any():
+    assert isinstance(fit.profile, Path)
+    if np.isinf(fit.profile.limits).any():
         name = fit.design.mean.theta_names[0]
         return f"a flat prior on an infinite range gives no posterior; give {name!r} `bounds`"
     return needs_constant_variance(fit)
@@ -42,11 +43,11 @@ def _support(fit: Fit) -> tuple[float, float]:
     if 0 in fit.design.break_forms and not path.jumps:
         knots = fit.design.space.axes[0].knots
         inside = knots[(knots >= low) & (knots <= high)]
-        ends = np.unique(np.r_[inside[:50], inside[-50:]])
-        regular = np.isfinite(path.fits_at(ends).regular_ssr)
-        if regular.any():
-            low = low if regular[0] else ends[regular][0]
-            high = high if regular[-1] else ends[regular][-1]
+        parts = batches(len(inside), fit.design.n_linear**2)
+        found = [np.isfinite(path.fits_at(inside[part]).regular_ssr) for part in parts]
+        if found and (regular := np.concatenate(found)).any():
+            low = low if regular[0] else inside[regular][0]
+            high = high if regular[-1] else inside[regular][-1]
     return low, high
 
 

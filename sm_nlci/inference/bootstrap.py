@@ -12,6 +12,7 @@ from ..solve.descent import descend
 from ..solve.lattice import Lattice, gains, vertices
 from ..solve.linear import dot, remove_span
 from ..solve.path import Path
+from ..solve.scalar import Interval
 from ..solve.targets import FIRST, Pin
 from .fit import Fit
 from .inversion import invert_target, invert_theta, reach_of, widest_cutoff
@@ -28,6 +29,14 @@ def refusal(fit: Fit, targets: Sequence[Target]) -> str | None:
     return "the fit is exact" if fit.is_exact else needs_least_squares(fit)
 
 
+def _first_cutoff(fit: Fit, targets: Sequence[Target], alpha: float) -> float:
+    """A cutoff that the calibrated one should stay below."""
+    gradient = np.array([target.gradient for target in targets])
+    if fit.depends_on_jump(gradient).any():  # it has no variance, but the coefficients do
+        gradient = np.eye(len(fit.params))
+    return widest_cutoff(fit, min(alpha, 0.05)) * max(1.0, float(fit.inflation(gradient).max()))
+
+
 class _Calibration:
     """Refits every resample at once: on a lattice of thetas and, where need be, by descent."""
 
@@ -37,9 +46,9 @@ class _Calibration:
         self.fit, self.resampler, self.simulation = fit, resampler, resampler.simulation
         self.profile = profile = fit.profile
         self.function = function = joint(targets)
+        self.highest_cutoff = 0.0
         self.is_theta = not function.uses_beta.any()
-        inflation = fit.inflation(np.array([target.gradient for target in targets])).max()
-        reach = reach_of(fit, cutoff * max(inflation, 1.0))
+        reach = reach_of(fit, cutoff)
         self.is_simple = (
             function.size == 1 and function.is_affine and not profile.problem.offset_moves
         )
@@ -65,6 +74,19 @@ class _Calibration:
         for lane in np.flatnonzero(np.isfinite(ssr) & np.isfinite(params).all(axis=1) & (rise > 0)):
             simulated[lane] = self._simulate(pin.lanes(np.array([lane])), params[lane])
         return rise / fit.variance / self.function.size, simulated
+
+    def invert(self, target: Target, alpha: float, cutoff: float) -> list[Interval]:
+        def excess(values: Array) -> Array:
+            observed, simulated = self.statistics(values)
+            found = self.simulation.excess(simulated, observed, alpha)
+            near = np.abs(found) < 1
+            used = observed[near] / (1 + found[near]) ** 2
+            self.highest_cutoff = used.max(initial=self.highest_cutoff)
+            return found
+
+        if isinstance(self.profile, Path) and target.theta_index is not None:
+            return invert_theta(self.profile, excess, self.fit.level(cutoff), 1e-3)
+        return invert_target(self.fit, target, excess, alpha, 1e-3)
 
     def _simulate(self, pin: Pin, params: Array) -> Array:
         fit, design = self.fit, self.fit.design
@@ -159,7 +181,7 @@ def test(
 ) -> Tests:
     simulation = Simulation.checked(reps, rng, n_jobs, progress)
     method = _Calibration(
-        fit, targets, widest_cutoff(fit, 0.05), Resampler(fit, resampling, simulation)
+        fit, targets, _first_cutoff(fit, targets, 0.05), Resampler(fit, resampling, simulation)
     )
     observed, simulated = method.statistics(values)
     pvalue = np.where(np.isinf(observed), 0.0, simulation.pvalue(simulated, observed))
@@ -177,19 +199,12 @@ def confidence_set(
     n_jobs: int | None = None,
     progress: bool = True,
 ) -> Found:
-    simulation, cutoff = (
-        Simulation.checked(reps, rng, n_jobs, progress),
-        widest_cutoff(fit, min(alpha, 0.05)),
-    )
-    method = _Calibration(fit, [target], cutoff, Resampler(fit, resampling, simulation))
-
-    def excess(values: Array) -> Array:
-        observed, simulated = method.statistics(values)
-        return simulation.excess(simulated, observed, alpha)
-
-    if isinstance(fit.profile, Path) and target.theta_index is not None:
-        level = fit.level(
-            cutoff * max(1.0, fit.inflation(target.gradient[None])[0]) * (1 + fit.is_robust)
-        )
-        return Found(invert_theta(fit.profile, excess, level, 1e-3), simulation.reps)
-    return Found(invert_target(fit, target, excess, alpha, 1e-3), simulation.reps)
+    simulation = Simulation.checked(reps, rng, n_jobs, progress)
+    resampler, cutoff = Resampler(fit, resampling, simulation), _first_cutoff(fit, [target], alpha)
+    for _ in range(4):
+        method = _Calibration(fit, [target], cutoff, resampler)
+        intervals = method.invert(target, alpha, cutoff)
+        if method.highest_cutoff < cutoff:
+            break
+        cutoff = 2 * method.highest_cutoff  # the set may have been cut short
+    return Found(intervals, simulation.reps)

@@ -12,14 +12,14 @@ from ..design.arrays import Array, batches
 from ..solve.lattice import Lattice, vertices
 from ..solve.linear import Fits, dot
 from ..solve.path import Path
-from ..solve.targets import FIRST
+from ..solve.targets import FIRST, Pin
 from . import upcrossing
 from .davies import davies_bound
-from .fit import Fit
+from .fit import Fit, f_tail
 from .inversion import invert_theta, reach_of, widest_cutoff
 from .likelihood import needs_least_squares
 from .outcomes import Found, Tests
-from .targets import Target
+from .targets import Target, joint
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(24)
 
@@ -74,6 +74,10 @@ class Null(NamedTuple):
     def ssr(self) -> Array:
         return self.fits.ssr + self.gap**2
 
+    def pick(self, lanes: Array) -> Null:
+        fits = self.fits.pick(lanes)
+        return Null(self.t[lanes], fits, self.gap[lanes], self.tilt[lanes], self.is_joint)
+
 
 def null_of(path: Path, targets: Sequence[Target], values: Array) -> Null:
     slot = [target.theta_index for target in targets].index(0) if targets else 0
@@ -88,13 +92,11 @@ def null_of(path: Path, targets: Sequence[Target], values: Array) -> Null:
     direction = (loadings[..., None, :] @ fits.root)[:, 0]
     size = np.sqrt(dot(direction, direction))
     gap = (constant + dot(loadings, fits.beta) - values[:, 1 - slot]) / size
-    return Null(
-        t,
-        fits,
-        np.nan_to_num(gap, nan=np.inf, posinf=np.inf),
-        direction[:, -width:] / size[:, None],
-        True,
-    )
+    tilt = direction[:, -width:] / size[:, None]
+    if (singular := np.isfinite(fits.ssr) & np.isinf(fits.regular_ssr)).any():
+        ssr = path.pinned(Pin.all_of(joint(targets), values[singular]))[0]
+        gap[singular], tilt[singular] = np.sqrt(np.maximum(ssr - fits.ssr[singular], 0)), 0.0
+    return Null(t, fits, np.nan_to_num(gap, nan=np.inf, posinf=np.inf), tilt, True)
 
 
 def f_statistic(fit: Fit, null: Null) -> Array:
@@ -119,15 +121,7 @@ class _Curve:
         size = max(self.fit.design.nobs, len(self.t) * (len(_NODES) if null.is_joint else 1) * 4)
         for part in batches(len(usable), size):
             lanes = usable[part]
-            found[lanes] = self._pvalues(
-                Null(
-                    null.t[lanes],
-                    null.fits.pick(lanes),
-                    null.gap[lanes],
-                    null.tilt[lanes],
-                    null.is_joint,
-                )
-            )
+            found[lanes] = self._pvalues(null.pick(lanes))
         return found
 
     def _pvalues(self, null: Null) -> Array:
@@ -184,6 +178,9 @@ def test(fit: Fit, targets: Sequence[Target], values: Array) -> Tests:
     singular = np.isfinite(null.ssr) & np.isinf(null.fits.regular_ssr)
     if singular.any():  # the term vanishes there, so the hypothesis is that it is not needed
         pvalue[singular] = davies_bound(fit.profile, fit.variance if fit.is_known else None)[1]
+        if null.is_joint:  # and that the other target has its value: Bonferroni's bound
+            other = f_tail(null.gap**2 / fit.variance, 1, fit.df)
+            pvalue[singular] = np.minimum(2 * np.minimum(pvalue, other), 1)[singular]
     return Tests(f_statistic(fit, null), pvalue)
 
 

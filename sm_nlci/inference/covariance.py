@@ -106,8 +106,9 @@ def robust_meat(tangent: Tangent, resid: Array, cov_type: str, kwds: Mapping[str
     count, nobs = tangent.basis.shape
     if cov_type in ("HC2", "HC3"):
         room = 1 - leverage(tangent)
-        # A row that the fit passes through has no residual to speak of.
-        resid = np.where(room > 1e-10, resid / room ** (0.5 if cov_type == "HC2" else 1), 0.0)
+        # A row that the fit must pass through has no residual, and takes the common variance.
+        common = np.sqrt(resid @ resid / (nobs - count))
+        resid = np.where(room > 1e-10, resid / room ** (0.5 if cov_type == "HC2" else 1), common)
     scores = (tangent.basis * resid).T
     if cov_type in HETEROSKEDASTIC:
         return scores.T @ scores * (nobs / (nobs - count) if cov_type == "HC1" else 1)

@@ -67,7 +67,7 @@ def trace(fit: Fit, given: Any, alpha: float, values: Any, points: int) -> Curve
         grid[np.isfinite(rise)],
         np.where(grid == target.estimate, 0, rise)[np.isfinite(rise)],
     )
-    statistic, is_jump = rise / likelihood.unit(fit, target), target.jump_index is not None
+    statistic, is_jump = rise / likelihood.unit(fit, target), bool(target.thresholds)
     error = fit.standard_errors(target.gradient) if wald.refusal(fit, [target]) is None else np.nan
     frame = pd.DataFrame(
         {

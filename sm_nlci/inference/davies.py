@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 
+from ..design.arrays import Array
 from ..solve.curve import CurveScan
 from ..solve.lattice import vertices
 from ..solve.path import Path
@@ -21,10 +24,10 @@ def curve_length(path: Path) -> float:
     return float(path.arcs(vertices(path, 2 * path.problem.null_ssr, 1000))[0].sum())
 
 
-def tube_tail(height: float, length: float, df: float, power: float) -> float:
-    """The chance that |t| passes `height` at the start of a curve or rises through it later."""
-    decay = np.exp(-(height**2) / 2) if np.isinf(df) else (1 + height**2 / df) ** (-power / 2)
-    return float(f_tail(height**2, 1, df) + length / np.pi * decay)
+def tube_tail(square: Any, length: float, df: float, power: float) -> Array:
+    """The chance that t**2 passes `square` at the start of a curve or rises through it later."""
+    decay = np.exp(-square / 2) if np.isinf(df) else (1 + square / df) ** (-power / 2)
+    return f_tail(square, 1, df) + length / np.pi * decay
 
 
 def davies_bound(path: Path, known_variance: float | None) -> tuple[float, float]:
@@ -34,4 +37,4 @@ def davies_bound(path: Path, known_variance: float | None) -> tuple[float, float
     variance = known_variance or max(path.ssr, problem.noise) / df
     gain = problem.null_ssr - path.ssr
     greatest = float(np.sqrt(gain / variance)) if gain > 100 * problem.noise else 0.0
-    return greatest, min(1.0, tube_tail(greatest, curve_length(path), df, df - 1))
+    return greatest, min(1.0, float(tube_tail(greatest**2, curve_length(path), df, df - 1)))

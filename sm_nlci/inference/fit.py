@@ -15,7 +15,7 @@ from ..solve.linear import dot
 from ..solve.lp_search import lp_fit
 from ..solve.profile import Profile
 from ..solve.tangent import Tangent
-from .covariance import cluster_count, lp_variance, robust_meat
+from .covariance import cluster_count, leverage, lp_variance, robust_meat
 
 
 @dataclass(frozen=True)
@@ -101,7 +101,8 @@ class Fit:
 
     def variances(self, gradient: Array) -> Array:
         spread = gradient @ self.tangent.root
-        return np.maximum(dot(spread @ self.meat, spread), 0)
+        found = dot(spread @ self.meat, spread)
+        return np.where(found < 0, self.variance * dot(spread, spread), found)
 
     def standard_errors(self, gradient: Array, noise: Array | float = 0.0) -> Array:
         """Infinite for what the data do not determine."""
@@ -144,6 +145,12 @@ class Fit:
                 f"The minimum is flat: a stretch of values of {names[profile.flat[0]]!r} fits "
                 f"equally well. The estimate is its inner end."
             )
+        if self.options.norm == 2 and profile.is_better_beyond:
+            found.append(
+                f"{names[0]!r} ranges only where every coefficient is identified, and a better fit "
+                f"lies outside that range: some group or regime has too few rows on one side of "
+                f"it. Let fewer coefficients change, or leave that group out."
+            )
         if self.options.norm == 2 and profile.at_infinity:
             found.append(
                 f"The best fit lies at infinity: it does not worsen as "
@@ -157,9 +164,21 @@ class Fit:
                 f"{[name for name, bad in zip(self.setup.spec.names, loose) if bad]}: their "
                 f"standard errors are infinite. Profile sets still hold."
             )
-        if self.is_robust and (np.diag(self.covariance(self.setup.coordinates.matrix)) < 0).any():
+        return found + (self._robust_doubts() if self.is_robust and not self.is_exact else [])
+
+    def _robust_doubts(self) -> list[str]:
+        found, kind = [], self.options.cov_type
+        if len(alone := np.flatnonzero(leverage(self.tangent) > 1 - 1e-10)):
             found.append(
-                f"The {self.options.cov_type} covariance has a negative variance. Use the "
-                f"Bartlett kernel, or cluster in one way."
+                f"Some estimate rests on the single row at index {self.setup.table.index[alone[0]]}"
+                f", whose residual is zero, so {kind} cannot see its error. Robust intervals that "
+                f"depend on it are unreliable. For a break, set `trim` or `min_obs`."
+            )
+        values = np.linalg.eigvalsh(self.meat)
+        if values[0] < -1e-9 * values[-1]:
+            found.append(
+                f"The {kind} covariance gives some combinations a negative variance; their "
+                f"intervals fall back on the classical one. Use the Bartlett kernel, or cluster "
+                f"in one way."
             )
         return found

@@ -26,6 +26,8 @@ def _grid(line: Line, limits: tuple[float, float]) -> tuple[Array, tuple[float, 
     low, high = line.range
     beyond = (high - low) * np.r_[np.linspace(0.02, 1, 15), np.geomspace(1.4, 1e9, 30)]
     x = np.r_[np.linspace(low, high, 81), low - beyond, high + beyond]
+    if np.isfinite(limits).all():
+        x = np.r_[x, np.linspace(*limits, 41)]
     if low > 0:  # a variable on a log scale has its features close to zero
         x = np.r_[x, np.geomspace(low, high, 30), low / np.geomspace(1.5, 1e9, 20)]
     try:
@@ -35,6 +37,21 @@ def _grid(line: Line, limits: tuple[float, float]) -> tuple[Array, tuple[float, 
     places = breaks_on(line)
     x = np.unique(np.r_[x, places, -just_below(-places), limits])
     return x[np.isfinite(x) & (x >= limits[0]) & (x <= limits[1])], limits
+
+
+def _turns(line: Line, x: Array) -> Array:
+    """The peaks and troughs of the fitted curve, which may be narrower than the grid's cells."""
+    if len(x) < 2:
+        return x
+    fine = (x[:-1, None] + np.diff(x)[:, None] * np.arange(200) / 200).ravel()
+    values = line.evaluate(fine)
+    steps = np.diff(values)
+    moving = np.flatnonzero(
+        np.abs(steps) > 1e-12 * np.abs(values[1:]) + 1e-9 * line.fit.variance**0.5
+    )
+    turns = fine[moving[1:][np.diff(np.sign(steps[moving])) != 0]]
+    reach = np.abs(turns - np.mean(line.range)) / np.ptp(line.range)
+    return turns[reach <= 3]
 
 
 @quietly
@@ -54,6 +71,7 @@ def inverse_prediction(
     along = main_variable(fit.setup, along)
     line = Line(fit, along, typical_values(fit.setup, at))
     x, limits = _grid(line, (-np.inf, np.inf) if over is None else line.read_range(over))
+    x = np.union1d(x, _turns(line, x))
 
     def excess(x: Array) -> Array:
         lower, upper = line.ends(x, fit.cutoff(alpha), 1 / weight if weight else 0.0)

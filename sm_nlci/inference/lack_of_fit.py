@@ -111,6 +111,8 @@ def test(fit: Fit, targets: Sequence[Target], values: Array) -> Tests:
         params = np.array([fit.setup.coordinates.to_working(point) for point in public])
         theta, split = params[:, fit.design.n_linear :], _full_split(fit, params)
     allowed = fit.design.space.allows(theta)
+    if isinstance(path := fit.profile, Path):
+        allowed &= (theta[:, 0] >= path.limits[0]) & (theta[:, 0] <= path.limits[1])
     return _verdict(fit, np.where(allowed, split[0], np.inf), *split[1:])
 
 

@@ -5,7 +5,8 @@ A threshold's likelihood ratio has another limit law, and takes Hansen's (2000) 
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -16,6 +17,7 @@ from .covariance import HETEROSKEDASTIC
 from .fit import Fit, f_tail
 from .outcomes import Found, Tests
 from .targets import Target, joint
+from .wald import needs_full_rank
 
 
 def needs_least_squares(fit: Fit) -> str | None:
@@ -31,7 +33,7 @@ def refusal(fit: Fit, targets: Sequence[Target]) -> str | None:
             return f"no cutoff is known for a threshold under {kind} errors"
         if len(targets) > 1:
             return "no robust joint cutoff is known for a threshold"
-    return needs_least_squares(fit)
+    return needs_least_squares(fit) or needs_full_rank(fit, targets)
 
 
 def hansen_cutoff(alpha: float) -> float:
@@ -41,6 +43,23 @@ def hansen_cutoff(alpha: float) -> float:
 def hansen_tail(ratio: Array) -> Array:
     one_side = np.exp(-np.maximum(ratio, 0) / 2)
     return one_side * (2 - one_side)
+
+
+def with_thresholds(tail: Callable[[Array], Array], count: int) -> Callable[[Any], Array]:
+    """The tail of a likelihood ratio to which `count` thresholds add independent parts."""
+    if not count:
+        return tail
+    edges = np.arange(0, 60 + 10 * count, 0.05)
+    one, mass = -np.diff(hansen_tail(edges)), np.ones(1)
+    for _ in range(count):
+        mass = np.convolve(mass, one)[: len(one)]
+    parts = edges[:-1] + count * edges[1] / 2
+
+    def total(ratio: Any) -> Array:
+        rest = np.subtract.outer(ratio, parts)
+        return np.where(rest > 0, np.minimum(tail(np.maximum(rest, 0)), 1), 1.0) @ mass
+
+    return total
 
 
 def _threshold_unit(fit: Fit, index: int) -> float:
@@ -69,13 +88,13 @@ def _threshold_unit(fit: Fit, index: int) -> float:
 
 def unit(fit: Fit, target: Target) -> float:
     """By how much the target's cutoff is multiplied."""
-    if target.jump_index is not None:
-        return _threshold_unit(fit, target.jump_index)
+    if target.thresholds:
+        return max(_threshold_unit(fit, index) for index in target.thresholds)
     return float(fit.inflation(target.gradient[None])[0])
 
 
 def level(fit: Fit, target: Target, alpha: float) -> float:
-    cutoff = fit.cutoff(alpha) if target.jump_index is None else hansen_cutoff(alpha)
+    cutoff = hansen_cutoff(alpha) if target.thresholds else fit.cutoff(alpha)
     return float(fit.level(cutoff * unit(fit, target)))
 
 
@@ -108,8 +127,12 @@ def test(fit: Fit, targets: Sequence[Target], values: Array) -> Tests:
     statistic, count = rise(fit, targets, values), len(targets)
     if count == 1:
         statistic = statistic / unit(fit, targets[0])
-        if targets[0].jump_index is not None:
+        if targets[0].thresholds:
             return Tests(statistic, hansen_tail(statistic))
+    elif jumps := sum(bool(target.thresholds) for target in targets):
+        rest = count - jumps
+        tail = (lambda ratio: f_tail(ratio / rest, rest, fit.df)) if rest else hansen_tail
+        return Tests(statistic / count, with_thresholds(tail, jumps - (not rest))(statistic))
     elif fit.is_robust:
         # The ratio of the robust to the classical Wald statistic, in the hypothesis' direction.
         gradient = np.array([target.gradient for target in targets])

@@ -58,11 +58,11 @@ class Target:
         return None if index < 0 else index
 
     @property
-    def jump_index(self) -> int | None:
-        """Which threshold the target is a function of, if of nothing else."""
+    def thresholds(self) -> list[int]:
+        """The thresholds that the target is a function of, if of nothing else."""
         used = np.flatnonzero(self.gradient[self.function.n_linear :])
-        alone = len(used) == 1 and not self.function.uses_beta[0]
-        return int(used[0]) if alone and self.fit.design.space.jumps[used[0]] else None
+        alone = not self.function.uses_beta[0] and self.fit.design.space.jumps[used].all()
+        return used.tolist() if alone else []
 
     def working_value(self, value: Any) -> float:
         return as_number(value, f"The value for {self.label!r}", self.zone) - self.shift

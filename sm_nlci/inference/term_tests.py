@@ -152,7 +152,10 @@ def _simulated(
         )
     else:  # data and draws alike are fitted on one design of thetas, so the test stays exact
         assert isinstance(alternative, Problem)
-        problem, theta = alternative, draw(alternative.design, 1024)
+        problem = alternative
+        theta = draw(
+            problem.design, 4096 if problem.design.nobs * len(problem.moving) < 4000 else 1024
+        )
         lattice = Lattice(problem, theta[problem.design.space.allows(theta)])
         gain = problem.null_ssr - lattice.fits.ssr.min()
     df = problem.design.nobs - len(problem.fixed)

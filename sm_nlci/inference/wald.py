@@ -5,10 +5,12 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 import numpy as np
+from scipy import linalg
 
 from ..design.arrays import Array
 from ..solve.linear import dot
 from ..solve.scalar import CROSSING, UNBOUNDED, Interval
+from .covariance import cluster_count
 from .fit import Fit, f_tail
 from .outcomes import Found, Tests
 from .targets import Target
@@ -20,7 +22,20 @@ def refusal(fit: Fit, targets: Sequence[Target]) -> str | None:
             return "a threshold has no standard error"
         if not np.isfinite(target.gradient).all():
             return f"{target.label!r} has no derivative at the estimates"
-    return None
+    return needs_full_rank(fit, targets)
+
+
+def needs_full_rank(fit: Fit, targets: Sequence[Target]) -> str | None:
+    """A robust covariance of several targets may be singular where the classical one is not."""
+    if len(targets) < 2 or not fit.is_robust:
+        return None
+    spread = np.nan_to_num([target.gradient for target in targets]) @ fit.tangent.root
+    basis = linalg.orth((spread / (np.linalg.norm(spread, axis=1, keepdims=True) + 1e-300)).T)
+    is_full = (np.linalg.eigvalsh(basis.T @ fit.meat @ basis) > 1e-10 * fit.variance).all()
+    groups = fit.options.cov_kwds.get("groups")
+    if is_full and (groups is None or cluster_count(groups) > len(targets)):
+        return None
+    return f"their {fit.options.cov_type} covariance is singular; there may be too few clusters"
 
 
 def symmetric(centre: float, half_width: float) -> Interval:

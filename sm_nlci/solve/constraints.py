@@ -5,9 +5,10 @@ from __future__ import annotations
 from collections.abc import Callable
 
 import numpy as np
+from scipy import linalg
 
 from ..design.arrays import Array
-from .linear import Fits, dot, times, transpose
+from .linear import Fits, Problem, dot, times, transpose
 from .targets import Pin
 
 
@@ -93,6 +94,21 @@ def restrain_beta(fits: Fits, pin: Pin, guess: Array | None = None) -> tuple[Arr
         )
     ssr = fits.ssr + excess
     return np.where(np.isnan(ssr), np.inf, ssr), np.c_[beta, fits.theta]
+
+
+def singular_ssr(problem: Problem, theta: Array, pin: Pin) -> float:
+    """The sum of squares under one affine pin, at a theta where the columns are singular."""
+    design, on_beta = problem.design, pin.targets.uses_beta[pin.which[0]]
+    vectors = design.vectors(design.mean.trees, theta)
+    size = np.linalg.norm(vectors[:-1], axis=1)
+    size[size == 0] = 1.0
+    columns, y = vectors[:-1].T / size, design.whitener(design.y) - vectors[-1]
+    constant, loadings = pin.targets.linear(theta, pin.which[0, on_beta])
+    rows, gap = loadings / size, pin.values[0, on_beta] - constant
+    resid = y - columns @ least_move(rows, gap)[0]
+    free = columns @ linalg.null_space(rows)
+    resid -= free @ np.linalg.lstsq(free, resid, rcond=1e-10)[0]
+    return float(resid @ resid) if (rows.any(axis=1) | (gap == 0)).all() else np.inf
 
 
 def restrain_theta(params: Array, pin: Pin, scale: Array) -> Array:

@@ -8,10 +8,12 @@ import numpy as np
 
 from ..design.arrays import Array, evenly
 from ..design.design import Design
+from .constraints import restrain_beta, restrain_theta
 from .descent import descend
 from .linear import Problem
 from .pairs import are_plain_hinges, best_pairs
 from .scan import BreakScan
+from .targets import Pin
 
 # The most distinct x for which two breaks are solved exhaustively.
 MOST_EXHAUSTIVE = 3000
@@ -38,6 +40,34 @@ def on_knots(design: Design, theta: Array) -> Array:
         nearest = np.minimum(np.searchsorted(axis.knots, theta[..., k]), len(axis.knots) - 1)
         found[..., k] = axis.knots[nearest] == theta[..., k]
     return found
+
+
+def along_pin(problem: Problem, pin: Pin, params: Array) -> tuple[float, Array]:
+    """The best fit under one pin that ties a threshold to other thetas.
+
+    Descent cannot slide along it. Each threshold visits data points, and the others follow.
+    """
+    design, m = problem.design, problem.design.n_linear
+    space, most = design.space, max(20, 500_000 // design.nobs)
+    found = [np.empty((0, design.n_theta))]
+    for k in (k for k in space.axes if space.jumps[k]):
+        knots = space.axes[k].knots
+        nearest = knots[np.argsort(np.abs(knots - params[m + k]))[:most]]
+        places = np.union1d(nearest, knots[evenly(len(knots), most)])
+        starts = np.tile(params, (len(places), 1))
+        starts[:, m + k] = places
+        scale = np.where(np.arange(design.n_theta) == k, 1e-9, 1.0) + np.zeros((len(places), 1))
+        theta = restrain_theta(starts, pin.lanes(np.zeros(len(places), dtype=int)), scale)
+        stays = np.abs(theta[:, k] - places) <= 1e-9 * np.ptp(knots)
+        theta[:, k] = places
+        found.append(theta[stays & space.allows(theta)])
+    theta = np.concatenate(found)
+    if not len(theta):
+        return np.inf, params
+    fits = problem.fits(theta)
+    each = pin.lanes(np.zeros(len(theta), dtype=int))
+    ssr, there = restrain_beta(fits._replace(ssr=fits.regular_ssr), each)
+    return float(ssr.min()), there[ssr.argmin()]
 
 
 class Placement:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..design.arrays import Array, batches, evenly, just_below
-from .constraints import restrain_beta
+from .constraints import restrain_beta, singular_ssr
 from .descent import best_of_each, descend
 from .envelope import (
     PROBES,
@@ -228,7 +228,11 @@ class Path(Profile):
 
     def _pinned_at(self, t: Array, pin: Pin) -> tuple[Array, Array]:
         allowed = (t >= self.limits[0]) & (t <= self.limits[1])
-        ssr, params = restrain_beta(self.fits_at(np.where(allowed, t, self.estimate)), pin)
+        fits = self.fits_at(np.where(allowed, t, self.estimate))
+        ssr, params = restrain_beta(fits, pin)
+        if pin.targets.is_affine:
+            for lane in np.flatnonzero(np.isinf(ssr) & np.isfinite(fits.ssr)).tolist():
+                ssr[lane] = singular_ssr(self.problem, fits.theta[lane], pin.lanes(slice(lane, lane + 1)))
         return np.where(allowed, ssr, np.inf), params
 
     def _search_grid(self, level: float, kinks: Array) -> Array:

@@ -28,12 +28,15 @@ class Profile(ABC):
         Whether it comes from an exhaustive calculation and not from a search.
     flat, at_infinity
         The thetas in which the minimum is not unique, and those in which it is never reached.
+    is_better_beyond
+        Whether some theta that leaves a coefficient unidentified would fit better.
     """
 
     theta: Array
     is_proven = False
     flat: tuple[int, ...] = ()
     at_infinity: tuple[int, ...] = ()
+    is_better_beyond = False
 
     def __init__(self, problem: Problem) -> None:
         self.problem, self.design = problem, problem.design

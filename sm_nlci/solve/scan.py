@@ -56,6 +56,7 @@ class BreakScan(Path):
         self.is_proven = self.is_single or self.is_stepwise
         self._slack = 1e-11 * problem.null_ssr + problem.noise
         self._is_direct = False
+        self._least_lost = np.inf
         self._nodes: tuple[float, Nodes] | None = None
         self.floors = self._floors()
 
@@ -234,7 +235,9 @@ class BreakScan(Path):
                 near = t[rows, edge] + share * (other[rows] - t[rows, edge])
                 ssr[rows, edge] = self._ssr(near, segments[rows])[0]
         if self.jumps or not self.is_single:
-            ssr[singular.all(axis=1)] = np.inf
+            lost = singular.all(axis=1)
+            self._least_lost = float(ssr[lost].min(initial=self._least_lost))
+            ssr[lost] = np.inf
         order = np.lexsort((ssr.ravel(), t.ravel()))
         return Nodes(t.ravel()[order], ssr.ravel()[order], singular.ravel()[order])
 
@@ -275,7 +278,13 @@ class BreakScan(Path):
             ssr, singular = self._ssr(self.sums.edges[trial], trial, check=False)
             level = float(np.where(singular, np.inf, ssr).min())
         nodes = self.nodes(level)
-        return float(np.where(nodes.singular, np.inf, nodes.ssr).min())
+        least = float(np.where(nodes.singular, np.inf, nodes.ssr).min())
+        # The range leaves out the end stretches on which some coefficient is not identified.
+        if len(kept := nodes.t[np.isfinite(nodes.ssr)]):
+            ends = np.where(np.isinf(nodes.ssr[[0, -1]]), kept[[0, -1]], self.limits)
+            self.limits = (float(ends[0]), float(ends[1]))
+        self.is_better_beyond = self._least_lost < least - 1e3 * self._slack
+        return least
 
     @cached_property
     def theta(self) -> Array:  # type: ignore[override]

@@ -7,12 +7,13 @@ from functools import cached_property
 import numpy as np
 
 from ..design.arrays import Array, evenly, just_below
+from .climb import climb
 from .constraints import restrain_beta
 from .descent import best_of_each, descend, polish
 from .draws import sobol
 from .envelope import reach
 from .linear import Fits, Problem, join
-from .moves import Placement, on_knots, scan_along
+from .moves import Placement, along_pin, on_knots, scan_along
 from .profile import Profile
 from .scalar import Interval, level_set, thin
 from .search import MOST_SEARCHED, coarsened, distinct, search
@@ -23,6 +24,8 @@ from .walk import walk, walk_set
 _SEARCH_ROWS, _MOVE_ROWS = 400, 20_000
 # With more rows than this, kinks are too small to trap a descent near the estimate.
 _SMOOTH_ROWS = 5000
+# Up to this many targets, each end is confirmed by exact scans of its own.
+_FEW_TARGETS = 10
 
 
 class Surface(Profile):
@@ -168,6 +171,12 @@ class Surface(Profile):
         ssr, params = best_of_each(
             count, lanes, *descend(self.problem, starts, some, iterations=iterations)
         )
+        on_thetas = ~pin.targets.uses_beta[pin.which] & (pin.targets.parameter[pin.which] < 0)
+        for lane in np.flatnonzero(on_thetas.any(axis=1) & design.space.jumps.any()).tolist():
+            near = params[lane] if np.isfinite(ssr[lane]) else self.params
+            found, there = along_pin(self.problem, pin.lanes(slice(lane, lane + 1)), near)
+            if found < ssr[lane]:
+                ssr[lane], params[lane] = found, there
         if thorough and design.break_forms and self._is_rough:
             for lane in range(count if count * design.nobs <= 200_000 else 0):
                 ssr[lane], params[lane] = self._scanned(
@@ -310,6 +319,12 @@ class Surface(Profile):
 
     def outer_ends(self, targets: Targets, levels: Array) -> Array:
         fits, every = self.sample(float(levels.max())), np.arange(targets.size)
+        if (
+            targets.size > _FEW_TARGETS
+            and self.design.break_forms
+            and self.design.nobs <= _SMOOTH_ROWS
+        ):
+            return climb(self, fits, targets, levels)
         shrunk = self.ssr + 0.99 * (levels - self.ssr)
         chosen, values = np.empty((2, targets.size), dtype=int), np.empty((2, targets.size))
         for k in every:
