@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from itertools import count
 from typing import Any
 
 import numpy as np
@@ -67,7 +68,7 @@ def plot_fit(picture: Picture, ax: Any) -> Any:
     # A band may be unbounded, or so wide that it would flatten the data.
     shown = np.clip(bands[np.isfinite(bands)], *_padded(low, high, 0.45))
     limits = _padded(shown.min(initial=low), shown.max(initial=high))
-    outside, seen = _padded(*limits, 2), set()
+    outside, seen, bars = _padded(*limits, 2), set(), count(1)
 
     def once(label: str) -> str | None:
         is_new = label not in seen
@@ -100,8 +101,8 @@ def plot_fit(picture: Picture, ax: Any) -> Any:
                     "label": once(f"{level} {name}"),
                 }
                 ax.fill_between(grid, *np.clip(band, *outside), **style)
-        height = limits[0] + (0.025 + 0.025 * number) * (limits[1] - limits[0])
         for place, pieces in one.breaks:
+            height = limits[0] + 0.02 * next(bars) * (limits[1] - limits[0])
             tone = "C3" if is_alone else colour
             ax.axvline(_on_axis(place, picture.zone), color=tone, linestyle=":", linewidth=1)
             for piece in pieces:
@@ -114,7 +115,8 @@ def plot_fit(picture: Picture, ax: Any) -> Any:
     ax.set_ylim(limits)
     _label(ax.xaxis, picture.xlabel, picture.zone)
     _label(ax.yaxis, picture.ylabel)
-    ax.legend(frameon=False, fontsize="small")
+    entries = sorted(zip(*ax.get_legend_handles_labels()), key=lambda item: item[1] in seen)
+    ax.legend(*zip(*entries), frameon=False, fontsize="small")
     return ax.figure
 
 
@@ -195,6 +197,13 @@ def plot_regions(regions: Sequence[Region], ax: Any, style: dict[str, Any]) -> A
             if number:
                 line.set_label("_another piece")
     ax.plot(*placed(regions[0].estimate), "+", color="0.1", markersize=9)
+    # An unbounded region runs off the axes, and does not seem closed where it was cut off.
+    for j, (set_limits, zone) in enumerate([(ax.set_xlim, first.zone), (ax.set_ylim, second.zone)]):
+        low, high = (
+            pick(region.window[side, j] for region in regions)
+            for side, pick in enumerate((max, min))
+        )
+        set_limits(*(_on_axis(end, zone) if np.isfinite(end) else None for end in (low, high)))
     _label(ax.xaxis, first.label, first.zone)
     _label(ax.yaxis, second.label, second.zone)
     ax.legend(frameon=False, fontsize="small")

@@ -106,10 +106,10 @@ def f_statistic(fit: Fit, null: Null) -> Array:
 class _Curve:
     """The part of the curve of directions that matters for null values within a cutoff."""
 
-    def __init__(self, fit: Fit, cutoff: float) -> None:
+    def __init__(self, fit: Fit, cutoff: float, count: int) -> None:
         assert isinstance(fit.profile, Path)
         self.fit, self.path = fit, fit.profile
-        t = vertices(self.path, reach_of(fit, cutoff), 1200 if fit.design.nobs < 50 else 400)
+        t = vertices(self.path, reach_of(fit, cutoff), count)
         self.lattice = Lattice(self.path, self.path.thetas(t if len(t) > 1 else t.repeat(2)))
         self.t = self.lattice.theta[:, 0]
         self.angles, self.signs = self.path.arcs(self.t)
@@ -161,20 +161,21 @@ class _Curve:
         return upcrossing.bound(rho, self.angles, cell, z, w, room, self.dimension)
 
 
-def _curve(fit: Fit, cutoff: float) -> _Curve:
+def _curve(fit: Fit, cutoff: float, is_joint: bool = False) -> _Curve:
     """Cutoffs are rounded up to a few values, so that calls share a curve."""
     base = widest_cutoff(fit, 0.05)
     cutoff = base * 3.0 ** min(np.ceil(np.log(max(cutoff / base, 1)) / np.log(3)), 10)
-    if ("curve", cutoff) not in fit.cache:
-        fit.cache["curve", cutoff] = _Curve(fit, cutoff)
-    return fit.cache["curve", cutoff]
+    count = 200 if is_joint else 1200 if fit.design.nobs < 50 else 400
+    if (key := ("curve", cutoff, count)) not in fit.cache:
+        fit.cache[key] = _Curve(fit, cutoff, count)
+    return fit.cache[key]
 
 
 def test(fit: Fit, targets: Sequence[Target], values: Array) -> Tests:
     assert isinstance(fit.profile, Path)
     null = null_of(fit.profile, targets, values)
     rise = (null.fits.ssr - fit.profile.ssr) / fit.variance
-    pvalue = _curve(fit, rise[np.isfinite(rise)].max(initial=0)).pvalues(null)
+    pvalue = _curve(fit, rise[np.isfinite(rise)].max(initial=0), null.is_joint).pvalues(null)
     singular = np.isfinite(null.ssr) & np.isinf(null.fits.regular_ssr)
     if singular.any():  # the term vanishes there, so the hypothesis is that it is not needed
         pvalue[singular] = davies_bound(fit.profile, fit.variance if fit.is_known else None)[1]

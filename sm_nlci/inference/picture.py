@@ -10,13 +10,12 @@ import pandas as pd
 
 from ..design import tree
 from ..design.arrays import Array, just_below
-from ..design.breaks import locations
 from ..exceptions import NotApplicableError
 from . import bands, methods
 from .fit import Fit
 from .line import Line
 from .options import check_alpha, quietly
-from .segments import breaks_on, lines_along, places_of
+from .segments import breaks_on, lines_along, locations_on, places_of
 from .targets import read_target
 
 
@@ -48,7 +47,7 @@ def _break_sets(line: Line, alpha: float) -> list[tuple[float, list[tuple[float,
     fit, found = line.fit, {}
     mean, theta = fit.design.mean, fit.params[fit.design.n_linear :]
     own = line.rows(np.array(line.range)).rows
-    for place in locations(mean.trees):
+    for place in locations_on(line):
         index = mean.theta_names.index(place.name)
 
         def on_line(value: float, place: Any = place, index: int = index) -> float:
@@ -59,8 +58,7 @@ def _break_sets(line: Line, alpha: float) -> list[tuple[float, list[tuple[float,
             nearer = np.abs(mean.evaluate([distance], own, theta)[0] + np.zeros(2)).argmin()
             return float(zeros[0]) if len(zeros) else line.range[nearer]
 
-        varies = np.ptp(mean.evaluate([place.x], own, theta)[0]) > 0
-        if varies and np.all(own.evaluate([place.rows], {})[0]):
+        if np.ptp(mean.evaluate([place.x], own, theta)[0]) > 0:
             target = read_target(fit, place.name)
             pieces = []
             if methods.refusal(fit, methods.method_name(fit, None), [target]) is None:

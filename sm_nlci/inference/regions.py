@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -33,6 +33,26 @@ class Region:
     method: str
     options: dict[str, Any]
 
+    @cached_property
+    @quietly
+    def window(self) -> Array:
+        """Lower and upper limits to show of each target: infinite unless the region goes on."""
+        window = np.array([[-np.inf] * 2, [np.inf] * 2])
+        points = np.concatenate([*self.curves, self.estimate[None]])
+        shift, size = [target.shift for target in self.targets], np.ptp(points, axis=0)
+        cutoff = self.fit.cutoff(self.alpha, 2)
+        for side, j in np.ndindex(2, 2):
+            edge = (np.max if side else np.min)(points[:, j])
+            beyond = points[points[:, j] == edge].mean(axis=0)
+            beyond[j] += (2 * side - 1) * 0.01 * size[j]
+            if self._excess(beyond[None] - shift)[0] < -0.02:
+                window[side, j] = edge - (2 * side - 1) * 0.01 * size[j]
+            # Near a pole the region may go on along a line too thin to find.
+            half = self.fit.standard_errors(self.targets[j].gradient) * np.sqrt(cutoff)
+            if abs(edge - self.estimate[j]) > 100 * half > 0:
+                window[side, j] = self.estimate[j] + (2 * side - 1) * 5 * half
+        return window
+
     def pvalues(self, points: Array) -> Array:
         return METHODS[self.method].test(self.fit, self.targets, points, **self.options).pvalue
 
@@ -59,41 +79,77 @@ class Region:
                 f"Only a region of two targets has an outline; this has {len(self.targets)}."
             )
         first, second = self.targets
-        if self._has_slices(first, second):
-            found = self._by_slices(0)
-        elif self._has_slices(second, first):
-            found = self._by_slices(1)
-        else:
+        slots = [slot for slot in (0, 1) if self._has_ridge(slot)]
+        if not slots:
             found = self._by_grid()
+        elif self.method in ("lack-of-fit", "bootstrap"):
+            found = self._along_ridge(slots[0])
+        else:
+            found = self._by_slices(slots[0])
         return [curve + [first.shift, second.shift] for curve in found]
 
-    def _has_slices(self, theta: Target, other: Target) -> bool:
-        """Whether, at each theta, the region is an interval around the other's estimate there."""
+    def _has_ridge(self, slot: int) -> bool:
+        """Whether one target is theta, and the region follows the other's estimate at each."""
+        theta, other = self.targets[slot], self.targets[1 - slot].function
         return (
-            self.method in ("profile", "clr", "clr-exact")
+            self.method != "wald"
+            and "jackknife" not in self.method
             and isinstance(self.fit.profile, Path)
             and theta.theta_index is not None
-            and other.function.is_affine
-            and bool(other.function.uses_beta[0])
+            and other.is_affine
+            and bool(other.uses_beta[0])
         )
 
-    def _by_slices(self, slot: int) -> list[Array]:
-        fit, path, other = self.fit, self.fit.profile, self.targets[1 - slot].function
+    def _ridge(self, slot: int, t: Array) -> tuple[Array, Array]:
+        """At each theta, the other target's estimate and the usual half-width."""
+        fit, other = self.fit, self.targets[1 - slot].function
+        centre, variance = other.moments(fit.profile.fits(t[:, None]), FIRST)
+        return centre, np.sqrt(variance * fit.variance * fit.cutoff(self.alpha, 2))
+
+    def _thetas(self, slot: int, size: int) -> Array:
+        """Values of theta over the whole region."""
+        fit, path = self.fit, self.fit.profile
         assert isinstance(path, Path)
-        tolerance = 1e-3 if self.method == "clr-exact" else 1e-7
+        inflation = fit.inflation(np.array([target.gradient for target in self.targets])).max()
+        cutoff = fit.cutoff(self.alpha / 50, 2) * (1 + fit.is_robust * inflation)
+        grid = path.grid(fit.level(cutoff), size)
+        if self.method == "lack-of-fit":  # it may accept a theta that fits badly
+            grid = np.union1d(grid, path.grid(fit.level(100 * cutoff), size))
+        if np.isinf(path.limits).any():
+            reach = self._reach(path)
+            grid = np.unique(grid.clip(path.estimate - reach, path.estimate + reach))
+        return grid[np.isfinite(self._ridge(slot, grid)[0])]
+
+    def _along_ridge(self, slot: int) -> list[Array]:
+        """Marching squares, in coordinates that keep a thin, curved region in sight."""
+
+        def placed(points: Array) -> Array:
+            centre, half = self._ridge(slot, points[:, 0])
+            return np.c_[points[:, 0], centre + points[:, 1] * half][:, :: 1 - 2 * slot]
+
+        size = 20 if self.method == "bootstrap" else 150
+        across = np.sinh(np.linspace(-3.5, 3.5, 13 if self.method == "bootstrap" else 61)) / 2
+        found = outlines(lambda at: self._excess(placed(at)), self._thetas(slot, size), across)
+        return [placed(curve) for curve in found]
+
+    def _reach(self, path: Path) -> float:
+        """How far from the estimate to follow a region that may be unbounded in theta."""
+        cutoff, distances = self.fit.cutoff(self.alpha, 2), []
+        for level, factor in ((cutoff, 2.0), (1.0, 3 * np.sqrt(cutoff))):
+            ends = np.ravel([part[:2] for part in path.theta_set(0, self.fit.level(level))])
+            distances += list(factor * np.abs(ends[np.isfinite(ends)] - path.estimate))
+        return max(distances, default=np.inf)
+
+    def _by_slices(self, slot: int) -> list[Array]:
+        """At each theta, the region is an interval around the ridge."""
+        path, other = self.fit.profile, self.targets[1 - slot].function
+        assert isinstance(path, Path)
+        tolerance = {"clr-exact": 1e-3, "clr": 1e-4}.get(self.method, 1e-7)
 
         def excess(t: Array, value: Array) -> Array:
             return self._excess(np.c_[t, value][:, :: 1 - 2 * slot])
 
-        def middle(t: Array) -> tuple[Array, Array]:
-            centre, variance = other.moments(path.fits_at(t), FIRST)
-            return centre, np.sqrt(variance * fit.variance * fit.cutoff(self.alpha, 2))
-
-        inflation = fit.inflation(np.array([target.gradient for target in self.targets])).max()
-        grid = path.grid(
-            fit.level(fit.cutoff(self.alpha / 50, 2) * (1 + fit.is_robust * inflation)), 150
-        )
-        grid = grid[np.isfinite(middle(grid)[0])]
+        middle, grid = partial(self._ridge, slot), self._thetas(slot, 150)
         spans = level_set(
             lambda t: excess(t, middle(t)[0]),
             grid,

@@ -11,7 +11,7 @@ import pandas as pd
 
 from ..design import dates, tree
 from ..design.arrays import Array
-from ..design.breaks import locations
+from ..design.breaks import Location, locations
 from ..design.names import callee, parse_code
 from ..design.new_rows import is_continuous, main_variable, typical_values
 from ..design.specification import split_formula
@@ -53,14 +53,25 @@ def places_of(line: Line, node: tree.Node, theta: Array) -> Array:
     return _zeros(line, lambda new: line.fit.design.mean.evaluate([node], new.rows, theta)[0])
 
 
+def locations_on(line: Line) -> list[Location]:
+    """The estimated breaks that act on this line, and not only on other groups."""
+    mean, theta = line.fit.design.mean, line.fit.params[line.fit.design.n_linear :]
+    rows = line.rows(np.linspace(*line.range, 257)).rows
+
+    def acts(place: Location) -> bool:
+        holding = [root for root in mean.trees if place.name in tree.parameters(root)]
+        own, *columns = mean.evaluate([place.rows, *holding], rows, theta)
+        return bool(np.all(own)) and any(np.any(column) for column in columns)
+
+    return [place for place in locations(mean.trees) if acts(place)]
+
+
 def breaks_on(line: Line) -> Array:
     """Every corner and jump of the fitted line, and the ends of a bent cable's bend."""
     fit, found = line.fit, [np.zeros(0)]
     spec, mean, theta = fit.setup.spec, fit.design.mean, fit.params[fit.design.n_linear :]
-    own = line.rows(np.array(line.range))
-    for place in locations(mean.trees):
-        is_smooth = place.op in ("bent_cable", "hyperbola")
-        if is_smooth or not np.all(own.rows.evaluate([place.rows], {})[0]):
+    for place in locations_on(line):
+        if place.op in ("bent_cable", "hyperbola"):
             continue
         if place.x.op == "data" and place.x.key[0] == line.along:
             found.append(theta[[mean.theta_names.index(place.name)]] + place.x.key[1])

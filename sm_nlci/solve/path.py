@@ -232,7 +232,9 @@ class Path(Profile):
         ssr, params = restrain_beta(fits, pin)
         if pin.targets.is_affine:
             for lane in np.flatnonzero(np.isinf(ssr) & np.isfinite(fits.ssr)).tolist():
-                ssr[lane] = singular_ssr(self.problem, fits.theta[lane], pin.lanes(slice(lane, lane + 1)))
+                ssr[lane] = singular_ssr(
+                    self.problem, fits.theta[lane], pin.lanes(slice(lane, lane + 1))
+                )
         return np.where(allowed, ssr, np.inf), params
 
     def _search_grid(self, level: float, kinks: Array) -> Array:

@@ -153,24 +153,11 @@ class Surface(Profile):
         self, pin: Pin, start: Array | None = None, thorough: bool = True
     ) -> tuple[Array, Array]:
         count, design = len(pin.values), self.design
-        lanes, m = np.arange(count), design.n_linear
-        starts = np.tile(self.params, (count, 1)) if start is None else start.copy()
+        starts = np.tile(self.params, (count, 1)) if start is None else start
         thorough = thorough or bool(design.space.jumps.any())
         if thorough and start is None and not design.space.jumps.any():
             starts = self._approach(pin)
-        if thorough:
-            others = self._promising(pin)
-            starts = np.r_[starts, others.reshape(-1, len(self.params))]
-            lanes = np.r_[lanes, lanes.repeat(others.shape[1])]
-        some = pin.lanes(lanes)
-        held = some.targets.parameter[some.which].max(axis=1)
-        for k in np.unique(held[held >= 0]) if design.space.chains else ():
-            rows = held == k
-            starts[rows, m:] = design.space.repair(some.hold(starts[:, m:])[rows], k)
-        iterations = 100 if not design.break_forms else 15
-        ssr, params = best_of_each(
-            count, lanes, *descend(self.problem, starts, some, iterations=iterations)
-        )
+        ssr, params = self._descended(pin, starts, thorough)
         on_thetas = ~pin.targets.uses_beta[pin.which] & (pin.targets.parameter[pin.which] < 0)
         for lane in np.flatnonzero(on_thetas.any(axis=1) & design.space.jumps.any()).tolist():
             near = params[lane] if np.isfinite(ssr[lane]) else self.params
@@ -183,6 +170,24 @@ class Surface(Profile):
                     pin.lanes(np.array([lane])), ssr[lane], params[lane]
                 )
         return ssr, params
+
+    def _descended(self, pin: Pin, starts: Array, thorough: bool) -> tuple[Array, Array]:
+        """Local minima from one start a lane and, if `thorough`, from other known fits too."""
+        design, count = self.design, len(starts)
+        lanes, m, starts = np.arange(count), design.n_linear, starts.copy()
+        if thorough:
+            others = self._promising(pin)
+            starts = np.r_[starts, others.reshape(-1, len(self.params))]
+            lanes = np.r_[lanes, lanes.repeat(others.shape[1])]
+        some = pin.lanes(lanes)
+        held = some.targets.parameter[some.which].max(axis=1)
+        for k in np.unique(held[held >= 0]) if design.space.chains else ():
+            rows = held == k
+            starts[rows, m:] = design.space.repair(some.hold(starts[:, m:])[rows], k)
+        iterations = 15 if design.break_forms else 100
+        return best_of_each(
+            count, lanes, *descend(self.problem, starts, some, iterations=iterations)
+        )
 
     def _approach(self, pin: Pin) -> Array:
         """Parameters found by moving the pinned values out from the estimate in stages."""
@@ -231,14 +236,15 @@ class Surface(Profile):
                 found, there = scan.pinned(rest) if on_beta.any() else ([scan.ssr], [scan.params])
                 if found[0] < ssr:
                     ssr, params = found[0], there[0]
-            if len(free) == 1 and design.n_theta - len(held[held >= 0]) == 1:
+            # Far above any level in use, a few digits are enough.
+            variance, rise = self.ssr / design.nobs, ssr - self.ssr
+            enough = 1e-3 * rise if rise > 200 * variance else 1e-7 * variance
+            if len(free) == design.n_theta - len(held[held >= 0]) == 1 or ssr >= before - enough:
                 break
             frozen = on_knots(design, params[m:])
             found, there = descend(self.problem, params[None], pin, frozen=frozen, iterations=10)
             if found[0] < ssr:
                 ssr, params = found[0], there[0]
-            if not ssr < before - 1e-7 * self.ssr / design.nobs:
-                break
         return ssr, params
 
     def _unit_target(self, index: int) -> Targets:
@@ -299,19 +305,25 @@ class Surface(Profile):
         t = self._cell_start(index, t) if self.design.space.jumps[index] else t
         targets, space, m = self._unit_target(index), self.design.space, self.design.n_linear
         is_pair = self.design.n_theta == len(self.design.break_forms) == 2
-        for place in t[np.argsort(np.abs(t - self.theta[index]))]:
-            if place in known:
-                continue
-            near = known[
-                min((p for p in known if np.isfinite(known[p][0])), key=lambda p: abs(p - place))
-            ][1]
-            pin = Pin.all_of(targets, np.array([place]))
-            if is_pair:  # one exact scan of the other break settles it
-                near = np.r_[near[:m], space.repair(pin.hold(near[None, m:])[0], index)]
-                known[place] = self._scanned(pin, np.inf, near)
-            else:
-                ssr, params = self.pinned(pin, near[None])
-                known[place] = (ssr[0], params[0])
+
+        def neighbour(place: float) -> Array:
+            found = (other for other, (ssr, _) in known.items() if np.isfinite(ssr))
+            params = known[min(found, key=lambda other: abs(other - place))][1].copy()
+            params[m + index] = place
+            return np.r_[params[:m], space.repair(params[m:], index)]
+
+        new = np.setdiff1d(t, list(known))
+        new = new[np.argsort(np.abs(new - self.theta[index]))]
+        pin = Pin.all_of(targets, new)
+        ssr, params = np.full(len(new), np.inf), np.array([neighbour(place) for place in new])
+        if len(new) and not is_pair:  # for a pair, one exact scan of the other break settles it
+            ssr, params = self._descended(pin, params, True)
+        for lane, place in enumerate(new):
+            near = neighbour(place)
+            seeded = self.fits(near[None, m:])
+            if not ssr[lane] <= seeded.regular_ssr[0] and space.allows(near[m:]):
+                ssr[lane], params[lane] = np.inf, near
+            known[place] = self._scanned(pin.lanes(slice(lane, lane + 1)), ssr[lane], params[lane])
         return np.array([known[place][0] for place in t])
 
     def target_set(self, targets: Targets, level: float) -> list[Interval]:

@@ -75,6 +75,12 @@ def test_regions_overlay_methods_and_levels():
     assert_allclose(drawn["95% Profile (AF)"], region.boundary()[0])
 
 
+def test_unbounded_region_runs_off_the_axes(bod):
+    region = bod.conf_region(["a", "b"])
+    top = region.plot().axes[0].get_ylim()[1]
+    assert region.contains([15, 1e6]) and 2 < top < min(region.boundary()[0][:, 1].max(), 10)
+
+
 def test_without_matplotlib_only_plots_fail():
     code = (
         "import sys; sys.modules['matplotlib'] = None; from sm_nlci import *;"

@@ -171,6 +171,13 @@ def test_a_break_for_each_group_equals_separate_fits():
     assert written_out.ssr == pytest.approx(res.ssr) and "c[b]" in written_out.params
 
 
+def test_each_groups_segments_end_at_its_own_break():
+    res = fit("y ~ x + hinge(x, t[g]):C(g)", broken_line(90))
+    table = res.segments()
+    assert table.g.tolist() == list("aabbcc")
+    assert_allclose(table.end[::2], res.params[["t[a]", "t[b]", "t[c]"]])
+
+
 def test_groups_in_a_smooth_term():
     data = broken_line(90)
     data["y"] = 3 * np.exp(-data.g.map({"a": 0.2, "b": 0.5, "c": 1.5}) * data.x) + 0.02 * data.z
