@@ -1,3 +1,5 @@
+import os
+
 import matplotlib
 import pytest
 from hypothesis import settings
@@ -6,6 +8,7 @@ from sm_nlci import datasets
 
 from .helpers import BROKEN_LINE, fit, fit_expression
 
+os.environ.setdefault("OMP_NUM_THREADS", "1")  # for the workers, which would fight over cores
 matplotlib.use("Agg")
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")

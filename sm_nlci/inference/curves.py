@@ -33,6 +33,9 @@ def _values(fit: Fit, target: Target, alpha: float, points: int) -> Array:
     """Values out to a fifth of alpha, or where that is far off, to a few times the usual set."""
     sets = [likelihood.confidence_set(fit, target, a).intervals for a in (alpha / 5, alpha, 0.5)]
     estimate, ends = target.estimate, np.array([[s[0].lower, s[-1].upper] for s in sets])
+    for row, pieces in zip(ends, sets):  # a far piece of its own need not be followed
+        own = min(pieces, key=lambda part: abs(estimate - np.clip(estimate, *part[:2])))
+        row[:] = np.where(np.isinf(row), own[:2], row)
     reach = np.abs(ends - estimate)
     typical = reach[np.isfinite(reach)].max(initial=0) or abs(estimate) or 1.0
     usual = np.where(

@@ -80,12 +80,13 @@ class Region:
             )
         first, second = self.targets
         slots = [slot for slot in (0, 1) if self._has_ridge(slot)]
-        if not slots:
-            found = self._by_grid()
-        elif self.method in ("lack-of-fit", "bootstrap"):
-            found = self._along_ridge(slots[0])
+        if slots:
+            is_interval = self.method not in ("lack-of-fit", "bootstrap")
+            trace = self._by_slices if is_interval else self._along_ridge
+            grids = self._thetas(slots[0], 20 if self.method == "bootstrap" else 150)
+            found = [curve for grid in grids for curve in trace(slots[0], grid)]
         else:
-            found = self._by_slices(slots[0])
+            found = self._by_grid()
         return [curve + [first.shift, second.shift] for curve in found]
 
     def _has_ridge(self, slot: int) -> bool:
@@ -106,8 +107,8 @@ class Region:
         centre, variance = other.moments(fit.profile.fits(t[:, None]), FIRST)
         return centre, np.sqrt(variance * fit.variance * fit.cutoff(self.alpha, 2))
 
-    def _thetas(self, slot: int, size: int) -> Array:
-        """Values of theta over the whole region."""
+    def _thetas(self, slot: int, size: int) -> list[Array]:
+        """Values of theta over the whole region, split where the ridge passes through a pole."""
         fit, path = self.fit, self.fit.profile
         assert isinstance(path, Path)
         inflation = fit.inflation(np.array([target.gradient for target in self.targets])).max()
@@ -118,18 +119,26 @@ class Region:
         if np.isinf(path.limits).any():
             reach = self._reach(path)
             grid = np.unique(grid.clip(path.estimate - reach, path.estimate + reach))
-        return grid[np.isfinite(self._ridge(slot, grid)[0])]
+        centre, half = self._ridge(slot, grid)
+        grid, centre, half = (part[np.isfinite(centre)] for part in (grid, centre, half))
+        is_far = half > 30 * self._ridge(slot, fit.profile.theta)[1]
+        poles = (
+            is_far[1:]
+            & is_far[:-1]
+            & (centre[1:] * centre[:-1] < 0)
+            & (0 not in fit.design.break_forms)
+        )
+        return [part for part in np.split(grid, np.flatnonzero(poles) + 1) if len(part) > 1]
 
-    def _along_ridge(self, slot: int) -> list[Array]:
+    def _along_ridge(self, slot: int, grid: Array) -> list[Array]:
         """Marching squares, in coordinates that keep a thin, curved region in sight."""
 
         def placed(points: Array) -> Array:
             centre, half = self._ridge(slot, points[:, 0])
             return np.c_[points[:, 0], centre + points[:, 1] * half][:, :: 1 - 2 * slot]
 
-        size = 20 if self.method == "bootstrap" else 150
         across = np.sinh(np.linspace(-3.5, 3.5, 13 if self.method == "bootstrap" else 61)) / 2
-        found = outlines(lambda at: self._excess(placed(at)), self._thetas(slot, size), across)
+        found = outlines(lambda at: self._excess(placed(at)), grid, across)
         return [placed(curve) for curve in found]
 
     def _reach(self, path: Path) -> float:
@@ -140,7 +149,7 @@ class Region:
             distances += list(factor * np.abs(ends[np.isfinite(ends)] - path.estimate))
         return max(distances, default=np.inf)
 
-    def _by_slices(self, slot: int) -> list[Array]:
+    def _by_slices(self, slot: int, grid: Array) -> list[Array]:
         """At each theta, the region is an interval around the ridge."""
         path, other = self.fit.profile, self.targets[1 - slot].function
         assert isinstance(path, Path)
@@ -149,7 +158,7 @@ class Region:
         def excess(t: Array, value: Array) -> Array:
             return self._excess(np.c_[t, value][:, :: 1 - 2 * slot])
 
-        middle, grid = partial(self._ridge, slot), self._thetas(slot, 150)
+        middle = partial(self._ridge, slot)
         spans = level_set(
             lambda t: excess(t, middle(t)[0]),
             grid,

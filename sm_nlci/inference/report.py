@@ -113,6 +113,12 @@ def _fit_notes(fit: Fit, method: str) -> list[str]:
             f"{spec.theta_names[k]} is a threshold: it has no standard error, and its profile set "
             f"takes Hansen's cutoff."
         )
+    theta, space = fit.params[fit.design.n_linear :], fit.design.space
+    for k in np.flatnonzero((theta <= space.lower) | (theta >= space.upper)):
+        notes.append(
+            f"The estimate of {spec.theta_names[k]} lies on a bound of its range, where standard "
+            f"errors mean little. A wider range may hold a better fit."
+        )
     if fit.design.space.axes and not fit.is_proven:
         notes.append("The optimum was found by a search, and is not proven to be the global one.")
     for name, value in spec.scope_numbers.items():

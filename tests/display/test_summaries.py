@@ -42,6 +42,8 @@ def test_notes_say_what_should_change_a_readers_mind(bod):
     assert "reaches its lower and upper bound" in words(fit(BROKEN_LINE, simulated(3.5, 0.5)))
     assert "linear approximation is poor for b" in words(bod)
     assert "b is unbounded: it has no upper end" in words(bod, alpha=0.01)
+    cut = fit(BROKEN_LINE, datasets.load("renal_b"), bounds={"theta": (2, 5)})
+    assert "estimate of theta lies on a bound" in words(cut)
     robust = fit(BROKEN_LINE, datasets.load("renal_b"), {"cov_type": "HC1"})
     assert "test_term('theta', method='bootstrap')" in words(robust)
 
