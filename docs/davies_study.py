@@ -127,7 +127,7 @@ def draw_means(main):
         ax.set_title(f"c = {c}", fontsize="medium")
     figure.supxlabel("x", fontsize="medium")
     figure.supylabel("coverage of the mean at x", fontsize="medium")
-    axes[-1, -1].legend(frameon=False)
+    axes[0, 0].legend(frameon=False)
     return figure
 
 

@@ -6,6 +6,7 @@ import ast
 import copy
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field
+from types import ModuleType
 from typing import Any
 
 import numpy as np
@@ -102,7 +103,16 @@ class Evaluator:
                     or f"Column {name!r} holds text or categories, such as {values[0]!r}, but "
                     f"{code!r} needs numbers. Convert it, with pd.to_numeric or pd.to_datetime."
                 )
-        return FormulaError(f"Cannot evaluate {code!r}: {error}")
+        return FormulaError(f"Cannot evaluate {code!r}: {error}.{self._leftovers(used)}")
+
+    def _leftovers(self, used: Sequence[str]) -> str:
+        """A variable left over in a notebook may have taken a parameter's place."""
+        found = {name: self.scope[name] for name in used if name in self.scope}
+        names = [n for n, v in found.items() if not (callable(v) or isinstance(v, ModuleType))]
+        return (
+            f" It takes {', '.join(map(repr, names))} from the calling scope. To estimate a "
+            f"parameter of that name, put it in `start` or `bounds`."
+        ) * bool(names)
 
 
 def _column(table: Table, name: str, as_label: bool) -> Any:

@@ -175,11 +175,11 @@ def _check_unknown(
 ) -> None:
     if unknown and not has_data and not (is_expression and len(unknown) == 1 and callee(factor)):
         likely = next((name for name in unknown if suggestion(name, columns)), unknown[-1])
-        hint = ""
-        if isinstance(factor, ast.Name) and not suggestion(likely, columns):
-            hint = " To write the coefficients out, as in `a * x`, use from_expression."
+        message = no_such_column(likely, columns)
+        if isinstance(factor, ast.Name) and not is_expression and "It has" in message:
+            message += " To write the coefficients out, as in `a * x`, use from_expression."
         if not is_expression or suggestion(likely, columns) or isinstance(factor, ast.Name):
-            raise FormulaError(no_such_column(likely, columns) + ("" if is_expression else hint))
+            raise FormulaError(message)
     for name in unknown:
         match = suggestion(name, columns, cutoff=0.75) if len(name) >= 4 else None
         if match is None:

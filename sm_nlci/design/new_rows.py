@@ -94,11 +94,9 @@ def main_variable(setup: Setup, along: str | None) -> str:
     if spec.kind == "basis":
         raise NotApplicableError("This needs a model made by from_formula or from_expression.")
     if along is not None:
-        if along not in setup.table.columns:
-            raise DataError(f"`along`: {no_such_column(along, spec.variables)}")
         if along not in usable:
             raise DataError(
-                f"`along` must be one of the numeric variables {usable}; got {along!r}."
+                f"`along` must be one of the formula's numeric variables {usable}; got {along!r}."
             )
         return along
     for codes in (spec.break_codes(), spec.nonlinear_codes(), usable):

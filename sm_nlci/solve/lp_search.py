@@ -6,6 +6,7 @@ import numpy as np
 
 from ..design.arrays import Array, batches, evenly
 from ..design.design import Design
+from ..design.tree import ZERO
 from .draws import draw
 from .lp import lp_regression
 from .path import Path
@@ -76,6 +77,24 @@ class _Loss:
             lanes = lanes[loss[lanes] < before * (1 - 1e-13)]
         return loss, params[:, m:]
 
+    def hopeful(self, places: Array, ceiling: float) -> Array:
+        """Those of a lone break's sorted places that may fit no worse than `ceiling`.
+
+        Over a run of places, no fit beats two free lines that ignore the rows in between.
+        """
+        design, mean = self.design, self.design.mean
+        if design.whitener.mixes_rows or len(places) < 30:
+            return places
+        edges = places[evenly(len(places), int(2 * np.sqrt(len(places))))]
+        middle, x = (edges[1:] + edges[:-1]) / 2, design.raw([design.break_forms[0].x], edges[:1])
+        slopes = [node for node in mean.derivative_trees(0) if node != ZERO]
+        is_outside = (x <= edges[:-1, None]) | (x > edges[1:, None])
+        vectors = design.vectors([*slopes, *mean.trees], middle[:, None]) * is_outside[:, None]
+        y = design.whitener(design.y) * is_outside - vectors[:, -1]
+        keep = lp_regression(vectors[:, :-1], y, self.norm)[0] <= ceiling * (1 + 1e-6)
+        runs = (np.searchsorted(edges, places, side) - 1 for side in ("left", "right"))
+        return places[np.any([keep[run.clip(0, len(keep) - 1)] for run in runs], axis=0)]
+
     def along(self, theta: Array, index: int, places: Array) -> tuple[Array, Array]:
         """Move one break over sorted data points, and to the best place between each two."""
         points = np.tile(theta, (2 * len(places) - 1, 1))
@@ -121,7 +140,10 @@ def lp_fit(profile: Profile, norm: float) -> tuple[Array, bool]:
     for _ in range(1 if design.n_theta == 1 else 4):
         before = loss[0]
         for index in space.axes:
-            found, points = coarse.along(theta[0], index, _places(coarse.design, index, None))
+            places = _places(coarse.design, index, None)
+            if is_lone_break:
+                places = np.union1d(coarse.hopeful(places, loss[0]), theta[0])
+            found, points = coarse.along(theta[0], index, places)
             loss, theta = distinct(np.r_[loss, found], np.r_[theta, points], 4, 0.0)
         if not loss[0] < before * (1 - 1e-9):
             break

@@ -115,6 +115,12 @@ def test_a_number_from_the_calling_scope_is_reported():
     assert "rate" in fit_expression("y ~ a * exp(rate * x)", DATA).params
 
 
+@pytest.mark.parametrize("q", ["text", np.ones(3), [1, 2], pd.DataFrame({"a": [1]}), None])
+def test_a_leftover_that_is_no_number_is_named(q):
+    with pytest.raises(ValueError, match="takes 'q' from the calling scope"):
+        fit("y ~ np.exp(-q * x)", DATA)
+
+
 def test_short_names_are_parameters_and_functions_come_from_the_caller():
     def bump(x, x0):
         return np.exp(-((x - x0) ** 2))
