@@ -110,7 +110,7 @@ CASES = [
         {100: None, 10_000: None, 1_000_000: None},
     ),
     (HINGE, "pwlf", one_hinge(intervals, pwlf_fit), {100: None, 10_000: None}),
-    (HINGE, "piecewise-regression", one_hinge(intervals, piecewise), {100: None, 10_000: None}),
+    (HINGE, "piecewise-regression", one_hinge(intervals, piecewise), {100: None, 1000: None}),
     ("One hinge: fit, CLR set", OLS, one_hinge(clr), {300: 20, 100_000: 50}),
     ("Weak hinge: fit, CLR set", OLS, one_hinge(clr, is_weak=True), {300: 20, 100_000: 50}),
     ("One hinge: fit, `summary()`", OLS, one_hinge(lambda res: res.summary()), {1_000_000: 40}),

@@ -1,0 +1,61 @@
+"""The fits in the saved files. ``python -m tests.saved.samples`` writes those of a new format."""
+
+import pickle
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from sm_nlci import SemilinearModel, saving
+
+_ROW = np.arange(36)
+# No random generator, whose stream may change between releases of NumPy.
+DATA = pd.DataFrame(
+    {
+        "x": (7 * _ROW % 36 + 1) / 4,
+        "z": np.cos(_ROW**2),
+        "g": np.array(["a", "b", "c"])[_ROW // 2 % 3],
+        "k": _ROW % 12,
+        "w": 1 + _ROW % 4 / 2,
+    },
+    index=[f"row {i}" for i in _ROW],
+).assign(
+    y=lambda d: 1 + d.x / 2 + 2 * np.maximum(d.x - 5, 0) + np.sin(_ROW**3) / 2,
+    day=lambda d: pd.Timestamp("2020-01-01", tz="Europe/Oslo") + pd.to_timedelta(40 * d.x, "D"),
+    band=lambda d: pd.cut(d.z, [-2, 0, 2]),
+)
+
+# name: formula, the model's options, the fit's options
+SAMPLES = {
+    "transforms": (
+        "y ~ x + hinge(center(x), theta) + bs(z, df=4) + C(g, Sum) + np.log(w)",
+        {"weights": "w", "trim": 0.1},
+        {},
+    ),
+    "dates": (
+        "y ~ day + hinge(day, theta) + band",
+        {"bounds": {"theta": (pd.Timestamp("2020-03-01"), None)}, "subset": DATA.k > 0},
+        {"cov_type": "cluster", "cov_kwds": {"groups": "k"}},
+    ),
+    "expression": (
+        "y ~ a[g] + b * exp(rate * (x - x.mean()))",
+        {"sigma": 0.3 ** np.abs(_ROW - _ROW[:, None]), "start": {"rate": 0.1}},
+        {"cov_type": "fixed scale", "cov_kwds": {"scale": 0.5}},
+    ),
+    "threshold": ("y ~ x * step(x, theta) + cr(z, df=3, constraints='center')", {}, {}),
+    "absolute": ("y ~ x + hinge(x, theta) + standardize(z)", {}, {"norm": 1}),
+}
+
+
+def build(name):
+    formula, options, fit_options = SAMPLES[name]
+    make = SemilinearModel.from_expression if name == "expression" else SemilinearModel.from_formula
+    return make(formula, DATA, **options).fit(**fit_options)
+
+
+if __name__ == "__main__":
+    pairs = {name: (build(name), build(name)) for name in SAMPLES}
+    for _, bare in pairs.values():
+        bare.remove_data()
+    with Path(__file__).with_name(f"format_{saving.FORMAT}.pickle").open("xb") as file:
+        pickle.dump(pairs, file, protocol=4)
