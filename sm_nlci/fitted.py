@@ -163,7 +163,8 @@ class FittedCurve(RegressionContracts):
     def segments(self, along: str | None = None, alpha: float = 0.05) -> pd.DataFrame:
         """Each straight stretch's range and slope, with an interval that allows for the breaks.
 
-        Groups with lines of their own get rows of their own, and a column that names them.
+        Groups with lines of their own get rows of their own, and a column that names them. So do
+        the regimes of a threshold in a variable other than `along`.
 
         Examples
         --------
@@ -178,11 +179,27 @@ class FittedCurve(RegressionContracts):
         return segments.segments(self._fit, along, alpha)
 
     def plot(
-        self, ax: Any = None, *, along: str | None = None, alpha: float = 0.05, band: bool = True
+        self,
+        ax: Any = None,
+        *,
+        along: str | None = None,
+        alpha: float = 0.05,
+        band: bool = True,
+        method: str | None = None,
     ) -> Any:
-        """Draw the data, the curve, its pointwise and simultaneous `band`, and each break's set.
+        """Draw the data, the curve, its bands and each break's set, and return the figure.
 
-        With covariates the points are partial residuals. Returns the figure.
+        With covariates the points are partial residuals.
+
+        Parameters
+        ----------
+        ax : Axes, optional
+        along : str, optional
+            The variable on the horizontal axis; by default that of the nonlinear terms.
+        band : bool
+            Whether to draw the simultaneous band as well as the pointwise one.
+        method : {"profile", "delta"}
+            For the pointwise band. With ``band=False``, ``"delta"`` is quick for any model.
 
         Examples
         --------
@@ -191,4 +208,4 @@ class FittedCurve(RegressionContracts):
         >>> res = SemilinearModel.from_formula("y ~ x + hinge(x, theta)", data).fit()
         >>> figure = res.plot()
         """
-        return plots.plot_fit(picture.picture(self._fit, along, alpha, band), ax)
+        return plots.plot_fit(picture.picture(self._fit, along, alpha, band, method), ax)

@@ -242,7 +242,7 @@ class SemilinearModel(LikelihoodModel):
 
     @cached_property
     def k_constant(self) -> int:
-        return 0 if self._inputs is None else constant_count(self._profile.problem)
+        return 0 if self._inputs is None else constant_count(self._profile)
 
     @quietly
     def _fit(self, options: FitOptions) -> Fit:

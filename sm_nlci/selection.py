@@ -16,7 +16,7 @@ from .inference.options import check_alpha, check_choice, check_count
 from .model import SemilinearModel, _calling_scope
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False, eq=False)
 class BreakSelection:
     """What `select_breaks` compared, and what it chose.
 
@@ -39,6 +39,10 @@ class BreakSelection:
     table: pd.DataFrame
     n_breaks: int
     results: Any
+
+    def __repr__(self) -> str:
+        is_last = self.n_breaks == self.table.index[-1]
+        return f"{self.table}\n\nChosen: {self.n_breaks}" + ", the most that were tried" * is_last
 
 
 def select_breaks(

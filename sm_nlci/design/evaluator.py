@@ -101,7 +101,8 @@ class Evaluator:
                 return DataError(
                     text_problem(name, values)
                     or f"Column {name!r} holds text or categories, such as {values[0]!r}, but "
-                    f"{code!r} needs numbers. Convert it, with pd.to_numeric or pd.to_datetime."
+                    f"{code!r} needs numbers. Convert it, with pd.to_numeric or pd.to_datetime. "
+                    f"For a parameter in each group, write a[{name}]."
                 )
         return FormulaError(f"Cannot evaluate {code!r}: {error}.{self._leftovers(used)}")
 
@@ -178,10 +179,24 @@ class _Binder(ast.NodeTransformer):
             self.as_label = True
             node, self.as_label = self.visit(node), False
             return node
-        if called in BREAK_TERMS and zone is not None and isinstance(node, ast.Constant):
-            value = node.value
-            return self.bind(dates.to_days(value, zone) if isinstance(value, str) else value)
-        return self.visit(node)
+        return self.beside_dates(node, zone if called in BREAK_TERMS else None)
+
+    def visit_Compare(self, node: ast.Compare) -> ast.expr:
+        sides = [node.left, *node.comparators]
+        zones = (self.table.zones.get(self.column_of(side) or "") for side in sides)
+        zone = next((zone for zone in zones if zone is not None), None)
+        left, *others = (self.beside_dates(side, zone) for side in sides)
+        return ast.Compare(left, node.ops, others)
+
+    def beside_dates(self, node: ast.expr, zone: str | None) -> ast.expr:
+        """Beside a column of dates, a date or its text counts as days too."""
+        has_column = any(self.column_of(part) for part in ast.walk(node))
+        node = self.visit(node)
+        if zone is None or has_column or _holds_argument(node):
+            return node
+        value = self.run(node)
+        is_date = isinstance(value, str) or dates.is_date(value)
+        return self.bind(dates.to_days(value, zone) if is_date else value)
 
     def transform(self, function: Any, node: ast.Call, code: str) -> Any:
         transform, memory = function.__patsy_stateful_transform__(), self.evaluator.memory

@@ -153,6 +153,7 @@ def build_space(design: Design, spec: Specification, limits: Limits, origins: Ar
         least[k] = _least_rows(limits, len(axis.values))
         if jumps[k] or any(place.op in BREAK_TERMS for place in own):
             label = spec.describe(own[0].x.key[0]) if own[0].x.op == "data" else "x"
+            label = repr(label) + " (in days since 1970; give bounds as dates)" * (name in zones)
             several = form is not None and len(design.break_forms) > 1
             lower[k], upper[k] = _break_range(
                 name, label, axis, (lower[k], upper[k]), least[k], jumps[k], several, origins[k]
@@ -207,13 +208,13 @@ def _break_range(
 ) -> tuple[float, float]:
     values = axis.values
     if not len(values) or values.min() == values.max():
-        raise DataError(f"{label!r} is constant, so it can have no break {name!r}.")
+        raise DataError(f"{label} is constant, so it can have no break {name!r}.")
     first, last = values.min(), values.max()
     low = bounds[0] if np.isfinite(bounds[0]) else first
     high = bounds[1] if np.isfinite(bounds[1]) else last
     if low >= last or high <= first:
         raise FormulaError(
-            f"The bounds of {name!r} lie outside the data: {label!r} runs from "
+            f"The bounds of {name!r} lie outside the data: {label} runs from "
             f"{first + origin:.10g} to {last + origin:.10g}."
         )
     if jumps:

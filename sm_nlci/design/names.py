@@ -42,7 +42,7 @@ def parse_code(code: str) -> ast.expr:
     except SyntaxError as error:
         raise FormulaError(
             f"Cannot read {code.strip()!r}: {error.msg}. Write a name that holds spaces or "
-            f'signs as Q("the name").'
+            f'signs as Q("the name"), and name no parameter by a keyword such as lambda.'
         ) from None
     if any(isinstance(node, ast.BitXor) for node in ast.walk(tree)):
         raise FormulaError(
@@ -136,10 +136,13 @@ def classify(
                 names.columns.append(column)
                 has_data = True
             elif role in ("function", "owner") and not _is_column(value, len(frame)):
-                names.scope[name] = find_function(name, scope)
+                is_own = role == "owner" and name in scope
+                names.scope[name] = scope[name] if is_own else find_function(name, scope)
                 has_data |= isinstance(names.scope[name], pd.DataFrame)
             elif name in declared or name in in_slots:
                 names.parameters.append(name)
+            elif name in frame.index.names and value is _ABSENT:
+                raise FormulaError(f"{name!r} is in the index, not a column. Use reset_index().")
             elif _is_column(value, len(frame)):
                 names.columns.append(name)
                 names.arrays[name], has_data = value, True

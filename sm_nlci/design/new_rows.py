@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..exceptions import DataError, NotApplicableError
+from ..exceptions import DataError, NotApplicableError, SpecificationWarning, warn
 from . import tree
 from .arrays import Array
 from .assembly import Setup
@@ -76,7 +76,24 @@ def read_rows(setup: Setup, data: Any) -> NewRows:
         table = setup.table
         own = replace(table, source_index=table.index, positions=np.arange(table.size))
         return NewRows(setup.design.rows, own)
-    return rows_of(setup.spec, setup.design.mean.trees, data)
+    new = rows_of(setup.spec, setup.design.mean.trees, data)
+    for name in new.table.zones:
+        days, known = new.table.columns[name], setup.table.columns[name]
+        is_number = (
+            isinstance(data, (Mapping, pd.DataFrame)) and np.asarray(data[name]).dtype.kind in "fi"
+        )
+        if (
+            is_number
+            and len(days)
+            and (np.abs(days - 2000) < 500).all()
+            and not known.min() < 2000 < known.max()
+        ):
+            warn(
+                f"{name!r} holds dates, so its numbers count as days since 1970. If they are "
+                f"years, give dates such as '2020-01-01'.",
+                SpecificationWarning,
+            )
+    return new
 
 
 def is_continuous(setup: Setup, name: str) -> bool:

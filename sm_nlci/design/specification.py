@@ -222,6 +222,7 @@ class Specification:
                 value = evaluator(code, table)
                 if code in coding.levels:
                     self[code] = level_numbers(code, value, coding.levels[code])
+                    evaluator.as_floats(code, self[code], table)  # checks the number of rows
                 else:
                     self[code] = evaluator.as_floats(code, value, table)
                 return self[code]

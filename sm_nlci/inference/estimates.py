@@ -8,8 +8,9 @@ import numpy as np
 from scipy import special
 
 from ..design.arrays import Array
-from ..solve.linear import Problem, remove_span
+from ..solve.linear import remove_span
 from ..solve.lp import lp_norm
+from ..solve.profile import Profile
 from .fit import Fit
 
 
@@ -34,11 +35,14 @@ class Estimates:
     is_proven: bool
 
 
-def constant_count(problem: Problem) -> int:
-    """One if the fixed columns span a constant, as statsmodels counts it."""
+def constant_count(profile: Profile) -> int:
+    """One if the columns span a constant, as statsmodels counts it."""
+    problem = profile.problem
     ones = np.array(problem.design.whitener(np.ones(problem.design.nobs)))
     size = ones @ ones
     remove_span(ones, problem.basis)
+    if ones @ ones > 1e-20 * size and len(problem.moving) > 1:  # as in lo * (1 - f) + hi * f
+        remove_span(ones, problem.project(profile.theta[None])[1][0])
     return int(ones @ ones <= 1e-20 * size)
 
 
@@ -55,15 +59,17 @@ def estimates_of(fit: Fit) -> Estimates:
     matrix, root = coordinates.matrix, coordinates.matrix @ fit.tangent.root
     y, ones = design.whitener(design.y), design.whitener(np.ones(design.nobs))
     centred = y - ones * (ones @ y / (ones @ ones))
+    covariance = fit.covariance(matrix)
+    np.fill_diagonal(covariance, fit.variances(matrix))  # the same, unless one is negative
     return Estimates(
         coordinates.to_public(fit.params),
-        fit.covariance(matrix),
+        covariance,
         root @ root.T,
         fit.depends_on_jump(matrix),
         fit.tangent.null @ matrix.T,
         design.nobs,
         fit.df_inference,
-        constant_count(fit.profile.problem),
+        constant_count(fit.profile),
         fit.ssr,
         float(centred @ centred),
         float(y @ y),

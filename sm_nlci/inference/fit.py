@@ -174,11 +174,27 @@ class Fit:
                 f", whose residual is zero, so {kind} cannot see its error. Robust intervals that "
                 f"depend on it are unreliable. For a break, set `trim` or `min_obs`."
             )
+        elif kind == "cluster" and (names := self._in_one_cluster()):
+            found.append(
+                f"The estimates of {names} rest mostly on one cluster, whose error a clustered "
+                f"covariance cannot see: their intervals are too short. Use method='bootstrap'."
+            )
         values = np.linalg.eigvalsh(self.meat)
         if values[0] < -1e-9 * values[-1]:
             found.append(
                 f"The {kind} covariance gives some combinations a negative variance; their "
-                f"intervals fall back on the classical one. Use the Bartlett kernel, or cluster "
-                f"in one way."
+                f"intervals fall back on the classical one. "
+                + ("Use the Bartlett kernel." if kind == "HAC" else "Cluster in one way.")
             )
         return found
+
+    def _in_one_cluster(self) -> list[str]:
+        """The nonlinear terms' parameters that owe most of their variance to one cluster."""
+        rows = [*self.profile.problem.moving, *range(self.design.n_linear, len(self.params))]
+        effects = (self.tangent.root[rows] @ self.tangent.basis) ** 2
+        ways = np.reshape(self.options.cov_kwds["groups"], (self.design.nobs, -1)).T
+        return [
+            self.setup.spec.working_names[j]
+            for j, effect in zip(rows, effects)
+            if max(np.bincount(way, effect).max() for way in ways) > 0.6 * effect.sum()
+        ]

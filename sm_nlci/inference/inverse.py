@@ -16,7 +16,7 @@ from .fit import Fit
 from .line import Line
 from .methods import package
 from .options import check_alpha, quietly
-from .outcomes import ConfidenceSet
+from .outcomes import ConfidenceSet, format_value
 from .prediction import pointwise_method
 from .segments import breaks_on
 
@@ -107,6 +107,13 @@ def inverse_prediction(
     outside = np.abs(roots - np.clip(roots, *line.range))
     estimate = roots[outside.argmin()] if len(roots) else np.nan
     label = f"{along} at {fit.setup.spec.response} = {y:g}"
+    for name, (value,) in line.others.items():
+        shown = (
+            format_value(value, fit.setup.spec.zones.get(name))
+            if isinstance(value, float)
+            else value
+        )
+        label += f", {name} = {shown}" * (name != along)
     return package(
         intervals, 0.0, estimate, alpha, pointwise_method(fit, None), label, 0.0, line.zone
     )

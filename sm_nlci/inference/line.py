@@ -39,12 +39,12 @@ class Line:
         targets = MeanTargets(self.fit.design.mean, new.rows)
         return new.spread(getattr(targets, what)(self.fit.params, np.arange(targets.size)))
 
-    def ends(self, x: Array, cutoff: float, noise: float = 0.0) -> Array:
-        """Pointwise intervals, by the fit's default method."""
+    def ends(self, x: Array, cutoff: float, noise: float = 0.0, method: str | None = None) -> Array:
+        """Pointwise intervals, by default by the fit's own method."""
         new = self.rows(x)
         targets = MeanTargets(self.fit.design.mean, new.rows, noise)
         return new.spread(
-            mean_ends(self.fit, targets, cutoff, pointwise_method(self.fit, None)).T
+            mean_ends(self.fit, targets, cutoff, pointwise_method(self.fit, method)).T
         ).T
 
     def read_range(self, over: Any) -> tuple[float, float]:

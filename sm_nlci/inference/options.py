@@ -40,7 +40,7 @@ def check_choice(value: Any, choices: Collection[str], what: str) -> str:
     if isinstance(value, str) and value in choices:
         return value
     match = suggestion(str(value), choices)
-    hint = f" Did you mean {match!r}?" if match else ""
+    hint = f" Did you mean {match!r}?" if match and match != f"non{value}" else ""
     raise ValueError(
         f"`{what}` must be one of {', '.join(map(repr, choices))}; got {value!r}.{hint}"
     )

@@ -71,7 +71,9 @@ def _break_sets(line: Line, alpha: float) -> list[tuple[float, list[tuple[float,
 
 
 @quietly
-def picture(fit: Fit, along: str | None, alpha: float, with_band: bool) -> Picture:
+def picture(
+    fit: Fit, along: str | None, alpha: float, with_band: bool, method: str | None
+) -> Picture:
     alpha, setup, series = check_alpha(alpha), fit.setup, []
     resid = fit.design.y - fit.design.fitted(fit.params)
     lines = lines_along(fit, along)
@@ -96,7 +98,7 @@ def picture(fit: Fit, along: str | None, alpha: float, with_band: bool) -> Pictu
                 simultaneous = None
         label = ", ".join(f"{name} = {level}" for name, level in levels)
         points = line.evaluate(line.data) + resid[line.selected]
-        pointwise = line.ends(grid, fit.cutoff(alpha))
+        pointwise = line.ends(grid, fit.cutoff(alpha), method=method)
         series.append(
             Series(
                 label, line.data, points, grid, line.evaluate(grid), pointwise, simultaneous, sets

@@ -104,8 +104,8 @@ class Region:
     def _ridge(self, slot: int, t: Array) -> tuple[Array, Array]:
         """At each theta, the other target's estimate and the usual half-width."""
         fit, other = self.fit, self.targets[1 - slot].function
-        centre, variance = other.moments(fit.profile.fits(t[:, None]), FIRST)
-        return centre, np.sqrt(variance * fit.variance * fit.cutoff(self.alpha, 2))
+        centre, error = other.moments(fit.profile.fits(t[:, None]), FIRST)
+        return centre, error * np.sqrt(fit.variance * fit.cutoff(self.alpha, 2))
 
     def _thetas(self, slot: int, size: int) -> list[Array]:
         """Values of theta over the whole region, split where the ridge passes through a pole."""

@@ -10,6 +10,7 @@ import numpy as np
 from ..exceptions import NotApplicableError
 from ..solve.scalar import BOUND, UNBOUNDED
 from . import methods, term_tests
+from .covariance import cluster_count
 from .fit import Fit
 from .options import check_alpha, quietly
 from .outcomes import ConfidenceSet, format_intervals
@@ -88,7 +89,7 @@ def _break_tests(fit: Fit, notes: list[str]) -> dict[str, tuple[str, float, floa
             )
             better = f"method={min(conditional)!r} for {name} and " if conditional else ""
             notes.append(
-                f"The break {name} is weak (p = {test.pvalue:.2g} against no break), so profile "
+                f"The break {name} is weak: at a statistic of {test.statistic:.3g}, profile "
                 f"intervals may be too short. Use {better}method='bootstrap' for "
                 f"{'other' if conditional else 'all'} targets."
             )
@@ -108,11 +109,15 @@ def _fit_notes(fit: Fit, method: str) -> list[str]:
     elif fit.is_robust:
         scaled = " Profile cutoffs are scaled to match." if method == "profile" else ""
         notes.append(f"Standard errors are robust ({options.cov_type}).{scaled}")
+    if options.cov_type == "cluster":
+        count = cluster_count(options.cov_kwds["groups"])
+        few = " With so few, intervals are too short; see method='bootstrap'." * (count < 20)
+        notes.append(f"There are {count} clusters.{few}")
     for k in np.flatnonzero(fit.design.space.jumps):
-        notes.append(
-            f"{spec.theta_names[k]} is a threshold: it has no standard error, and its profile set "
-            f"takes Hansen's cutoff."
-        )
+        name = spec.theta_names[k]
+        has_set = methods.refusal(fit, "profile", [read_target(fit, name)]) is None
+        cutoff = ", and its profile set takes Hansen's cutoff" * has_set
+        notes.append(f"{name} is a threshold: it has no standard error{cutoff}.")
     theta, space = fit.params[fit.design.n_linear :], fit.design.space
     for k in np.flatnonzero((theta <= space.lower) | (theta >= space.upper)):
         notes.append(
@@ -126,6 +131,19 @@ def _fit_notes(fit: Fit, method: str) -> list[str]:
     if dropped := len(table.source_index) - table.size:
         notes.append(f"Rows left out, as missing or outside the subset: {dropped}.")
     return notes
+
+
+def _unbounded_note(fit: Fit, labels: list[str]) -> str:
+    listed = ", ".join(labels[:6]) + ", ..." * (len(labels) > 6)
+    note = f"The sets for {listed} are unbounded; conf_set shows any gaps in them."
+    if fit.design.break_forms:
+        note += " A break near an end of the data frees the outer slope; `trim` prevents that."
+    if fit.is_robust:
+        note += (
+            " A coefficient's robust cutoff may admit breaks that the break's own set rules "
+            "out; method='wald' is then the better guide."
+        )
+    return note
 
 
 @quietly
@@ -160,9 +178,7 @@ def report(fit: Fit, alpha: float, method: str | None, **options: Any) -> Report
             gap = np.abs(np.subtract(nonlinear[label]["profile"], nonlinear[label]["wald"])).max()
             poor += [label] if not gap < 0.15 * sets["wald"].length else []
     if unbounded := [label for label in spec.columns if np.isinf(ends.loc[label]).any()]:
-        notes.append(
-            f"The sets for {', '.join(unbounded)} are unbounded; conf_set shows any gaps in them."
-        )
+        notes.append(_unbounded_note(fit, unbounded))
     if poor:
         notes.append(
             f"The linear approximation is poor for {', '.join(poor)}: standard errors, Wald "

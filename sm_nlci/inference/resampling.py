@@ -6,7 +6,8 @@ import numpy as np
 
 from ..design.arrays import Array
 from ..design.design import Design
-from ..exceptions import NotApplicableError
+from ..exceptions import InferenceWarning, NotApplicableError, warn
+from .covariance import cluster_count
 from .fit import Fit
 from .options import check_choice
 from .simulation import Simulation, on_rows
@@ -26,6 +27,13 @@ class Resampler:
             )
         if np.ndim(fit.options.cov_kwds.get("groups", 0)) == 2:
             raise NotApplicableError("The wild bootstrap takes one level of clusters, not two.")
+        groups = fit.options.cov_kwds.get("groups")
+        if groups is not None and (count := cluster_count(groups)) < 8:
+            warn(
+                f"{count} clusters have only {2**count} patterns of signs, too few for the wild "
+                f"bootstrap to resolve a small p-value.",
+                InferenceWarning,
+            )
         self._kept: dict[int, Array] = {}
 
     def _numbers(self, design: Design, block: int, count: int) -> Array:

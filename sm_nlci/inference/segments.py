@@ -23,6 +23,7 @@ from . import likelihood
 from .fit import Fit
 from .line import Line
 from .options import check_alpha, quietly
+from .outcomes import format_value
 
 
 def _zeros(line: Line, distance: Any) -> Array:
@@ -110,19 +111,43 @@ def lines_along(fit: Fit, along: str | None) -> dict[tuple[tuple[str, Any], ...]
     for part in (p for root in spec.trees for p in tree.operands(root, "add")):
         used = {name for code in spec.codes_in([part]) for name in spec.variables_in(code)}
         shaping |= used if along in used else set()
-    groups = [name for name in spec.variables if name in shaping and not is_continuous(setup, name)]
-    columns = [np.asarray(setup.table.columns[name]) for name in groups]
+    others = [name for name in spec.variables if name in shaping and name != along]
+    groups = {name: found for name in others if (found := _groups_in(fit, name)) is not None}
     lines = {}
-    for levels in product(
-        *(pd.Categorical(setup.table.columns[name]).categories for name in groups)
-    ):
+    for levels in product(*(found.categories for found in groups.values())):
         rows = np.ones(setup.table.size, dtype=bool)
-        for column, level in zip(columns, levels):
-            rows &= column == level
+        for found, level in zip(groups.values(), levels):
+            rows &= found == level
         if rows.any():
-            line = Line(fit, along, typical_values(setup, dict(zip(groups, levels))), rows)
-            lines[tuple(zip(groups, levels))] = line
+            held = dict(zip(groups, levels))
+            values = typical_values(
+                setup, {n: v for n, v in held.items() if not is_continuous(setup, n)}
+            )
+            for name in (name for name in groups if is_continuous(setup, name)):
+                own = np.sort(setup.table.columns[name][rows])
+                values[name] = own[[len(own) // 2]]
+            lines[tuple(held.items())] = Line(fit, along, values, rows)
     return lines
+
+
+def _groups_in(fit: Fit, name: str) -> pd.Categorical | None:
+    """A variable's levels, or the regimes between its thresholds; None if it has neither."""
+    setup, mean = fit.setup, fit.design.mean
+    if not is_continuous(setup, name):
+        return pd.Categorical(setup.table.columns[name])
+    cuts = {
+        fit.params[fit.design.n_linear + mean.theta_names.index(place.name)] + place.x.key[1]
+        for place in locations(mean.trees)
+        if place.op == "step" and place.x.op == "data" and place.x.key[0] == name
+    }
+    if not cuts:
+        return None
+    edges = np.array([-np.inf, *sorted(cuts), np.inf])
+    labels = [
+        format_value(edge, setup.spec.zones.get(name), np.diff(edges).min()) for edge in edges
+    ]
+    codes = np.searchsorted(edges, setup.table.columns[name]) - 1
+    return pd.Categorical.from_codes(codes, [f"({a}, {b}]" for a, b in zip(labels, labels[1:])])
 
 
 def _slope(line: Line, start: float, end: float) -> Array | None:

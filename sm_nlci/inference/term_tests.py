@@ -166,7 +166,7 @@ def _simulated(
             np.maximum(gain, 0) / lattice.width / (fit.variance if fit.is_known else variance)
         )
 
-    observed = statistic(gain * (gain > 100 * problem.noise), problem.null_ssr)
+    observed = compared = statistic(gain * (gain > 100 * problem.noise), problem.null_ssr)
     if method == "exact":
         unit = fit.variance if fit.is_known else problem.null_ssr / df + problem.noise * 1e6
         simulated = NormalDraws(lattice, simulation).statistics(
@@ -176,6 +176,9 @@ def _simulated(
         )
     else:
         resampler = Resampler(fit, scheme, simulation)
+        # On the lattice, as the draws are, so that a draw that repeats the data ties with them.
+        on_lattice = statistic(problem.null_ssr - lattice.fits.ssr.min(), problem.null_ssr)
+        compared = np.minimum(observed, on_lattice * (1 - 1e-7))
 
         def block(task: tuple[int, int]) -> Array:
             errors = resampler.errors(problem.resid, df, *task)
@@ -184,7 +187,7 @@ def _simulated(
 
         tasks = simulation.blocks(max(problem.design.nobs, len(lattice) * lattice.width))
         simulated = np.concatenate(simulation.map(block, tasks))
-    pvalue = float(simulation.pvalue(simulated, observed))
+    pvalue = float(simulation.pvalue(simulated, compared))
     return HypothesisTest(
         float(observed), pvalue, method, simulation_error(pvalue, simulation.reps)
     )

@@ -22,13 +22,15 @@ class Piece:
     """A connected part of a level set, with a grid over it.
 
     An end is `open` if it is infinite or the columns are singular there. The three grid points
-    nearest to it then close in on it geometrically.
+    nearest to it then close in on it geometrically. `common` holds the columns, if any, that the
+    roots of the fits leave out.
     """
 
     interval: Interval
     grid: Array
     open: tuple[bool, bool]
     fits_at: Callable[[Array], Fits]
+    common: Array | None = None
 
     def split(self, pole: float) -> list[Piece]:
         near = np.abs(self.grid - pole)
@@ -55,13 +57,18 @@ class Ends(NamedTuple):
 
 
 def reach(
-    fits: Fits, targets: Targets, which: Array, levels: Array, least: float
+    fits: Fits,
+    targets: Targets,
+    which: Array,
+    levels: Array,
+    least: float,
+    common: Array | None = None,
 ) -> tuple[Array, Array]:
     """Centre and half-width of each target's interval at each fit; NaN above the level."""
-    centre, variance = targets.moments(fits, which)
+    centre, error = targets.moments(fits, which, common)
     room = levels - fits.ssr
     room = np.where(room > -1e-6 * (levels - least), np.maximum(room, 0), np.nan)
-    return centre, np.sqrt(variance * room)
+    return centre, error * np.sqrt(room)
 
 
 def with_kinks(piece: Piece, kinks: Array, jumps: bool) -> Array:
@@ -78,7 +85,7 @@ def piece_ends(
     """The extremes of the targets over one piece. `least` is the minimum sum of squares."""
     count = len(which)
     fits = piece.fits_at(grid)
-    centre, half = reach(fits, targets, which[:, None], levels[:, None], least)
+    centre, half = reach(fits, targets, which[:, None], levels[:, None], least, piece.common)
     centre, half = np.broadcast_arrays(centre, half)
     heights = np.r_[half - centre, half + centre]  # both ends as maxima
     # The size of the interval at the best fit, or for a function of theta alone its spread.
@@ -90,7 +97,7 @@ def piece_ends(
     def height(t: Array, rows: Array) -> Array:
         local = piece.fits_at(t.ravel()).shaped(t.shape)
         chosen = rows[:, None] % count
-        centre, half = reach(local, targets, which[chosen], levels[chosen], least)
+        centre, half = reach(local, targets, which[chosen], levels[chosen], least, piece.common)
         return half + np.where(rows[:, None] < count, -centre, centre)
 
     rows, highest = (

@@ -199,25 +199,33 @@ class Problem:
         singular = factors.collinear.any(axis=-1) | np.isinf(ssr)
         return self.assemble(theta, ssr, root, shares, coordinates, singular), factors.basis, resid
 
-    def root(self, triangle: Array, shared: Array) -> Array:
-        """The inverse triangular factor of the fixed columns followed by others."""
+    def root(self, triangle: Array, shared: Array, thin: bool = False) -> Array:
+        """The inverse triangular factor of the fixed columns followed by others.
+
+        If `thin`, its first columns are left out: they are `common` to every theta.
+        """
         r, q = len(self.fixed), triangle.shape[-1]
-        root = np.zeros((*triangle.shape[:-2], r + q, r + q))
-        root[..., :r, :r] = self.inverse
-        root[..., r:, r:] = inverse = invert_triangle(triangle)
+        root = np.zeros((*triangle.shape[:-2], r + q, q if thin else r + q))
+        first = root.shape[-1] - q
+        root[..., :r, :first] = self.inverse[:, :first]
+        root[..., r:, first:] = inverse = invert_triangle(triangle)
         effect = transpose(shared @ -self.inverse.T)
-        root[..., :r, r:] = effect * inverse if q == 1 else effect @ inverse
+        root[..., :r, first:] = effect * inverse if q == 1 else effect @ inverse
         return root
+
+    @cached_property
+    def common(self) -> Array:
+        return np.r_[self.inverse, np.zeros((len(self.moving), len(self.fixed)))][self._row_order]
 
     def assemble(
         self, theta: Array, ssr: Array, root: Array, shares: Array, moving: Array, singular: Array
     ) -> Fits:
         """Fits from the response's coordinates on the fixed and the moving basis."""
-        coordinates = np.empty(root.shape[:-1])
-        coordinates[:, : len(self.fixed)], coordinates[:, len(self.fixed) :] = shares, moving
         if self.fixed and self.moving and self.moving[0] < self.fixed[-1]:
             root = root[:, self._row_order]
-        beta = times(root, coordinates)
+        beta = shares @ self.common.T + times(
+            root[..., root.shape[-1] - len(self.moving) :], moving
+        )
         beta[singular] = np.nan
         return Fits(theta, ssr, beta, root)
 

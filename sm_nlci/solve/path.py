@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from abc import abstractmethod
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -20,7 +21,7 @@ from .envelope import (
     stepwise_intervals,
     with_kinks,
 )
-from .linear import Fits, Problem, dot
+from .linear import Fits, Problem, dot, join
 from .profile import Profile
 from .scalar import Interval, find_edges, level_set, merge, refine_maxima, thin
 from .targets import FIRST, Pin, Targets
@@ -75,6 +76,12 @@ class Path(Profile):
         """`fits_at` on an interval, or a cheaper function that agrees with it."""
         return self.fits_at
 
+    def thin_fits(self, fits_at: Callable[[Array], Fits], t: Array) -> Fits:
+        """Fits whose root lacks the problem's `common` columns, which fixed effects make many."""
+        parts = (fits_at(t[part]) for part in batches(len(t), self.design.n_linear**2))
+        first = len(self.problem.fixed)
+        return join([fits._replace(root=fits.root[..., first:].copy()) for fits in parts])
+
     def directions(self, t: Array) -> Array:
         """The moving columns, orthonormal and off the fixed ones: shape ``(len(t), q, n)``."""
         return self.problem.project(self.thetas(t))[1]
@@ -114,7 +121,7 @@ class Path(Profile):
         t, singular = nodes.t[inside], nodes.singular[inside]
         if self.jumps:
             grid = np.union1d(t[~singular], [end for end in (low, high) if np.isfinite(end)])
-            return Piece(interval, grid, (False, False), self.fits_at)
+            return self._with_fits(interval, grid, (False, False), self.fits_at)
         is_open = [np.isinf(low) or singular[0], np.isinf(high) or singular[-1]]
         outermost = [low if np.isfinite(low) else t[0], high if np.isfinite(high) else t[-1]]
         grid = np.union1d(t[thin(len(t), 400)], outermost)
@@ -140,7 +147,18 @@ class Path(Profile):
             grid = np.r_[grid[grid < probes[1][-1]], probes[1][::-1]]
         opened = (bool(len(probes[0])), bool(len(probes[1])))
         fits_at = self.fits_at if any(opened) else self.fast_fits(low, high)
-        return Piece(interval, grid, opened, fits_at)
+        return self._with_fits(interval, grid, opened, fits_at)
+
+    def _with_fits(
+        self,
+        interval: Interval,
+        grid: Array,
+        opened: tuple[bool, bool],
+        fits_at: Callable[[Array], Fits],
+    ) -> Piece:
+        if len(self.problem.fixed) < 10:
+            return Piece(interval, grid, opened, fits_at)
+        return Piece(interval, grid, opened, partial(self.thin_fits, fits_at), self.problem.common)
 
     def grid(self, level: float, size: int | None = None) -> Array:
         """Sorted thetas over the level set: the pieces' grids, or about `size` of their points."""
@@ -161,21 +179,22 @@ class Path(Profile):
         for piece in self.pieces(level):
             if self.jumps:
                 grid = with_kinks(piece, kinks, True)
-                centre, half = self._stepwise_reach(grid, targets, np.arange(1), np.array([level]))
+                centre, half = self._stepwise_reach(
+                    piece, grid, targets, np.arange(1), np.array([level])
+                )
                 found += stepwise_intervals(piece, grid, centre[0], half[0])
             else:
                 found += piece_intervals(piece, kinks, targets, level, self.ssr)
         return merge(found)
 
     def _stepwise_reach(
-        self, grid: Array, targets: Targets, which: Array, levels: Array
+        self, piece: Piece, grid: Array, targets: Targets, which: Array, levels: Array
     ) -> list[Array]:
-        parts = [
-            np.broadcast_arrays(
-                *reach(self.fits_at(grid[part]), targets, which[:, None], levels[:, None], self.ssr)
-            )
-            for part in batches(len(grid), len(which) * self.design.n_linear)
-        ]
+        parts = []
+        for part in batches(len(grid), len(which) * self.design.n_linear):
+            fits = piece.fits_at(grid[part])
+            found = reach(fits, targets, which[:, None], levels[:, None], self.ssr, piece.common)
+            parts.append(np.broadcast_arrays(*found))
         return [np.concatenate(side, axis=1) for side in zip(*parts)]
 
     def outer_ends(self, targets: Targets, levels: Array) -> Array:
@@ -185,7 +204,7 @@ class Path(Profile):
                 which = np.arange(targets.size)[part]
                 grid = with_kinks(piece, targets.kinks(self.index, which), self.jumps)
                 if self.jumps:
-                    centre, half = self._stepwise_reach(grid, targets, which, levels[part])
+                    centre, half = self._stepwise_reach(piece, grid, targets, which, levels[part])
                     found = np.array(
                         [np.fmin.reduce(centre - half, 1), np.fmax.reduce(centre + half, 1)]
                     )

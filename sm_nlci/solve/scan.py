@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from functools import cached_property
 from typing import NamedTuple
 
@@ -92,18 +93,24 @@ class BreakScan(Path):
             return self.problem.fits(theta)
         return join([self._fits(theta[part]) for part in self._batches(len(theta))])
 
-    def _fits(self, theta: Array) -> Fits:
+    def thin_fits(self, fits_at: Callable[[Array], Fits], t: Array) -> Fits:
+        if self._is_direct:
+            return super().thin_fits(fits_at, t)
+        return join([self._fits(self.thetas(t[part]), True) for part in self._batches(len(t))])
+
+    def _fits(self, theta: Array, thin: bool = False) -> Fits:
         t, problem = theta[:, self.index], self.problem
         segments = self.segments(t)
         local = self._local(t, segments)
-        root = problem.root(local.triangle, local.shared + self.sums.line_shares(t, segments))
+        root = problem.root(local.triangle, local.shared + self.sums.line_shares(t, segments), thin)
         fits = problem.assemble(
             theta, local.ssr, root, problem.shares, local.coordinates, local.unsure
         )
         doubtful = local.unsure & ~self._vanishes(t, segments, local.unsure)
         if self._can_check(doubtful):
-            for part, direct in zip(fits[1:], problem.fits(theta[doubtful])[1:]):
-                part[doubtful] = direct
+            direct = problem.fits(theta[doubtful])
+            fits.ssr[doubtful], fits.beta[doubtful] = direct.ssr, direct.beta
+            fits.root[doubtful] = direct.root[..., -root.shape[-1] :]
         return fits
 
     def _vanishes(self, t: Array, segments: Array, among: Array) -> Array:

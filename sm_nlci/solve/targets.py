@@ -46,8 +46,11 @@ class Targets(ABC):
         """Values of one theta at which some of the functions have no derivative."""
         return np.zeros(0)
 
-    def moments(self, fits: Fits, which: Array) -> tuple[Array, Array]:
-        """For affine functions, the estimate at each fit and its unscaled variance."""
+    def moments(self, fits: Fits, which: Array, common: Array | None = None) -> tuple[Array, Array]:
+        """For affine functions, the estimate at each fit and its unscaled standard error.
+
+        `common` holds further columns of every fit's root.
+        """
         constant, loadings = self.linear(fits.theta, which)
         spread = (loadings[..., None, :] @ fits.root)[..., 0, :]
         centre = constant + dot(loadings, fits.beta)
@@ -57,7 +60,13 @@ class Targets(ABC):
                 np.where(free, constant, centre),
                 np.where(free[..., None], 0.0, spread),
             )
-        return centre, dot(spread, spread) + self.noise[which]
+        variance = dot(spread, spread) + self.noise[which]
+        if common is not None:
+            shared = np.tensordot(loadings, common, 1)
+            variance = variance + dot(shared, shared)
+        if np.isinf(variance).any():  # far out on an exponential, only the square overflows
+            return centre, np.where(np.isinf(variance), np.hypot.reduce(spread, -1), variance**0.5)
+        return centre, np.sqrt(variance)
 
 
 class LinearTargets(Targets):

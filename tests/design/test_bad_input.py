@@ -41,6 +41,7 @@ def refused(formula, data, message, **options):
         (changed("x", 4, np.inf), "'x' is infinite in 1 rows, first at index 4"),
         (changed("y", 5, -np.inf), "'y' is infinite"),
         (DATA.head(4), "too few rows: 4, for 4 parameters"),
+        (DATA.set_index("x"), "'x' is in the index.*reset_index"),
         (DATA.head(0), "no rows"),
         (DATA.assign(y=np.nan), "'y' is all missing"),
         (DATA.assign(x=2.0), "'x' is constant"),
@@ -158,6 +159,13 @@ def test_misspelt_column_beside_a_real_one():
     refused("y ~ I(x * wieght)", data, "Did you mean 'weight'")
     with pytest.warns(SpecificationWarning, match="Did you mean 'weight'"):
         fit_expression("y ~ a + x * wieght", data)
+
+
+def test_columns_of_another_frame():
+    e = DATA  # noqa: F841
+    assert fit("y ~ C(e.g) + hinge(x, theta)", DATA).nobs == 30
+    with pytest.raises(ValueError, match="there are 29 rows"):
+        fit("y ~ C(e.g) + hinge(x, theta)", changed("y", 0, np.nan))
 
 
 def test_fit_and_frame_are_independent():

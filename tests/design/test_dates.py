@@ -88,6 +88,25 @@ def test_break_at_a_given_date():
     assert res.segments()["end"][0] == pd.Timestamp("2021-08-28")
 
 
+@pytest.mark.parametrize(
+    "term",
+    [
+        "I(x > '2021-08-28')",
+        "I(pd.Timestamp('2021-08-28') < x)",
+        "step(x, datetime.date(2021, 8, 28))",
+    ],
+)
+def test_dates_in_a_formula(term):
+    assert_allclose(fit(f"y ~ {term}", DATED).ssr, fit("y ~ step(x, 180)", DATA).ssr)
+
+
+def test_years_are_not_taken_for_days_in_silence():
+    with pytest.warns(UserWarning, match="If they are years"):
+        fit(BROKEN_LINE, DATED).predict({"x": [2021]})
+    with pytest.raises(ValueError, match="give bounds as dates"):
+        fit(BROKEN_LINE, DATED, bounds={"theta": (2021, 2022)})
+
+
 def test_a_zone_is_kept_and_read_into_dates_without_one():
     data = DATED.assign(x=DATED.x.dt.tz_localize("Asia/Tokyo"))
     res = fit("y ~ step(x, theta)", data, bounds={"theta": (None, "2021-12-01")})

@@ -7,10 +7,10 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 from sm_nlci import coverage_study, hinge, select_breaks
-from sm_nlci.exceptions import FitWarning, NotApplicableError
+from sm_nlci.exceptions import FitWarning, InferenceWarning, NotApplicableError
 
 from .. import plain
-from ..helpers import BROKEN_LINE, broken_line, ends, fit, unwarned
+from ..helpers import BROKEN_LINE, broken_line, ends, fit, fit_expression, unwarned
 
 
 def noise(size, seed=0):
@@ -98,9 +98,59 @@ def test_robust_errors_warn_of_an_estimate_that_rests_on_one_row():
 
 @pytest.mark.parametrize("method", ["profile", "wald"])
 def test_joint_tests_need_more_clusters_than_targets(method):
-    res = fit(BROKEN_LINE, broken_line(), {"cov_type": "cluster", "cov_kwds": {"groups": "g"}})
+    with unwarned():
+        res = fit(BROKEN_LINE, broken_line(), {"cov_type": "cluster", "cov_kwds": {"groups": "g"}})
     with pytest.raises(NotApplicableError, match="too few clusters"):
         res.test_value(["Intercept", "x", "theta"], [1, 0.5, 6], method)
+
+
+def test_a_break_that_rests_on_one_cluster_draws_a_warning():
+    data = broken_line(200).assign(firm=lambda d: np.where(d.x > 5.5, 0, d.index % 30))
+    with pytest.warns(FitWarning, match="hinge.*rest mostly on one cluster"):
+        res = fit(BROKEN_LINE, data, {"cov_type": "cluster", "cov_kwds": {"groups": "firm"}})
+    assert "There are 30 clusters" in str(res.summary())
+
+
+def test_wild_bootstrap_with_two_clusters_cannot_reject():
+    options = {"cov_type": "cluster", "cov_kwds": {"groups": np.arange(60) % 2}}
+    with unwarned():
+        res = fit(BROKEN_LINE, broken_line(change=3), options)
+    with pytest.warns(InferenceWarning, match="only 4 patterns"):
+        assert res.test_term("theta", "bootstrap").pvalue == pytest.approx(0.5, abs=0.05)
+
+
+def test_negative_two_way_variance_is_replaced_everywhere():
+    data = broken_line().assign(a=np.arange(60) % 6, b=np.arange(60) // 10)
+    options = {"cov_type": "cluster", "cov_kwds": {"groups": ["a", "b"]}}
+    with pytest.warns(FitWarning, match="negative variance"):
+        res = fit("y ~ x + C(a) + C(b)", data, options)
+    assert_allclose(res.conf_int(method="wald")[1], res.params + stats.norm.isf(0.025) * res.bse)
+    assert_allclose(res.conf_int(), res.conf_int(method="wald"))
+
+
+def test_each_regime_has_its_own_segment_and_line():
+    data = broken_line().assign(y=lambda d: d.z * (1 + 2 * (d.x > 6)) + 0.3 * noise(60, 5))
+    res = fit("y ~ z * step(x, theta)", data)
+    table = res.segments("z")
+    assert_allclose(table.slope, res.params[["z", "z:step(x, theta)"]].cumsum())
+    assert table.x[0] == f"(-inf, {res.params['theta']:.5g}]"
+    assert sum(line.get_label()[:4] == "x = " for line in res.plot(along="z").axes[0].lines) == 2
+
+
+def test_r_squared_finds_a_constant_among_the_nonlinear_columns():
+    one = fit_expression("y ~ lo + (hi - lo) / (1 + exp((mid - x) / s))", broken_line())
+    other = fit_expression("y ~ lo + d / (1 + exp((mid - x) / s))", broken_line())
+    assert_allclose([one.rsquared, one.df_model], [other.rsquared, 3])
+
+
+@pytest.mark.parametrize("term", ["hinge(x, t)", "step(x, t)", "np.exp(t * x)"])
+def test_many_fixed_effects_agree_with_their_own_tests(term):
+    data = broken_line(120).assign(firm=np.arange(120) % 15)
+    res = fit(f"y ~ {term} + x + C(firm)", data)
+    target = res.mean_at({"x": 7, "firm": 3})
+    found = {name: res.conf_int().loc[name] for name in ("C(firm)[T.4]", "x", term)}
+    for name, pair in [*found.items(), (target, ends(res.conf_set(target)))]:
+        assert_allclose([res.test_value(name, end).pvalue for end in pair], 0.05, 1e-5)
 
 
 def test_selection_uses_a_known_variance():
