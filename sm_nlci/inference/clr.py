@@ -165,7 +165,7 @@ def _curve(fit: Fit, cutoff: float, is_joint: bool = False) -> _Curve:
     """Cutoffs are rounded up to a few values, so that calls share a curve."""
     base = widest_cutoff(fit, 0.05)
     cutoff = base * 3.0 ** min(np.ceil(np.log(max(cutoff / base, 1)) / np.log(3)), 10)
-    count = 200 if is_joint else 1200 if fit.design.nobs < 50 else 400
+    count = 1200 if fit.design.nobs < 50 and not is_joint else 400
     if (key := ("curve", cutoff, count)) not in fit.cache:
         fit.cache[key] = _Curve(fit, cutoff, count)
     return fit.cache[key]

@@ -92,13 +92,12 @@ def test_halperin_against_reference():
         "1.000 5.344 6.000 6.572 7.000 7.090 9.000 9.224 10.000 11.526 12.000 15.000",
     )
     x, y = simulated(3.5, 0.5).to_numpy().T
-    for _, end in found.intervals[:-1]:
+    at_ninety = res.conf_set("theta", 0.1, "lack-of-fit").intervals[2][1]
+    assert_printed(at_ninety, "6.087")
+    for end, alpha in [(at_ninety, 0.1), *((end, 0.05) for _, end in found.intervals[:-1])]:
         columns = np.c_[plain.ramp(x, end), x > end]
         ratio = plain.ssr_of(columns[:, :1], y) / plain.ssr_of(columns, y)
-        assert 13 * (ratio - 1) == pytest.approx(stats.f.isf(0.05, 1, 13), rel=1e-7)
-    assert any(
-        abs(high - 6.086) < 1e-3 for _, high in res.conf_set("theta", 0.1, "lack-of-fit").intervals
-    )
+        assert 13 * (ratio - 1) == pytest.approx(stats.f.isf(alpha, 1, 13), rel=1e-7)
 
 
 def test_halperin_by_running_sums_is_the_f_test():
@@ -188,7 +187,7 @@ def test_simulation_against_plain_simulation_and_the_bound(case):
 
 
 @pytest.mark.parametrize(
-    ("n", "change", "options"), [(25, 0.5, KNOWN), (2000, 0.05, {}), (2000, 1.0, KNOWN)]
+    ("n", "change", "options"), [(25, 1.0, KNOWN), (2000, 0.05, {}), (2000, 1.0, KNOWN)]
 )
 def test_bound_is_just_above_simulation_at_the_sets_ends(n, change, options):
     data = broken_line(n, change, seed=2)

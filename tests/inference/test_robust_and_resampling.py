@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 from scipy import optimize, special, stats
 
 from sm_nlci import bent_cable, datasets
-from sm_nlci.exceptions import DataError, InferenceWarning, NotApplicableError
+from sm_nlci.exceptions import DataError, FitWarning, InferenceWarning, NotApplicableError
 
 from .. import plain
 from ..helpers import (
@@ -231,7 +231,9 @@ def test_wild_bootstrap_tests_for_a_break_by_cluster():
     data = broken_line(80, 0, noise=0.2).sort_values("x")
     data["y"] += np.random.default_rng(5).normal(size=16)[GROUPS]
     assert fit(BROKEN_LINE, data).test_term("theta").pvalue < 0.01
-    assert fit(BROKEN_LINE, data, options).test_term("theta", "bootstrap").pvalue > 0.05
+    with pytest.warns(FitWarning, match="one cluster"):
+        res = fit(BROKEN_LINE, data, options)
+    assert res.test_term("theta", "bootstrap").pvalue > 0.05
     assert (
         fit(BROKEN_LINE, broken_line(80, 2), options).test_term("theta", "bootstrap").pvalue < 0.01
     )
