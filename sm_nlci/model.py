@@ -261,8 +261,9 @@ class SemilinearModel(LikelihoodModel):
 
         Parameters
         ----------
-        cov_type : {"nonrobust", "fixed scale", "HC0", "HC1", "HC2", "HC3", "HAC", "cluster"}
-            A robust covariance carries over to profile sets.
+        cov_type : str
+            ``"nonrobust"``, ``"fixed scale"``, ``"HC0"`` to ``"HC3"``, ``"HAC"``, ``"cluster"``,
+            or ``"cluster-crv3"``, the jackknife over clusters. It carries over to profile sets.
         cov_kwds : mapping, optional
             statsmodels' keywords: ``scale``, the known variance; ``maxlags``, ``kernel``;
             ``groups``, a column or its name; ``use_correction``, ``df_correction``. After an Lp

@@ -30,7 +30,9 @@ class OneTheta:
         for side, inner in ((0, 1), (-1, -2)):
             if np.linalg.matrix_rank(columns(self.grid[side]), 1e-9) < columns(knots[0]).shape[1]:
                 self.grid[side] += 1e-5 * (self.grid[inner] - self.grid[side])
-        self.grid = np.union1d(self.grid, self._minima(self.ssr, self.grid))
+        self.grid = np.union1d(
+            self.grid, self._minima(self.ssr, np.union1d(self.grid, self.beside))
+        )
         self.values = np.array([self.ssr(t) for t in self.grid])
         self.least, self.theta = self.values.min(), self.grid[self.values.argmin()]
         self.df = len(y) - columns(self.theta).shape[1] - 1

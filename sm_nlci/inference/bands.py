@@ -22,6 +22,7 @@ from ..design.new_rows import (
 from ..exceptions import NotApplicableError
 from ..solve.linear import dot
 from .bowden import Bowden
+from .covariance import CLUSTERED
 from .davies import tube_tail
 from .fit import Fit, f_quantile, f_tail
 from .functions import MeanTargets
@@ -160,7 +161,7 @@ def band(
             "The tube band runs along one numeric variable, with the others held constant. "
             "Vary one column of `exog`, or use method='scheffe'."
         )
-    if fit.options.cov_type in ("HAC", "cluster") and fit.design.space.jumps.any():
+    if fit.options.cov_type in ("HAC", *CLUSTERED) and fit.design.space.jumps.any():
         raise NotApplicableError(
             f"No band is known for a threshold under {fit.options.cov_type} errors."
         )

@@ -18,12 +18,13 @@ from ..solve.tangent import Tangent
 from .options import check_choice, check_count
 
 HETEROSKEDASTIC = ("HC0", "HC1", "HC2", "HC3")
+CLUSTERED = ("cluster", "cluster-crv3")
 _KEYWORDS: dict[str, tuple[str, ...]] = {
     "nonrobust": (),
     "fixed scale": ("scale",),
     **dict.fromkeys(HETEROSKEDASTIC, ()),
     "HAC": ("maxlags", "kernel", "weights_func", "use_correction"),
-    "cluster": ("groups", "use_correction", "df_correction"),
+    **dict.fromkeys(CLUSTERED, ("groups", "use_correction", "df_correction")),
 }
 _KERNELS = {"bartlett": sandwich.weights_bartlett, "uniform": sandwich.weights_uniform}
 
@@ -59,10 +60,12 @@ def read_covariance(
         kwds["kernel"] = kwds.pop("weights_func", kwds.get("kernel", "bartlett"))
         if not callable(kwds["kernel"]):
             check_choice(kwds["kernel"], _KERNELS, "kernel")
-    elif cov_type == "cluster":
+    elif cov_type in CLUSTERED:
         if kwds.get("groups") is None:
-            raise ValueError("cov_type='cluster' needs cov_kwds={'groups': a column or its name}.")
+            raise ValueError("Clustered errors need cov_kwds={'groups': a column or its name}.")
         kwds["groups"] = _read_groups(kwds["groups"], setup, frame)
+        if cov_type != "cluster" and kwds["groups"].ndim == 2:
+            raise ValueError(f"cov_type={cov_type!r} takes one column of `groups`, not two.")
     return cov_type, kwds
 
 
@@ -101,6 +104,16 @@ def leverage(tangent: Tangent) -> Array:
     return np.einsum("kn,kn->n", tangent.basis, tangent.basis)
 
 
+def _without_each_cluster(basis: Array, resid: Array, groups: Array) -> Array:
+    """How the coordinates change as each cluster is left out; its own fixed effect stays."""
+    order, changes = np.argsort(groups, kind="stable"), []
+    for rows in np.split(order, np.cumsum(np.bincount(groups))[:-1]):
+        left, size, right = np.linalg.svd(basis[:, rows], full_matrices=False)
+        room = 1 - size**2
+        changes.append(left @ np.where(room > 1e-10, size * (right @ resid[rows]) / room, 0.0))
+    return np.array(changes)
+
+
 def robust_meat(tangent: Tangent, resid: Array, cov_type: str, kwds: Mapping[str, Any]) -> Array:
     """The covariance of the response's coordinates on the tangent's basis."""
     count, nobs = tangent.basis.shape
@@ -112,6 +125,10 @@ def robust_meat(tangent: Tangent, resid: Array, cov_type: str, kwds: Mapping[str
     scores = (tangent.basis * resid).T
     if cov_type in HETEROSKEDASTIC:
         return scores.T @ scores * (nobs / (nobs - count) if cov_type == "HC1" else 1)
+    if cov_type == "cluster-crv3":
+        changes = _without_each_cluster(tangent.basis, resid, kwds["groups"])
+        factor = 1 - 1 / len(changes) if kwds.get("use_correction", True) else 1.0
+        return factor * changes.T @ changes
     arrays = (scores, np.eye(count))
     if cov_type == "HAC":
         kernel = _KERNELS.get(kwds["kernel"], kwds["kernel"])

@@ -15,7 +15,7 @@ from ..solve.linear import dot
 from ..solve.lp_search import lp_fit
 from ..solve.profile import Profile
 from ..solve.tangent import Tangent
-from .covariance import cluster_count, leverage, lp_variance, robust_meat
+from .covariance import CLUSTERED, cluster_count, leverage, lp_variance, robust_meat
 
 
 @dataclass(frozen=True)
@@ -71,7 +71,7 @@ class Fit:
         if self.is_known:
             self.variance = float(options.cov_kwds["scale"])
         self.df_inference = self.df_resid
-        if options.cov_type == "cluster" and options.cov_kwds.get("df_correction", True):
+        if "groups" in options.cov_kwds and options.cov_kwds.get("df_correction", True):
             self.df_inference = cluster_count(options.cov_kwds["groups"]) - 1
         self.df = float(self.df_inference) if options.use_t else np.inf
 
@@ -174,7 +174,7 @@ class Fit:
                 f", whose residual is zero, so {kind} cannot see its error. Robust intervals that "
                 f"depend on it are unreliable. For a break, set `trim` or `min_obs`."
             )
-        elif kind == "cluster" and (names := self._in_one_cluster()):
+        elif kind in CLUSTERED and (names := self._in_one_cluster()):
             found.append(
                 f"The estimates of {names} rest mostly on one cluster, whose error a clustered "
                 f"covariance cannot see: their intervals are too short. Use method='bootstrap'."

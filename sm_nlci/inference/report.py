@@ -109,9 +109,11 @@ def _fit_notes(fit: Fit, method: str) -> list[str]:
     elif fit.is_robust:
         scaled = " Profile cutoffs are scaled to match." if method == "profile" else ""
         notes.append(f"Standard errors are robust ({options.cov_type}).{scaled}")
-    if options.cov_type == "cluster":
+    if "groups" in options.cov_kwds:
         count = cluster_count(options.cov_kwds["groups"])
         few = " With so few, intervals are too short; see method='bootstrap'." * (count < 20)
+        if count < 50 and options.cov_type == "cluster":
+            few = few or " If they differ in their regressors, cov_type='cluster-crv3' is safer."
         notes.append(f"There are {count} clusters.{few}")
     for k in np.flatnonzero(fit.design.space.jumps):
         name = spec.theta_names[k]

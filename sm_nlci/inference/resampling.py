@@ -43,7 +43,7 @@ class Resampler:
             return on_rows(design, random.standard_normal(shape))
         if self.scheme == "residual":
             return design.canonical_order[on_rows(design, random.integers(design.nobs, size=shape))]
-        if options.cov_type == "cluster":
+        if "groups" in options.cov_kwds:
             groups = options.cov_kwds["groups"]
             return random.choice([-1.0, 1.0], (count, groups.max() + 1))[:, groups]
         if options.cov_type == "HAC":  # moving sums, whose correlations are Bartlett's weights

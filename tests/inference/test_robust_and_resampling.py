@@ -57,6 +57,15 @@ def test_covariances_equal_statsmodels_on_the_jacobian(cov_type, kwds, use_t):
     )
 
 
+@pytest.mark.parametrize("formula", ["y ~ x + z", "y ~ x + z + C(firm)"])
+def test_cluster_jackknife_against_plain_refits(formula):
+    data, slopes = broken_line(80).assign(firm=GROUPS), ["x", "z"]
+    res = fit(formula, data, {"cov_type": "cluster-crv3", "cov_kwds": {"groups": "firm"}})
+    refits = [fit(formula, data[data.firm != firm]).params[slopes] for firm in range(16)]
+    changes = np.array(refits) - res.params[slopes].to_numpy()
+    assert_allclose(res.cov_params().loc[slopes, slopes], 15 / 16 * changes.T @ changes)
+
+
 def test_robust_cutoff_is_scaled_by_the_targets_variance_ratio():
     data = broken_line(40, seed=1)
     res, robust = fit(BROKEN_LINE, data), fit(BROKEN_LINE, data, {"cov_type": "HC3"})

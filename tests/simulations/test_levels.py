@@ -142,23 +142,30 @@ def test_tube_band_holds_the_whole_curve(case, draws):
     assert_between(shares(verdicts, draws), 0.93, 0.97, draws)
 
 
-@runs(["HC3", "cluster"], ["HC3", "cluster"], 2000)
+@runs(["HC3", "cluster"], ["HC3", "cluster", "cluster-crv3"], 2000)
 def test_robust_profile_sets_cover_where_classical_ones_do_not(case, draws):
+    """Where x is almost constant within clusters, only the jackknife's covariance is enough."""
     groups = np.arange(200) // 5
     x = np.linspace(0, 10, 200)
     if case == "cluster":
+        x = np.random.default_rng(0).uniform(0, 10, 200)
+    elif case == "cluster-crv3":
         x = (groups + 0.5) / 4 + np.random.default_rng(0).uniform(-0.3, 0.3, 200)
     truths = {"Intercept": 1, "x": 0.5, HINGE: 2, "theta": 5}
 
     def verdicts(random, _):
-        if case == "cluster":
-            errors = 0.7 * random.normal(size=40)[groups] + 0.7 * random.normal(size=200)
-            options = {"cov_kwds": {"groups": groups}, "use_t": True}
-        else:
+        if case == "HC3":
             errors, options = (0.2 + 0.08 * (x - 5) ** 2) * random.normal(size=200), {}
+        else:
+            errors = 0.7 * random.normal(size=40)[groups] + 0.7 * random.normal(size=200)
+            if case == "cluster":  # each cluster has a slope of its own too
+                errors += 0.3 * random.normal(size=40)[groups] * (x - 5)
+            options = {"cov_kwds": {"groups": groups}, "use_t": True}
         data = pd.DataFrame({"x": x, "y": 1 + 0.5 * x + 2 * hinge(x, 5) + errors})
         model = SemilinearModel.from_formula(BROKEN_LINE, data)
         fits = {"classical": model.fit(), "robust": model.fit(case, **options)}
+        if case == "cluster-crv3":
+            fits["plain"] = model.fit("cluster", **options)
         return {
             f"{kind} {name}": low <= truths[name] <= high
             for kind, res in fits.items()
@@ -166,7 +173,7 @@ def test_robust_profile_sets_cover_where_classical_ones_do_not(case, draws):
         }
 
     found = shares(verdicts, draws)
-    print(found.filter(like="classical").round(4).to_dict())
+    print(found.filter(regex="classical|plain").round(4).to_dict())
     assert found.filter(like="classical").min() < 0.88
     assert_between(found.filter(like="robust"), 0.92, 0.975, draws)
 
