@@ -103,6 +103,8 @@ def _fit_notes(fit: Fit, method: str) -> list[str]:
         notes.append(
             f"This is an L{options.norm:g} fit. Its intervals are Wald intervals from the "
             f"asymptotic variance omega^2 ({options.cov_kwds.get('errors', 'estimated')} errors)."
+            + " For a break they are somewhat too short."
+            * bool(fit.design.break_forms)
         )
     elif fit.is_known:
         notes.append(f"The error variance is taken as known: {fit.variance:g}.")

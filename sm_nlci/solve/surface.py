@@ -17,6 +17,7 @@ from .moves import Placement, along_pin, on_knots, scan_along
 from .profile import Profile
 from .scalar import Interval, level_set, thin
 from .search import MOST_SEARCHED, coarsened, distinct, search
+from .seeds import chain_seeds
 from .symmetry import canonical, find_symmetries
 from .targets import LinearTargets, Pin, Targets
 from .walk import walk, walk_set
@@ -57,7 +58,8 @@ class Surface(Profile):
         if breaks and len(ssr):
             middle = coarsened(problem, _MOVE_ROWS)
             starts = 1 if only_breaks and design.n_theta == 2 else 5 if coarse is problem else 2
-            placements = [Placement(middle, start) for start in theta[:starts]]
+            seeds = chain_seeds(middle, 3 if design.nobs <= 2000 else 1)
+            placements = [Placement(middle, start) for start in np.r_[seeds, theta[:starts]]]
             for placement in placements:
                 placement.improve()
             best = min(placements, key=lambda placement: placement.ssr)

@@ -178,6 +178,7 @@ def test_robust_profile_sets_cover_where_classical_ones_do_not(case, draws):
     assert_between(found.filter(like="robust"), 0.92, 0.975, draws)
 
 
+@pytest.mark.xfail(strict=True, reason="at a kink, Wald intervals for theta cover 0.90 to 0.92")
 @runs([], [1, 1.1, 1.5, 3], 1000)
 def test_lp_intervals_of_a_hinge(case, draws):
     x = np.linspace(0, 10, 200)
