@@ -39,6 +39,23 @@ def _moments(weights: Array, gaps: Array, degree: int) -> list[Array]:
     return sums
 
 
+def _sort(x: Array) -> tuple[Array | None, Array]:
+    """The order that sorts x, or None if it is sorted, and the sorted values."""
+    if (x[1:] >= x[:-1]).all():
+        return None, x
+    # Integers that hold the rounded value above the row's number sort far faster than argsort.
+    bits = len(x).bit_length()
+    keys = ((x - x.min()) / np.ptp(x) * 2.0 ** (62 - bits)).astype(np.int64) << bits
+    keys |= np.arange(len(x))
+    keys.sort()
+    order = keys & ((1 << bits) - 1)
+    ordered = x[order]
+    if (ordered[1:] < ordered[:-1]).any():  # rounding made some values equal
+        order = order[np.argsort(ordered, kind="stable")]
+        ordered = x[order]
+    return order, ordered
+
+
 class BreakSums:
     """Polynomials in ``theta - anchors[k]`` on the segments ``edges[k] .. edges[k + 1]``.
 
@@ -49,8 +66,7 @@ class BreakSums:
     def __init__(self, problem: Problem, form: BreakForm, limits: tuple[float, float]) -> None:
         self.problem, design = problem, problem.design
         x = design.mean.evaluate([form.x], design.rows, problem.anchor)[0]
-        self._order = None if (x[1:] >= x[:-1]).all() else np.argsort(x)
-        ordered = x if self._order is None else x[self._order]
+        self._order, ordered = _sort(x)
         is_new = np.r_[True, ordered[1:] > ordered[:-1]]
         self._starts = None if is_new.all() else np.flatnonzero(is_new)
         knots = ordered if self._starts is None else ordered[self._starts]

@@ -298,6 +298,16 @@ def test_bounds_beyond_the_data():
     assert_allclose(res.conf_set("theta").intervals, brute.theta_set(brute.level()))
 
 
+def test_x_that_differ_by_far_less_than_their_range_are_put_in_order():
+    data = broken_line(40)
+    data.loc[0, ["x", "y"]] = -1e20, 1.0
+    formula, options = "y ~ hinge(x, theta)", {"bounds": {"theta": (1, 9)}}
+    near = data.assign(x=data.x.clip(lower=0))
+    assert_allclose(
+        fit(formula, data, **options).conf_int(), fit(formula, near, **options).conf_int()
+    )
+
+
 def test_outlying_x_loses_no_digits():
     data = broken_line(30, seed=1)
     data.loc[0, ["x", "y"]] = 1e6, 2e6
