@@ -11,7 +11,7 @@ import numpy as np
 
 from ..design.arrays import Array, evenly
 from ..solve.path import Path
-from ..solve.scalar import BOUND, Interval, level_set
+from ..solve.scalar import BOUND, Interval, level_set, with_neighbours
 from . import likelihood
 from .fit import Fit
 from .targets import Target
@@ -34,7 +34,7 @@ def invert_theta(
 ) -> list[Interval]:
     """The set of the only theta. No value above `level` is in it."""
     nodes = path.nodes(level)
-    near = np.flatnonzero(np.convolve(nodes.ssr <= level, np.ones(3))[1:-1])
+    near = np.flatnonzero(with_neighbours(nodes.ssr <= level))
     t, ssr, singular = (part[near] for part in nodes)
     if not path.jumps:
         ends = np.array([end for piece in path.pieces(level) for end in piece.interval[:2]])

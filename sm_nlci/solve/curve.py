@@ -13,7 +13,7 @@ from .descent import descend, polish
 from .draws import draw
 from .linear import Fits, Problem, dot
 from .path import Nodes, Path
-from .scalar import maximise, thin
+from .scalar import maximise, thin, with_neighbours
 
 SCAN_ROWS = 2000
 _MOST_NODES = 4000
@@ -162,7 +162,7 @@ class CurveScan(Path):
         """The nodes at which the subsample's fit is within `room` of its best, and neighbours."""
         ssr = self._coarse_ssr
         near = ssr <= ssr.min() * (1 + 40 / SCAN_ROWS) + room * SCAN_ROWS / self.design.nobs
-        return np.convolve(near, np.ones(3))[1:-1] > 0
+        return with_neighbours(near)
 
     def _evaluate(self, wanted: Array) -> None:
         missing = np.flatnonzero(wanted & np.isnan(self._ssr))
@@ -203,7 +203,7 @@ class CurveScan(Path):
         if self.coarse is not self.problem:
             self._evaluate(self._plausible(min(2 * (level - self.ssr), 1e290)))
             while True:  # go on until every run of nodes below the level has an end above it
-                wanted = np.convolve(self._ssr <= level, np.ones(3))[1:-1] > 0
+                wanted = with_neighbours(self._ssr <= level)
                 if not np.isnan(self._ssr[wanted]).any():
                     break
                 self._evaluate(wanted)

@@ -10,7 +10,7 @@ from ..design.arrays import Array, batches
 from .linear import Problem
 from .path import Path
 from .profile import Profile
-from .scalar import thin
+from .scalar import thin, with_neighbours
 from .scan import BreakScan
 
 
@@ -21,7 +21,7 @@ def vertices(path: Path, level: float, count: int, include: Array | None = None)
     """
     nodes = path.nodes(level)
     usable = np.isfinite(nodes.ssr) & ~nodes.singular
-    near = np.convolve(nodes.ssr <= level, np.ones(3))[1:-1] > 0
+    near = with_neighbours(nodes.ssr <= level)
     ends = [end for piece in path.pieces(level) for end in piece.grid[[0, -1]]]
     ends = np.r_[ends, [] if include is None else include]
     t = nodes.t[usable & (nodes.t >= ends.min()) & (nodes.t <= ends.max())]

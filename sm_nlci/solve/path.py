@@ -23,7 +23,7 @@ from .envelope import (
 )
 from .linear import Fits, Problem, dot, join
 from .profile import Profile
-from .scalar import Interval, find_edges, level_set, merge, refine_maxima, thin
+from .scalar import Interval, find_edges, level_set, merge, refine_maxima, thin, with_neighbours
 from .targets import FIRST, Pin, Targets
 from .walk import walk_set
 
@@ -259,8 +259,7 @@ class Path(Profile):
     def _search_grid(self, level: float, kinks: Array) -> Array:
         """Like `grid`, but without the cost of finding the ends of the level set."""
         nodes = self.nodes(level)
-        near = nodes.ssr <= level
-        near = np.convolve(near, np.ones(3))[1:-1] > 0
+        near = with_neighbours(nodes.ssr <= level)
         t = nodes.t[near & np.isfinite(nodes.ssr)]
         kinks = kinks[(kinks > t[0]) & (kinks < t[-1])]
         if self.jumps:

@@ -196,6 +196,14 @@ def refine_maxima(
     return place, best
 
 
+def with_neighbours(mask: Array) -> Array:
+    """The marked places, and those next to them."""
+    wider = mask.copy()
+    wider[1:] |= mask[:-1]
+    wider[:-1] |= mask[1:]
+    return wider
+
+
 def thin(count: int, size: int) -> Array:
     """About `size` indices below `count`, crowded at both ends, where few rows shape a fit."""
     if count <= size:

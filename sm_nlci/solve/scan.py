@@ -11,7 +11,7 @@ import numpy as np
 from ..design.arrays import Array, batches, just_below
 from .linear import Fits, Problem, dot, invert_triangle, join, transpose
 from .path import Nodes, Path
-from .scalar import maximise
+from .scalar import maximise, with_neighbours
 from .sums import BreakSums
 
 # Below this share of a column's squared length, what is left of it after projection is unsure.
@@ -253,10 +253,7 @@ class BreakScan(Path):
             if self.sums.count <= 500:
                 level, segments = np.inf, np.arange(self.sums.count)
             else:
-                near = self.floors <= level + self._slack
-                near[1:] |= near[:-1].copy()
-                near[:-1] |= near[1:].copy()
-                segments = np.flatnonzero(near)
+                segments = np.flatnonzero(with_neighbours(self.floors <= level + self._slack))
             self._nodes = (level, self._nodes_of(segments))
         nodes = self._nodes[1]
         return self._checked(nodes, level) if self._is_direct else nodes

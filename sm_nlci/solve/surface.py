@@ -15,7 +15,7 @@ from .envelope import reach
 from .linear import Fits, Problem, join
 from .moves import Placement, along_pin, on_knots, scan_along
 from .profile import Profile
-from .scalar import Interval, level_set, thin
+from .scalar import Interval, level_set, thin, with_neighbours
 from .search import MOST_SEARCHED, coarsened, distinct, search
 from .seeds import chain_seeds
 from .symmetry import canonical, find_symmetries
@@ -284,7 +284,7 @@ class Surface(Profile):
         if scan is not None:
             wider = self.ssr + 3 * (level - self.ssr)
             nodes = scan.nodes(wider)
-            near = np.flatnonzero(np.convolve(nodes.ssr <= wider, np.ones(3))[1:-1])
+            near = np.flatnonzero(with_neighbours(nodes.ssr <= wider))
             found.append(
                 nodes.t[near[evenly(len(near), 4 * few if space.jumps[index] else few // 2)]]
             )
