@@ -8,6 +8,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from . import progress
+
 Array = NDArray[Any]
 EPS = float(np.finfo(float).eps)
 
@@ -18,7 +20,9 @@ _BATCH_ELEMENTS = 250_000
 def batches(count: int, elements_each: int) -> Iterator[slice]:
     """Split `count` items into slices of bounded total size."""
     size = max(1, _BATCH_ELEMENTS // max(1, elements_each))
-    return (slice(start, min(start + size, count)) for start in range(0, count, size))
+    for start in range(0, count, size):
+        progress.tick()
+        yield slice(start, min(start + size, count))
 
 
 def evenly(count: int, size: int) -> Array:
@@ -31,3 +35,7 @@ def evenly(count: int, size: int) -> Array:
 def just_below(values: Any) -> Array:
     """The next smaller floats; below zero a normal one, which survives arithmetic."""
     return np.minimum(np.nextafter(values, -np.inf), np.subtract(values, 1e-150))
+
+
+def just_above(values: Any) -> Array:
+    return -just_below(np.negative(values))

@@ -96,3 +96,36 @@ def break_form(columns: Sequence[Node], offset: Node, name: str) -> BreakForm | 
         by_op = {atom.op: multiplier for atom, multiplier in form.items()}
         pieces[number] = Pieces(*(by_op.get(op, ZERO) for op in ("const", *_PIECEWISE_LINEAR)))
     return BreakForm(axes.pop(), pieces) if len(axes) == 1 else None
+
+
+class BreakTerm(NamedTuple):
+    """A part ``weight * op(x, theta)`` of a column, or with the op "const" just ``weight``."""
+
+    column: int
+    theta: int
+    op: str
+    weight: Node
+
+
+def break_terms(
+    columns: Sequence[Node], names: Sequence[str]
+) -> tuple[Node, list[BreakTerm]] | None:
+    """The x and the terms of columns that hold only hinges and steps in one variable."""
+
+    def is_atom(node: Node) -> bool:
+        return (
+            node.op in _PIECEWISE_LINEAR
+            and node.args[1].op == "param"
+            and not tree.parameters(node.args[0])
+        )
+
+    axes, terms = set(), []
+    for number, column in enumerate(columns):
+        form = tree.affine(tree.rewrite(column, _spell_out_groups), frozenset(names), is_atom)
+        if form is None:
+            return None
+        for atom, weight in form.items():
+            theta = 0 if atom == ONE else names.index(atom.args[1].key)
+            axes |= set(atom.args[:1])
+            terms += [BreakTerm(number, theta, atom.op, weight)] * (weight != ZERO)
+    return (axes.pop(), terms) if len(axes) == 1 else None

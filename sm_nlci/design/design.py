@@ -35,6 +35,11 @@ class Mean:
     def trees(self) -> list[Node]:
         return [*self.columns, self.offset]
 
+    @cached_property
+    def is_opaque(self) -> bool:
+        """Whether it holds code that the package cannot look into."""
+        return any(part.op == "opaque" for root in self.trees for part in tree.walk(root))
+
     def evaluate(self, nodes: Sequence[Node], rows: Rows, theta: Array) -> list[Any]:
         values = {name: theta[..., k] for k, name in enumerate(self.theta_names)}
         return rows.evaluate(nodes, values)

@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from .arrays import Array, just_below
+from .arrays import Array, just_above, just_below
 
 
 @dataclass(frozen=True)
@@ -61,11 +61,26 @@ class Chain:
 
 
 @dataclass(frozen=True)
+class Mirror:
+    """Changes of sign and exchanges that give the same curve: ``theta[order] * signs``.
+
+    Of the two equivalent points, the one with ``theta @ normal >= 0`` is on the chosen branch.
+    """
+
+    order: Array
+    signs: Array
+    normal: Array
+
+    def __call__(self, theta: Array) -> Array:
+        return theta[..., self.order] * self.signs
+
+
+@dataclass(frozen=True)
 class Space:
     """Bounds, breaks and hints, by the position of each nonlinear parameter.
 
     `jumps` marks parameters at which the mean is discontinuous. `start` is NaN where no hint
-    was given.
+    was given. `mirrors` keep theta on one branch of a model with equivalent solutions.
     """
 
     lower: Array
@@ -74,6 +89,7 @@ class Space:
     jumps: Array
     axes: dict[int, Axis] = field(default_factory=dict)
     chains: list[Chain] = field(default_factory=list)
+    mirrors: list[Mirror] = field(default_factory=list)
 
     def part(self, kept: list[int]) -> Space:
         """The space of some of the thetas; breaks gain the room that their neighbours leave."""
@@ -87,8 +103,23 @@ class Space:
         axes = {kept.index(k): axis for k, axis in self.axes.items() if k in kept}
         return Space(lower[kept], upper[kept], self.start[kept], self.jumps[kept], axes, chains)
 
+    def _is_within_bounds(self, theta: Array) -> Array:
+        return np.all((theta >= self.lower) & (theta <= self.upper), axis=-1)
+
+    def _is_off_branch(self, theta: Array, mirror: Mirror) -> Array:
+        # A point whose image the bounds rule out is the only one to give its curve.
+        return (theta @ mirror.normal < 0) & self._is_within_bounds(mirror(theta))
+
+    def onto_branch(self, theta: Array) -> Array:
+        """The equivalent of each point on the chosen branch."""
+        for mirror in self.mirrors * min(len(self.mirrors), 3):  # one move may undo another
+            theta = np.where(self._is_off_branch(theta, mirror)[..., None], mirror(theta), theta)
+        return theta
+
     def allows(self, theta: Array) -> Array:
-        allowed = np.all((theta >= self.lower) & (theta <= self.upper), axis=-1)
+        allowed = self._is_within_bounds(theta)
+        for mirror in self.mirrors:
+            allowed &= ~self._is_off_branch(theta, mirror)
         for chain in self.chains:
             places = theta[..., chain.members]
             allowed &= (places[..., 1:] >= chain.next_after(places[..., :-1])).all(axis=-1)
@@ -114,13 +145,20 @@ class Space:
                 theta[..., before] = np.minimum(theta[..., before], latest)
         return theta
 
-    def window(self, index: int, theta: Array) -> tuple[float, float]:
-        """How far one parameter may move while the others stay."""
-        low, high = self.lower[index], self.upper[index]
-        for chain in (chain for chain in self.chains if index in chain.members):
-            place = chain.members.index(index)
-            if place > 0:
-                low = max(low, chain.next_after(theta[chain.members[place - 1]]))
-            if place + 1 < len(chain.members):
-                high = min(high, chain.last_before(theta[chain.members[place + 1]]))
-        return float(low), float(high)
+    def flat_cell(self, index: int, t: Array) -> tuple[Array, Array]:
+        """The least and greatest place of a threshold that splits the rows as `t` does."""
+        edges = np.r_[-np.inf, self.axes[index].knots, np.inf]
+        after = np.searchsorted(edges, t, "right").clip(1, len(edges) - 1)
+        # Just inside the data points, since a comparison may be written with or without equality.
+        low = np.maximum(just_above(edges[after - 1]), self.lower[index])
+        high = np.minimum(just_below(edges[after]), self.upper[index])
+        return np.where(np.isinf(low), t, np.minimum(low, high)), np.where(np.isinf(high), t, high)
+
+    def windows(self, theta: Array) -> tuple[Array, Array]:
+        """At each point, how far each parameter may move while the others stay."""
+        low, high = (np.tile(bound, (*theta.shape[:-1], 1)) for bound in (self.lower, self.upper))
+        for chain in self.chains:
+            before, after = chain.members[:-1], chain.members[1:]
+            low[..., after] = np.maximum(low[..., after], chain.next_after(theta[..., before]))
+            high[..., before] = np.minimum(high[..., before], chain.last_before(theta[..., after]))
+        return low, high

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import numpy as np
@@ -15,7 +15,7 @@ from ..design.design import Mean
 from ..design.operations import derivative
 from ..design.rows import Rows
 from ..exceptions import FormulaError
-from ..solve.targets import FIRST, Targets
+from ..solve.targets import FIRST, Submodel, Targets
 from .fit import Fit
 
 
@@ -58,6 +58,14 @@ class MeanTargets(Targets):
         }
         found = self.rows.take(np.atleast_1d(which)).evaluate(list(axes), {})
         return np.concatenate([np.zeros(0), *found])
+
+    def key(self, index: int) -> Hashable:
+        if self.mean.is_opaque:  # unknown code reads columns that are not among the leaves
+            return super().key(index)
+        return tuple(float(values[index]) for values in self.rows.leaves.values())
+
+    def within(self, submodel: Submodel, which: Array) -> Targets:
+        return MeanTargets(submodel.mean, self.rows.take(which), self.noise[which])
 
 
 class TreeTarget(Targets):

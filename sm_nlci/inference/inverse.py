@@ -11,14 +11,21 @@ from ..design.arrays import Array, just_below
 from ..design.limits import as_number
 from ..design.new_rows import main_variable, typical_values
 from ..exceptions import FormulaError, InferenceWarning, warn
-from ..solve.scalar import find_edges, level_set
+from ..solve.scalar import Interval, find_edges, level_set
+from . import likelihood
 from .fit import Fit
+from .functions import MeanTargets
 from .line import Line
 from .methods import package
 from .options import check_alpha, quietly
 from .outcomes import ConfidenceSet, format_value
 from .prediction import pointwise_method
 from .segments import breaks_on
+
+# A rough interval is checked where it misses by less than this share of its width.
+_NEAR_MISS = 0.15
+# An end is final this close to an exact interval, as a share of the set: its error is the square.
+_SETTLED, _MOST_REFINEMENTS = 2e-3, 8
 
 
 def _grid(line: Line, limits: tuple[float, float]) -> tuple[Array, tuple[float, float]]:
@@ -54,6 +61,51 @@ def _turns(line: Line, x: Array) -> Array:
     return turns[reach <= 3]
 
 
+def _holding(
+    line: Line, y: float, x: Array, limits: tuple[float, float], cutoff: float, noise: float
+) -> list[Interval]:
+    """Where the pointwise interval holds `y`, given places `x` that show all its turns.
+
+    With several thetas an exact interval is dear. The set is then found from rough intervals, which
+    are made exact at its ends and wherever they nearly hold `y`, until the ends stop moving.
+    """
+    fit, anchors = line.fit, []  # type: ignore[var-annotated]
+    is_rough = fit.profile.has_rough_ends and pointwise_method(fit, None) == "profile"
+
+    def request(x: Array) -> tuple[MeanTargets, Array]:
+        targets = MeanTargets(fit.design.mean, line.rows(x).rows, noise)
+        return targets, likelihood.levels_of(fit, targets, cutoff)
+
+    def ends(x: Array) -> Array:
+        if not is_rough or not (new := line.rows(x)).rows.size:
+            return line.ends(x, cutoff, noise)
+        return new.spread(fit.profile.rough_ends(*request(x), anchors).T).T
+
+    def excess(lower: Array, upper: Array) -> Array:
+        outside = np.arcsinh(np.maximum(lower - y, y - upper) / np.sqrt(fit.variance))
+        return np.where(np.isnan(outside), np.inf, outside.clip(-100, 100))
+
+    exact = np.zeros(0)
+    for _ in range(_MOST_REFINEMENTS):
+        lower, upper = ends(x)
+        intervals = level_set(lambda t: excess(*ends(t)), x, excess(lower, upper), limits, 1e-8)
+        if not is_rough:
+            break
+        miss = np.maximum(lower - y, y - upper) / (upper - lower)
+        is_nearest = miss <= np.fmin(np.r_[np.inf, miss[:-1]], np.r_[miss[1:], np.inf])
+        edges = np.ravel([part[:2] for part in intervals])
+        edges = edges[np.isfinite(edges)]
+        widths = np.minimum(np.ptp(edges) if len(edges) > 1 else np.inf, np.ptp(line.range))
+        wanted = np.r_[edges, x[is_nearest & (miss > 0) & (miss < _NEAR_MISS)]]
+        distance = np.abs(wanted[:, None] - exact).min(axis=1, initial=np.inf)
+        wanted = wanted[distance > _SETTLED * widths]
+        if not len(wanted) or not line.rows(wanted).rows.size:
+            break
+        anchors.append(request(wanted))
+        exact = np.r_[exact, wanted]
+    return intervals
+
+
 @quietly
 def inverse_prediction(
     fit: Fit,
@@ -72,11 +124,6 @@ def inverse_prediction(
     line = Line(fit, along, typical_values(fit.setup, at))
     x, limits = _grid(line, (-np.inf, np.inf) if over is None else line.read_range(over))
     x = np.union1d(x, _turns(line, x))
-
-    def excess(x: Array) -> Array:
-        lower, upper = line.ends(x, fit.cutoff(alpha), 1 / weight if weight else 0.0)
-        outside = np.arcsinh(np.maximum(lower - y, y - upper) / np.sqrt(fit.variance))
-        return np.where(np.isnan(outside), np.inf, outside.clip(-100, 100))
 
     gaps = line.evaluate(x) - y
     if np.isfinite(gaps).any():  # beyond an overflow, the last verdict stands
@@ -97,7 +144,7 @@ def inverse_prediction(
     )
     roots = roots[np.abs(line.evaluate(roots) - y) <= 1e-6 * np.abs(unit)] if len(roots) else roots
     x = np.union1d(x, roots)
-    intervals = level_set(excess, x, excess(x), limits, 1e-8)
+    intervals = _holding(line, y, x, limits, fit.cutoff(alpha), 1 / weight if weight else 0.0)
     if not len(roots):
         warn(
             f"The fitted mean is {y:g} at no value of {along!r}, so the estimate is NaN"

@@ -61,7 +61,7 @@ def _theta_split(fit: Fit, theta: Array) -> tuple[Array, Array, Array, Array]:
         return ssr - rest, rest, turns * 1, design.nobs - design.n_linear - turns
     trees, parts = _tangent_trees(fit), []
     for part in batches(len(theta), design.nobs * len(trees)):
-        fits, basis, resid = profile.problem.project(theta[part])
+        fits, basis, resid, *_ = profile.problem.project(theta[part])
         vectors = np.concatenate([basis, np.nan_to_num(design.vectors(trees, theta[part]))], axis=1)
         factors = orthonormalise(vectors, profile.problem.basis, 1e-9)
         along = times(factors.basis, resid)

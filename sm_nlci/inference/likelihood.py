@@ -108,13 +108,18 @@ def confidence_set(fit: Fit, target: Target, alpha: float) -> Found:
     return at_level(fit, target, level(fit, target, alpha))
 
 
-def outer_ends(fit: Fit, targets: Targets, cutoff: float) -> Array:
-    """The outer ends of many affine targets' sets, at one cutoff."""
+def levels_of(fit: Fit, targets: Targets, cutoff: float) -> Array:
+    """The level of each of many affine targets, at one cutoff."""
     inflation = np.ones(targets.size)
     if fit.is_robust:
         gradient = targets.gradient(fit.params, np.arange(targets.size))
         inflation = fit.inflation(gradient, targets.noise)
-    return fit.profile.outer_ends(targets, fit.level(cutoff * inflation))
+    return fit.level(cutoff * inflation)
+
+
+def outer_ends(fit: Fit, targets: Targets, cutoff: float) -> Array:
+    """The outer ends of many affine targets' sets, at one cutoff."""
+    return fit.profile.outer_ends(targets, levels_of(fit, targets, cutoff))
 
 
 def rise(fit: Fit, targets: Sequence[Target], values: Array) -> Array:

@@ -9,17 +9,20 @@ from typing import Any, TypeVar, cast
 
 import numpy as np
 
+from ..design import progress
 from ..design.table import suggestion
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
 
 def quietly(function: _Function) -> _Function:
-    """Run without NumPy's floating-point warnings: overflow at a trial value means "not here"."""
+    """Run as a user's call: without NumPy's floating-point warnings, since overflow at a trial
+    value means "not here", and with a progress bar if it takes long.
+    """
 
     @wraps(function)
     def wrapper(*args: Any, **kwargs: Any) -> Any:
-        with np.errstate(all="ignore"):
+        with np.errstate(all="ignore"), progress.watch(kwargs.get("progress", True)):
             return function(*args, **kwargs)
 
     return cast(_Function, wrapper)

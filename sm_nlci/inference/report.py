@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from ..design.arrays import Array
 from ..exceptions import NotApplicableError
 from ..solve.scalar import BOUND, UNBOUNDED
 from . import methods, term_tests
@@ -96,6 +97,21 @@ def _break_tests(fit: Fit, notes: list[str]) -> dict[str, tuple[str, float, floa
     return tests
 
 
+def _equivalent_note(fit: Fit, other: Array) -> str:
+    coordinates, m = fit.setup.coordinates, fit.design.n_linear
+    here, there = (coordinates.to_public(params) for params in (fit.profile.params, other))
+    changed = np.flatnonzero(~np.isclose(here, there, rtol=1e-4, atol=0))
+    listed = ", ".join(f"{coordinates.names[j]} = {there[j]:.5g}" for j in changed)
+    theta, image = fit.profile.theta, other[m:]
+    k = int(np.flatnonzero(np.isin(image, theta) & (image != theta))[0])
+    middle = f"{(theta[k] + image[k]) / 2:.3g}"
+    bounds = f"({middle}, None)" if image[k] > theta[k] else f"(None, {middle})"
+    return (
+        f"Another solution gives the very same curve: {listed}. The data cannot choose between "
+        f"them. To get it, fit with bounds={{{fit.setup.spec.theta_names[k]!r}: {bounds}}}."
+    )
+
+
 def _fit_notes(fit: Fit, method: str) -> list[str]:
     options, spec, table = fit.options, fit.setup.spec, fit.setup.table
     notes = fit.doubts()
@@ -130,6 +146,7 @@ def _fit_notes(fit: Fit, method: str) -> list[str]:
         )
     if fit.design.space.axes and not fit.is_proven:
         notes.append("The optimum was found by a search, and is not proven to be the global one.")
+    notes += [_equivalent_note(fit, params) for params in fit.profile.equivalents[:3]]
     for name, value in spec.scope_numbers.items():
         notes.append(f"{name} = {value:g} was taken from the calling scope, and is not estimated.")
     if dropped := len(table.source_index) - table.size:

@@ -10,6 +10,7 @@ import numpy as np
 
 from ..design.arrays import Array
 from ..design.design import Design
+from ..design.progress import counted
 from .options import check_count
 
 _Result = TypeVar("_Result")
@@ -22,11 +23,10 @@ def run(
     progress: bool,
     prefer: str = "threads",
 ) -> Iterator[_Result]:
-    """The function's value for each task, in order. A bar appears after two seconds."""
+    """The function's value for each task, in order."""
     if len(tasks) == 1:
         return iter([function(tasks[0])])
-    import joblib  # imported late: most fits never need these
-    from tqdm import tqdm
+    import joblib  # imported late: most fits never need it
 
     def quiet(task: Any) -> _Result:
         with np.errstate(all="ignore"):  # this setting does not pass to other threads
@@ -34,7 +34,7 @@ def run(
 
     workers = joblib.Parallel(n_jobs=n_jobs, prefer=prefer, return_as="generator")
     results = workers(joblib.delayed(quiet)(task) for task in tasks)
-    return iter(tqdm(results, total=len(tasks), delay=2, leave=False)) if progress else results
+    return counted(results, len(tasks)) if progress else results
 
 
 @dataclass(frozen=True)

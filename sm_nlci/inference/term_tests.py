@@ -53,6 +53,20 @@ def _part(design: Design, columns: list[tree.Node], offset: tree.Node, thetas: l
     return replace(design, mean=mean, space=design.space.part(thetas))
 
 
+def _null_fit(fit: Fit, design: Design, names: list[str]) -> Profile:
+    """Leaving out any one of several alike breaks leaves the same model, so it is fitted once."""
+    numbered = {name: tree.param(str(k)) for k, name in enumerate(design.mean.theta_names)}
+    trees = (
+        tree.rewrite(root, lambda n: numbered[n.key] if n.op == "param" else None)
+        for root in design.mean.trees
+    )
+    space = design.space
+    key = ("null", *trees, *(part.tobytes() for part in (space.lower, space.upper, space.start)))
+    if key not in fit.cache:
+        fit.cache[key] = solve(design, names)
+    return fit.cache[key]
+
+
 def _alternative(fit: Fit, tested: list[int]) -> Profile | Problem:
     """The terms under test, beside the tangent plane of the best fit without them."""
     design, mean = fit.design, fit.design.mean
@@ -70,8 +84,10 @@ def _alternative(fit: Fit, tested: list[int]) -> Profile | Problem:
         return fit.profile if len(own) == 1 else fit.profile.problem
     names = fit.setup.spec.working_names
     null_names = [n for j, n in enumerate(names[: design.n_linear]) if j not in moving]
-    null = solve(
-        _part(design, rest, mean.offset, kept), null_names + [mean.theta_names[k] for k in kept]
+    null = _null_fit(
+        fit,
+        _part(design, rest, mean.offset, kept),
+        null_names + [mean.theta_names[k] for k in kept],
     )
     plane = null.tangent.basis[null.tangent.basis.any(axis=1)]
     leaves = {

@@ -71,7 +71,7 @@ class CurveScan(Path):
         """The sum of squares on the scan's rows, NaN where singular, and the residuals."""
         ssr, resid = [], []
         for start in range(0, len(t), size := max(1, 100_000 // self.coarse.design.nobs)):
-            fits, _, part = self.coarse.project(t[start : start + size, None])
+            fits, _, part, *_ = self.coarse.project(t[start : start + size, None])
             ssr.append(
                 np.where(np.isfinite(fits.ssr) & np.isinf(fits.regular_ssr), np.nan, fits.ssr)
             )

@@ -50,7 +50,7 @@ class _Descent:
         if pin is not None and scale is not None:
             theta = restrain_theta(params, pin, scale)
         responses = None if self.responses is None else self.responses[lanes]
-        fits, basis, resid = problem.project(theta, responses)
+        fits, basis, resid, *_ = problem.project(theta, responses)
         ssr = fits.regular_ssr
         if pin is None:
             params = fits.params

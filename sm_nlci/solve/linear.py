@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -10,7 +12,9 @@ import numpy as np
 
 from ..design import tree
 from ..design.arrays import EPS, Array, batches
-from ..design.design import Design
+from ..design.cancellation import operand_size
+from ..design.design import Design, stack
+from ..design.space import Space
 
 # A column is collinear with others if no more than this share of its length is its own.
 COLLINEAR = 1e-11
@@ -41,6 +45,7 @@ class Factors(NamedTuple):
     """``vectors = shared @ against + triangle.T @ basis``.
 
     A vector that is `collinear` with earlier ones, or not finite, has a zero basis vector.
+    `lengths` are those of the vectors as they were given.
     """
 
     basis: Array
@@ -48,6 +53,7 @@ class Factors(NamedTuple):
     shared: Array
     collinear: Array
     finite: Array
+    lengths: Array
 
 
 def orthonormalise(vectors: Array, against: Array, tolerance: float = COLLINEAR) -> Factors:
@@ -84,9 +90,8 @@ def orthonormalise(vectors: Array, against: Array, tolerance: float = COLLINEAR)
         collinear[..., j] = lost = own <= tolerance * length[..., j]
         triangle[..., j, j] = np.where(lost, 0.0, own)
         vector *= (~lost / np.where(lost, 1.0, own))[..., None, None]
-    return Factors(
-        vectors, triangle * size[..., None, :], shared * size[..., None], collinear, finite
-    )
+    triangle, shared = triangle * size[..., None, :], shared * size[..., None]
+    return Factors(vectors, triangle, shared, collinear, finite, length * size)
 
 
 def invert_triangle(triangle: Array) -> Array:
@@ -132,6 +137,20 @@ def join(parts: Sequence[Fits]) -> Fits:
     return parts[0] if len(parts) == 1 else Fits(*map(np.concatenate, zip(*parts)))
 
 
+class Projection(NamedTuple):
+    """Fits, with the orthonormal moving columns, the residuals and the columns' `lengths`.
+
+    `own_share` is the least share of a moving column that lies off all the others, counted
+    against the numbers from which it was subtracted. Rounding errors grow by its inverse.
+    """
+
+    fits: Fits
+    basis: Array
+    resid: Array
+    own_share: Array
+    lengths: Array
+
+
 class Problem:
     """A design in which the thetas in `free` move, and the others stay at `anchor`.
 
@@ -167,6 +186,12 @@ class Problem:
             self.shares += remove_span(self.resid, self.basis)
             self.null_ssr = float(self.resid @ self.resid)
 
+    def within(self, space: Space) -> Problem:
+        """The same problem, with theta kept to another range."""
+        twin = copy.copy(self)
+        twin.design = replace(self.design, space=space)
+        return twin
+
     @property
     def is_regular(self) -> bool:
         return not self.factors.collinear.any()
@@ -175,13 +200,34 @@ class Problem:
     def _row_order(self) -> Array:
         return np.argsort(self.fixed + self.moving)
 
-    def project(self, theta: Array, responses: Array | None = None) -> tuple[Fits, Array, Array]:
-        """The fits, the orthonormal moving columns and the residuals at each theta.
+    @cached_property
+    def _operand_sizes(self) -> dict[int, tree.Node]:
+        """For each moving column that is a difference, the size of what is subtracted."""
+        if len(self.free) == 1 and self.free[0] in self.design.break_forms:
+            return {}  # its scan finds the places at which a column vanishes
+        sizes = (operand_size(node, self.design.rows) for node in self.moving_trees)
+        return {j: size for j, size in enumerate(sizes) if size is not None}
+
+    def _columns(self, theta: Array) -> tuple[Array, Array]:
+        """The whitened moving columns, and the share of each that survives cancellation."""
+        design, sizes, count = self.design, self._operand_sizes, len(self.moving)
+        nodes = [*self.moving_trees, *sizes.values()]
+        values = design.mean.evaluate(nodes, design.rows, theta[:, None])
+        columns = stack(values[:count], (len(theta), design.nobs))
+        surviving = np.ones(columns.shape[:-1])
+        for j, size in zip(sizes, values[count:]):
+            surviving[:, j] = np.abs(columns[:, j]).max(axis=-1) / np.atleast_1d(size).max(axis=-1)
+        return design.whitener(columns), surviving
+
+    def project(
+        self, theta: Array, responses: Array | None = None, thin: bool = False
+    ) -> Projection:
+        """Regress the response on the columns at each theta.
 
         `responses`, whitened and one for each theta, take the place of `y`.
         """
-        factors = orthonormalise(self.design.vectors(self.moving_trees, theta), self.basis)
-        finite = factors.finite.all(axis=-1)
+        columns, surviving = self._columns(theta)
+        factors = orthonormalise(columns, self.basis)
         resid, shares = self.resid, self.shares
         if self.offset_moves or responses is not None:
             resid = np.array(self.y if responses is None else responses)
@@ -194,10 +240,14 @@ class Problem:
         else:
             resid = resid - (coordinates[:, None] @ factors.basis)[:, 0]
         ssr = dot(resid, resid)
-        ssr = np.where(finite & np.isfinite(ssr), ssr, np.inf)
-        root = self.root(factors.triangle, factors.shared)
-        singular = factors.collinear.any(axis=-1) | np.isinf(ssr)
-        return self.assemble(theta, ssr, root, shares, coordinates, singular), factors.basis, resid
+        ssr = np.where(factors.finite.all(axis=-1) & np.isfinite(ssr), ssr, np.inf)
+        root = self.root(factors.triangle, factors.shared, thin)
+        inverse = root[:, len(self.fixed) :, root.shape[-1] - len(self.moving) :]
+        inflation = inverse * factors.lengths[..., None]
+        own = (surviving / np.sqrt(dot(inflation, inflation))).min(axis=-1, initial=1.0)
+        singular = factors.collinear.any(axis=-1) | np.isinf(ssr) | ~(own > COLLINEAR)
+        fits = self.assemble(theta, ssr, root, shares, coordinates, singular)
+        return Projection(fits, factors.basis, resid, own, factors.lengths)
 
     def root(self, triangle: Array, shared: Array, thin: bool = False) -> Array:
         """The inverse triangular factor of the fixed columns followed by others.

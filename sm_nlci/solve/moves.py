@@ -22,7 +22,8 @@ MOST_EXHAUSTIVE = 3000
 def scan_along(design: Design, index: int, theta: Array, roam: bool = False) -> BreakScan | None:
     """The exact profile of one break, between its neighbours or, if it may `roam`, past them."""
     space = design.space
-    limits = space.window(index, theta)
+    low, high = space.windows(theta)
+    limits = (float(low[index]), float(high[index]))
     for chain in space.chains:
         if roam and index in chain.members:
             limits = (float(space.lower[chain.members[0]]), float(space.upper[chain.members[-1]]))

@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
+from scipy import special
 
 from ..design.arrays import Array
 from .linear import Fits, Problem
@@ -30,13 +32,18 @@ class Profile(ABC):
         The thetas in which the minimum is not unique, and those in which it is never reached.
     is_better_beyond
         Whether some theta that leaves a coefficient unidentified would fit better.
+    has_rough_ends
+        Whether `rough_ends` may differ from `outer_ends`.
+    equivalents
+        Other parameters that give the same curve, and would be read differently.
     """
 
     theta: Array
     is_proven = False
     flat: tuple[int, ...] = ()
     at_infinity: tuple[int, ...] = ()
-    is_better_beyond = False
+    is_better_beyond = has_rough_ends = False
+    equivalents: tuple[Array, ...] = ()
 
     def __init__(self, problem: Problem) -> None:
         self.problem, self.design = problem, problem.design
@@ -62,6 +69,13 @@ class Profile(ABC):
     def tangent(self) -> Tangent:
         return Tangent(self.problem, self.params)
 
+    @cached_property
+    def usual_rise(self) -> float:
+        """How far the level of a 95% set lies above the minimum."""
+        df = self.design.nobs - len(self.params)
+        floor = 30 * self.problem.noise if self.ssr <= 100 * self.problem.noise else 0.0
+        return max(self.ssr / df, floor) * float(special.stdtrit(df, 0.975)) ** 2
+
     def excess(self, ssr: Array, level: float | Array) -> Array:
         """Negative below `level`, and nearly straight in a parameter on either side."""
         return np.sqrt(np.maximum(ssr - self.ssr, 0) / (level - self.ssr)) - 1
@@ -77,6 +91,12 @@ class Profile(ABC):
     @abstractmethod
     def outer_ends(self, targets: Targets, levels: Array) -> Array:
         """The least and greatest value in each affine target's set: shape ``(2, size)``."""
+
+    def rough_ends(
+        self, targets: Targets, levels: Array, anchors: Sequence[tuple[Targets, Array]]
+    ) -> Array:
+        """Cheap ends that lie within `outer_ends`, and meet them at the targets in `anchors`."""
+        return self.outer_ends(targets, levels)
 
     @abstractmethod
     def pinned(

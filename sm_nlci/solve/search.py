@@ -67,11 +67,11 @@ def _race(problem: Problem, starts: Array) -> tuple[Array, Array]:
     return ssr, params[:, m:]
 
 
-def search(problem: Problem, effort: float = 1.0) -> tuple[Array, Array]:
+def search(problem: Problem) -> tuple[Array, Array]:
     """Local minima, best first: from a quasi-random design, then from changes to the best."""
     design, space = problem.design, problem.design.space
     count, hinted = design.n_theta, ~np.isnan(space.start)
-    trials = draw(design, int(min(512 * 2 ** (count // 2), 4096) * effort))
+    trials = draw(design, min(512 * 2 ** (count // 2), 4096))
     if hinted.any() and not hinted.all():
         trials[::4, hinted] = space.start[hinted]
         trials = space.repair(trials)
@@ -79,13 +79,13 @@ def search(problem: Problem, effort: float = 1.0) -> tuple[Array, Array]:
     def screen(theta: Array) -> Array:
         return np.where(space.allows(theta), problem.fits(theta).regular_ssr, np.inf)
 
-    starts = _spread_out(screen(trials), trials, int(min(16 * count + 8, 80) * effort))
+    starts = _spread_out(screen(trials), trials, min(16 * count + 8, 80))
     ssr, theta = distinct(*_race(problem, starts), 12)
     if hinted.all():
         found, params = descend(problem, space.repair(space.start[None]), iterations=500)
         ssr, theta = distinct(np.r_[found, ssr], np.r_[params[:, design.n_linear :], theta], 12)
     blocks, idle = _blocks(design), 0
-    for seed in range(1, 3 * count if effort >= 1 else 0):
+    for seed in range(1, 3 * count):
         if not len(ssr) or ssr[0] <= problem.noise or idle >= (1 if count == 2 else 2):
             break
         fresh = draw(design, 256, seed)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 
@@ -10,12 +11,14 @@ from ..design.design import Design
 from ..exceptions import FormulaError, IdentificationError
 from .curve import CurveScan
 from .draws import draw
+from .grouped import Grouped, find_blocks
 from .linear import Problem, invert_triangle, orthonormalise
+from .minimum import find_minimum
 from .point import Point
 from .profile import Profile
+from .region.profile import Region
 from .scan import BreakScan
 from .search import MOST_SEARCHED, coarsened
-from .surface import Surface
 from .tangent import Tangent
 
 
@@ -34,14 +37,18 @@ def solve(design: Design, names: Sequence[str], check: bool = True) -> Profile:
             f"The global search takes up to {MOST_SEARCHED} nonlinear parameters, and this model "
             f"has {len(smooth)}. Give `start` for each of them."
         )
-    profile: Point | BreakScan | CurveScan | Surface
+    profile: Profile | None
     if design.n_theta == 0:
         return Point(problem)
-    if design.n_theta > 1:
-        profile = Surface(problem)
+    if design.n_theta > 1 and (blocks := find_blocks(problem)):
+        profile = Grouped(problem, blocks, names, partial(solve, check=False))
+    elif design.n_theta > 1:
+        minimum = find_minimum(problem)
+        profile = minimum and Region(minimum)
     else:
-        profile = BreakScan(problem) if design.break_forms else CurveScan(problem)
-    if not profile.has_regular_fit:
+        scan = BreakScan(problem) if design.break_forms else CurveScan(problem)
+        profile = scan if scan.has_regular_fit else None
+    if profile is None:
         points = draw(design, 64)
         # A column that is zero says less about the cause than one that is collinear.
         zeros = [np.sum(~design.raw(problem.moving_trees, t).any(axis=1)) for t in points]

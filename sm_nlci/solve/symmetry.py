@@ -1,70 +1,190 @@
-"""Changes of sign and exchanges of parameters that leave every fit as it is."""
+"""Equivalent solutions: other values of theta that give the very same curve.
+
+``A * exp(-k1 * x) + B * exp(-k2 * x)`` is unchanged when its terms are exchanged, a logistic curve
+when its scale changes sign and its asymptotes are exchanged, and a wave when its phase moves by pi.
+The estimate is put on a conventional branch, and the range of theta is then cut to that branch, so
+that a set does not hold its own mirror image.
+"""
 
 from __future__ import annotations
 
+from dataclasses import replace
 from itertools import combinations
-from typing import NamedTuple
 
 import numpy as np
 
 from ..design import tree
-from ..design.arrays import Array
+from ..design.arrays import Array, batches
+from ..design.design import Design
+from ..design.operations import derivative
+from ..design.space import Mirror, Space
+from .descent import descend
+from .draws import draw, sobol
 from .linear import Problem
 
+# Sums of squares that agree to this share belong to the same curve.
+_TIE = 1e-8
+# The fits at which a symmetry must hold. Some may be lost to rounding on the other branch.
+_TEST_POINTS = 10
+# A parameter tells two branches apart clearly if they are this many standard errors apart in it.
+_CLEAR = 4.0
 
-class Symmetry(NamedTuple):
-    order: Array
-    signs: Array
 
-    def __call__(self, theta: Array) -> Array:
-        return theta[..., self.order] * self.signs
-
-
-def find_symmetries(problem: Problem, points: Array) -> list[Symmetry]:
-    """The flips and swaps that keep the sum of squares at all of `points`."""
-    mean, count = problem.design.mean, problem.design.n_theta
-    same, plus = np.arange(count), np.ones(count)
+def _terms(design: Design) -> list[tuple[int, ...]]:
+    """The thetas of each term, in order of appearance."""
+    mean = design.mean
     position = {name: k for k, name in enumerate(mean.theta_names)}
     terms = [*mean.columns, *tree.operands(mean.offset, "add")]
     found = ([position[n.key] for n in tree.walk(term) if n.op == "param"] for term in terms)
-    blocks = list(dict.fromkeys(tuple(dict.fromkeys(block)) for block in found if block))
-    flips = [(k,) for k in same] + [pair for block in blocks for pair in combinations(block, 2)]
-    candidates = [Symmetry(same, np.where(np.isin(same, flip), -1, 1)) for flip in flips]
+    return list(dict.fromkeys(tuple(dict.fromkeys(block)) for block in found if block))
+
+
+def _exchange(count: int, own: list[int], theirs: list[int]) -> Mirror:
+    order = np.arange(count)
+    order[own], order[theirs] = theirs, own
+    return Mirror(order, np.ones(count), np.zeros(count))
+
+
+def _pairs_within_terms(design: Design) -> list[tuple[int, int]]:
+    pairs = (pair for block in _terms(design) for pair in combinations(sorted(block), 2))
+    return list(dict.fromkeys(pairs))
+
+
+def _sound_ssr(problem: Problem, theta: Array) -> Array:
+    """The sum of squares where it has enough digits to show a tie, else NaN."""
+    parts = batches(len(theta), problem.design.nobs * (len(problem.moving) + 1))
+    found = (problem.project(theta[part], thin=True) for part in parts)
+    ssr = np.concatenate([np.where(p.own_share > 1e-5, p.fits.regular_ssr, np.nan) for p in found])
+    return np.where(np.isinf(ssr), -1.0, ssr)
+
+
+def find_mirrors(problem: Problem, estimate: Array) -> list[Mirror]:
+    """The changes of sign and exchanges that keep the sum of squares at several good fits."""
+    points = np.r_[estimate * (1 + 0.1 * (sobol(3, len(estimate)) - 0.5)), draw(problem.design, 64)]
+    ssr = _sound_ssr(problem, points)
+    kept = np.argsort(np.where(ssr >= 0, ssr, np.inf))[: min((ssr >= 0).sum(), _TEST_POINTS)]
+    points, ssr = points[kept], ssr[kept]
+    if not len(points):
+        return []
+    count, blocks = problem.design.n_theta, _terms(problem.design)
+    same, pairs = np.arange(count), _pairs_within_terms(problem.design)
+    flips = [np.where(np.isin(same, flip), -1, 1) for flip in [*zip(same), *pairs]]
+    candidates = [Mirror(same, signs, np.zeros(count)) for signs in flips]
+    candidates += [_exchange(count, [i], [j]) for i, j in pairs]
     for one, other in combinations(blocks, 2):
         own, theirs = [k for k in one if k not in other], [k for k in other if k not in one]
-        if len(own) == len(theirs):
-            order = same.copy()
-            order[own], order[theirs] = theirs, own
-            candidates.append(Symmetry(order, plus))
+        if own and len(own) == len(theirs):
+            candidates.append(_exchange(count, own, theirs))
     if not candidates:
         return []
-    ssr = problem.fits(points).ssr
-    images = problem.fits(np.concatenate([candidate(points) for candidate in candidates])).ssr
-    agree = np.abs(images.reshape(len(candidates), -1) - ssr) <= 1e-8 * ssr + problem.noise
-    return [candidate for candidate, holds in zip(candidates, agree.all(axis=1)) if holds]
+    images = _sound_ssr(problem, np.concatenate([candidate(points) for candidate in candidates]))
+    gaps = np.abs(images.reshape(len(candidates), -1) - ssr) - _TIE * ssr - problem.noise
+    holds = ~(gaps > 0).any(axis=1) & ((gaps <= 0).sum(axis=1) >= 2)
+    found = [candidates[i] for i in np.flatnonzero(holds)]
+    # Changing two signs adds nothing if each may change alone.
+    alone = sum((mirror.signs < 0 for mirror in found if (mirror.signs < 0).sum() == 1), 0 * same)
+    return [m for m in found if (m.signs < 0).sum() < 2 or not alone[m.signs < 0].any()]
 
 
-def canonical(problem: Problem, symmetries: list[Symmetry], theta: Array, near: Array) -> Array:
-    """The image of theta nearest to `near`. Where that is NaN: positive, and ascending."""
-    hinted = ~np.isnan(near)
+def canonical(space: Space, mirrors: list[Mirror], theta: Array) -> Array:
+    """The image of theta nearest to `space.start`. Where that is NaN: positive, and ascending."""
+    near, hinted = space.start, ~np.isnan(space.start)
 
-    def is_better(image: Array, symmetry: Symmetry) -> bool:
+    def is_better(mirror: Mirror) -> bool:
+        image = mirror(theta)
         changed = image != theta
-        if not changed.any() or not problem.design.space.allows(image):
+        if not changed.any() or not space.allows(image):
             return False
         if (changed & hinted).any():
             size = np.abs(theta) + np.abs(image) + np.nan_to_num(np.abs(near))
-            size = size + size[symmetry.order]
+            size = size + size[mirror.order]
             return bool(np.nansum(((image - near) / size) ** 2 - ((theta - near) / size) ** 2) < 0)
-        first = changed.argmax()
-        if (symmetry.signs < 0).any():
-            last = np.flatnonzero(changed)[-1]
+        first, last = np.flatnonzero(changed)[[0, -1]]
+        if (mirror.signs < 0).any():
             return bool((image[changed] > 0).sum() * 2 + (image[last] > 0) > changed.sum())
         return bool(image[first] < theta[first])
 
     for _ in range(len(theta) ** 2):
-        better = next((s for s in symmetries if is_better(s(theta), s)), None)
-        if better is None:
+        if (better := next(filter(is_better, mirrors), None)) is None:
             break
         theta = better(theta)
     return theta
+
+
+def exchanged_solutions(problem: Problem, theta: Array) -> list[tuple[Mirror, Array]]:
+    """The same curve with two thetas of one term exchanged, and any others refitted.
+
+    In a one-compartment curve the rates of absorption and elimination trade places, and the volume
+    changes with them. Unlike an exchange of whole terms, that is a different scientific claim.
+    """
+    design, count = problem.design, len(theta)
+    pairs = [(i, j) for i, j in _pairs_within_terms(design) if theta[i] * theta[j] > 0]
+    pairs = [(i, j) for i, j in pairs if not np.isclose(theta[i], theta[j], rtol=1e-3, atol=0)]
+    if not pairs or design.mean.is_opaque and count > 3:
+        return []
+    mirrors = [_exchange(count, [i], [j]) for i, j in pairs]
+    frozen = np.array([mirror.order != np.arange(count) for mirror in mirrors])
+    starts = np.array([mirror(theta) for mirror in mirrors])
+    free = Space(np.full(count, -np.inf), np.full(count, np.inf), theta, design.space.jumps)
+    ssr, params = descend(problem.within(free), starts, frozen=frozen, iterations=25 * (count > 2))
+    best = problem.fits(theta[None])
+    change = design.whitener(design.fitted(params) - design.fitted(best.params))
+    is_same = np.isfinite(ssr) & ((change**2).sum(axis=1) <= _TIE * best.ssr + 100 * problem.noise)
+    return [(mirror, row) for mirror, row, holds in zip(mirrors, params, is_same) if holds]
+
+
+def _oriented(mirror: Mirror, theta: Array, errors: Array) -> Mirror:
+    """With the normal of the estimate's branch, in a parameter that tells the branches apart."""
+    gap = theta - mirror(theta)
+    moved = np.flatnonzero((mirror.order != np.arange(len(theta))) | (mirror.signs < 0))
+    moved = moved[::-1] if (mirror.signs < 0).any() else moved  # as in `canonical`
+    clarity = np.nan_to_num(np.abs(gap) / np.hypot(errors, errors[mirror.order]))[moved]
+    k = moved[(clarity > _CLEAR).argmax()]
+    normal = np.zeros(len(theta))
+    normal[mirror.order[k]] = -1.0
+    normal[k] = 1.0
+    return replace(mirror, normal=normal if normal @ theta >= 0 else -normal)
+
+
+def _within_one_period(problem: Problem, theta: Array, lower: Array, upper: Array) -> None:
+    """Narrow the bounds of a wave's phase to one period, and of its frequency to the data's."""
+    design, mean = problem.design, problem.design.mean
+    nodes = (part for root in mean.trees for part in tree.walk(root))
+    angles = [node.args[0] for node in nodes if node.op in ("sin", "cos", "tan")]
+    least = problem.fits(theta[None]).ssr[0]
+    for k, name in enumerate(mean.theta_names):
+        angle = next((a for a in angles if name in tree.parameters(a)), None)
+        if angle is None:
+            continue
+        slope = derivative(angle, name)
+        if tree.has_data(slope):  # beyond the frequencies that the fit tried lie only aliases
+            sizes = np.r_[np.abs(draw(design, 512)[:, k]), abs(theta[k]) * np.array([0.5, 2])]
+            if name not in tree.parameters(slope):
+                lower[k] = -sizes.max() if np.isinf(lower[k]) else lower[k]
+                upper[k] = sizes.max() if np.isinf(upper[k]) else upper[k]
+            elif theta[k] > 0 >= lower[k]:  # a period
+                lower[k] = sizes.min()
+        elif np.isinf(upper[k] - lower[k]):
+            periods = (
+                np.pi * np.array([1.0, 2.0]) / abs(mean.evaluate([slope], design.rows, theta)[0])
+            )
+            ssr = problem.fits(theta + np.outer(periods, np.arange(len(theta)) == k)).ssr
+            for period in periods[np.abs(ssr - least) <= _TIE * least + problem.noise][:1]:
+                lower[k] = max(lower[k], theta[k] - period / 2)
+                upper[k] = min(upper[k], theta[k] + period / 2)
+
+
+def branch_of(problem: Problem, mirrors: list[Mirror], theta: Array, errors: Array) -> Space:
+    """The range of theta, cut to the branch of the estimate, whose standard errors are given."""
+    space, kept = problem.design.space, []
+    lower, upper = space.lower.copy(), space.upper.copy()
+    chained = [k for chain in space.chains for k in chain.members]
+    for mirror in (_oriented(mirror, theta, errors) for mirror in mirrors):
+        is_flip = np.count_nonzero(mirror.normal) == 1
+        if is_flip and (np.where(mirror.signs < 0, space.lower == -space.upper, True)).all():
+            k = int(np.abs(mirror.normal).argmax())
+            (lower if mirror.normal[k] > 0 else upper)[k] = 0.0
+        if not mirror.normal[chained].any():
+            kept.append(mirror)
+    _within_one_period(problem, theta, lower, upper)
+    return replace(space, lower=lower, upper=upper, mirrors=kept)

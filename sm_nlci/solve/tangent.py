@@ -6,7 +6,6 @@ from functools import cached_property
 
 import numpy as np
 
-from ..design import tree
 from ..design.arrays import Array, just_below
 from .linear import COLLINEAR, Factors, Problem, orthonormalise
 
@@ -49,8 +48,7 @@ class Tangent:
         design = self.problem.design
         columns = design.vectors(self.problem.moving_trees, self.params[design.n_linear :])
         vectors = np.concatenate([columns, design.slopes(point)])
-        parts = (part for root in design.mean.trees for part in tree.walk(root))
-        by_differences = any(part.op == "opaque" for part in parts)
+        by_differences = design.mean.is_opaque
         return orthonormalise(vectors, self.problem.basis, 1e-8 if by_differences else COLLINEAR)
 
     @cached_property

@@ -3,13 +3,25 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from ..design.arrays import Array
+from ..design.design import Mean
 from .linear import Fits, dot
+
+
+class Submodel(NamedTuple):
+    """A part of a model. The whole model's parameters are ``matrix @ own + rest``."""
+
+    mean: Mean
+    matrix: Array
+    rest: Array
+
+    def to_whole(self, params: Array) -> Array:
+        return params @ self.matrix.T + self.rest
 
 
 class Targets(ABC):
@@ -45,6 +57,14 @@ class Targets(ABC):
     def kinks(self, index: int, which: Array) -> Array:
         """Values of one theta at which some of the functions have no derivative."""
         return np.zeros(0)
+
+    def key(self, index: int) -> Hashable:
+        """Equal for functions that are the same, apart from `noise`; answers are kept under it."""
+        return self, index
+
+    def within(self, submodel: Submodel, which: Array) -> Targets:
+        """Some of the functions, as functions of the only part of the model that they involve."""
+        return _Within(self, submodel, which)
 
     def moments(self, fits: Fits, which: Array, common: Array | None = None) -> tuple[Array, Array]:
         """For affine functions, the estimate at each fit and its unscaled standard error.
@@ -89,6 +109,42 @@ class LinearTargets(Targets):
     def linear(self, theta: Array, which: Array) -> tuple[Array, Array]:
         rows = self.matrix[which]
         return dot(rows[..., self.n_linear :], theta), rows[..., : self.n_linear]
+
+    def key(self, index: int) -> Hashable:
+        return self.matrix[index].tobytes()
+
+    def within(self, submodel: Submodel, which: Array) -> Targets:
+        return LinearTargets(self.matrix[which] @ submodel.matrix, len(submodel.mean.columns))
+
+
+class _Within(Targets):
+    def __init__(self, whole: Targets, submodel: Submodel, which: Array) -> None:
+        super().__init__(len(which), len(submodel.mean.columns))
+        self.whole, self.submodel, self.which = whole, submodel, which
+        self.is_affine, self.uses_beta = whole.is_affine, whole.uses_beta[which]
+        self.noise = whole.noise[which]
+        self._thetas = submodel.matrix[whole.n_linear :, self.n_linear :].argmax(axis=0).tolist()
+        own = [self._thetas.index(k) if k >= 0 else -1 for k in whole.parameter[which]]
+        self.parameter = np.array(own)
+
+    def value(self, params: Array, which: Array) -> Array:
+        return self.whole.value(self.submodel.to_whole(params), self.which[which])
+
+    def gradient(self, params: Array, which: Array) -> Array:
+        params = self.submodel.to_whole(params)
+        return self.whole.gradient(params, self.which[which]) @ self.submodel.matrix
+
+    def linear(self, theta: Array, which: Array) -> tuple[Array, Array]:
+        m, (_, matrix, rest) = self.whole.n_linear, self.submodel
+        whole_theta = theta @ matrix[m:, self.n_linear :].T + rest[m:]
+        constant, loadings = self.whole.linear(whole_theta, self.which[which])
+        return constant + loadings @ rest[:m], loadings @ matrix[:m, : self.n_linear]
+
+    def kinks(self, index: int, which: Array) -> Array:
+        return self.whole.kinks(self._thetas[index], self.which[which])
+
+    def key(self, index: int) -> Hashable:
+        return self.whole.key(int(self.which[index]))
 
 
 class Joint(Targets):

@@ -1,0 +1,208 @@
+"""The outer ends of affine targets' sets, and whether they are finite.
+
+The best kept points for an end are polished by the local search. The point at which the end is
+reached is its *witness*.
+
+A search cannot reach infinity: it stops at the edge of what can be computed, where a column
+underflows or loses its digits. When a witness lies there, the end is found again among points that
+are only 60% of the way to that edge, in decades. If the end is then much nearer, it grows with the
+edge and is infinite. If not, the limiting model has been reached and the end stands. For a logistic
+curve with no plateau, `mid` stops at 1,700 and at 1,000, so it is unbounded, while the lower
+asymptote stops at 0.5296 both times.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ...design.arrays import Array, batches, evenly
+from ..scalar import BOUND, CROSSING, UNBOUNDED
+from ..targets import Targets
+from .ascent import Ascent, Best
+from .explore import Cloud
+from .goals import End
+from .points import Evaluator, Points, pool
+
+# Shares of the way from the plainest fit to the edge: where the edge begins, and the inner limit.
+_AT_EDGE, _INNER = 0.85, 0.6
+# Between the inner limit and the edge, an end that is linear in decades grows by 40% or more, and
+# one that has a limit by next to nothing.
+_GROWTH = 0.1
+# Ends beyond this many are polished in samples, for as long as that gains `_SAMPLE_GAIN`.
+_SAMPLE, _SAMPLE_GAIN = 400, 4e-4
+# Fits dearer than this (about 2,000 rows) are polished with the least effort.
+_DEAR = 6000
+
+
+class Effort(NamedTuple):
+    """Starts for each end, restarts in each round of hopping, its rounds, and the tolerance."""
+
+    starts: int
+    hops: int
+    rounds: int
+    patience: int
+    tolerance: float
+
+
+# A few targets are each searched alone. Many, as in a plot, have similar witnesses and share them.
+FEW_TARGETS = 32
+THOROUGH, SHARED = Effort(12, 24, 8, 2, 1e-8), Effort(2, 4, 2, 1, 1e-4)
+
+
+class Ends(NamedTuple):
+    """For each problem: the end, its status, its witness, and whether the search converged."""
+
+    values: Array
+    status: Array
+    witnesses: Points
+    is_settled: Array
+
+
+def needs_hops(evaluator: Evaluator) -> bool:
+    """Whether the sum of squares may have kinks, and with them many local optima."""
+    return not evaluator.is_smooth.all() or evaluator.design.mean.is_opaque
+
+
+def both_ends(levels: Array) -> tuple[Array, Array, Array]:
+    """The targets, signs and levels for the lower and the upper end of each target in turn."""
+    return np.arange(len(levels)).repeat(2), np.tile([-1.0, 1.0], len(levels)), levels.repeat(2)
+
+
+def best_among(goal: End, points: Points, rows: Array) -> tuple[Points, Array]:
+    """For each of some ends, the point that reaches farthest, and its score."""
+    index, score = np.empty(len(rows), dtype=int), np.empty(len(rows))
+    for part in batches(len(rows), len(points.ssr) * (points.beta.shape[1] + 1) // 4):
+        heights = goal.heights(points, rows[None, part])
+        index[part], score[part] = heights.argmax(axis=0), heights.max(axis=0)
+    return points.pick(index), score
+
+
+class EndSearch:
+    """Finds ends from a cloud. `visited` collects the points met, with the target they were for."""
+
+    def __init__(self, evaluator: Evaluator, cloud: Cloud, least: float, targets: Targets) -> None:
+        self.evaluator, self.cloud, self.least, self.targets = evaluator, cloud, least, targets
+        self.effort = THOROUGH if targets.size <= FEW_TARGETS else SHARED
+        self.visited: list[tuple[Points, Array]] = []
+
+    def goal(self, problems: tuple[Array, Array, Array], **limits: float | Array) -> End:
+        reference = self.cloud.reference
+        return End(self.evaluator, self.targets, problems, reference, self.least, **limits)  # type: ignore[arg-type]
+
+    def polish(self, goal: End, known: Points | None = None) -> Best:
+        """The best point for each problem, from the cloud and from one `known` point each."""
+        search = Ascent(goal, self.cloud.reference, self.cloud.spread, self.effort.tolerance)
+        every = np.arange(goal.size)
+        if known is not None:
+            search.offer(known, goal.score(known, every), every)
+        sample = _SAMPLE if self.evaluator.cost < _DEAR else 2 * FEW_TARGETS
+        self._from_cloud(search, evenly(goal.size, sample), known)
+        if self.effort is SHARED:
+            self._share(search, evenly(goal.size, sample), sample)
+        search.finish(evenly(goal.size, sample))
+        points, rows = search.history()
+        self.visited.append((points, goal.which[rows]))
+        return search.best
+
+    def _from_cloud(self, search: Ascent, rows: Array, known: Points | None) -> None:
+        cloud, effort, goal = self.cloud, self.effort, search.goal
+        assert isinstance(goal, End)
+        is_dear = self.evaluator.cost > _DEAR
+        if effort is SHARED:  # a third of the cloud shows which clusters hold the best starts
+            cloud = cloud.thinned(600)
+        found = [(cloud.reference.pick(0 * rows[:0]), rows[:0])]
+        for part in batches(len(rows), cloud.points.beta.size // 4):
+            heights = goal.heights(cloud.points, rows[None, part])
+            index, columns = cloud.starts(heights, 2 if is_dear else effort.starts)
+            found.append((cloud.points.pick(index), rows[part][columns]))
+        if known is not None:
+            found.append((known.pick(rows), rows))
+        points, owners = zip(*found)
+        search.run(pool(points), np.concatenate(owners))
+        # Towards its limits a smooth curve may turn into a step, and have kinks too.
+        is_wild = (
+            effort is THOROUGH
+            and cloud.points.degeneracy[cloud.points.ssr < goal.levels.max()].max() > _INNER
+        )
+        if needs_hops(self.evaluator) or is_wild:
+            search.hop(rows, 4 if is_dear else effort.hops, effort.rounds, effort.patience)
+
+    def _share(self, search: Ascent, fresh: Array, sample: int) -> None:
+        """Offer new witnesses to every end, and polish a sample of those that take one up."""
+        goal, best, every = search.goal, search.best, np.arange(search.goal.size)
+        assert isinstance(goal, End)
+        is_polished = np.isin(every, fresh)
+        while len(fresh):
+            before = best.score.copy()
+            index = np.unique(best.points.theta[fresh], axis=0, return_index=True)[1]
+            offered = best.points.pick(fresh[index[evenly(len(index), _SAMPLE)]])
+            search.offer(*best_among(goal, offered, every), every)
+            tolerance = _SAMPLE_GAIN * goal.extent(best.score, every)
+            is_polished &= ~(best.score > before + tolerance / 10)
+            waiting = np.flatnonzero(~is_polished)
+            # Sorted by witness, an even sample holds some of the ends that share each.
+            waiting = waiting[np.argsort(best.points.ssr[waiting], kind="stable")]
+            rows, before = waiting[evenly(len(waiting), sample)], best.score.copy()
+            search.run(best.points.pick(rows), rows)
+            is_polished[rows], sample = True, 2 * sample
+            fresh = np.flatnonzero(best.score > before + tolerance)
+
+    def __call__(self, problems: tuple[Array, Array, Array], known: Points | None = None) -> Ends:
+        goal = self.goal(problems)
+        points, score, is_settled = self.polish(goal, known)
+        plainest = float(self.cloud.reference.degeneracy[0])
+        at_edge = points.degeneracy > plainest + _AT_EDGE * (1 - plainest)
+        status = np.where(self._is_cut(goal, points), BOUND, CROSSING).astype(object)
+        if len(rows := np.flatnonzero(at_edge & np.isfinite(score))):
+            cap = plainest + _INNER * (1 - plainest)
+            inner = self.goal(tuple(part[rows] for part in problems), cap=cap)  # type: ignore[arg-type]
+            nearer, end = self._inner_ends(inner, score[rows]), score[rows]
+            # An end that shrinks with the edge is zero, as for a width or a positive coefficient.
+            vanishes = (nearer < 0) & (np.abs(end) < -_GROWTH * nearer)
+            grows = end - nearer > _GROWTH * inner.extent(nearer, np.arange(len(rows)))
+            grows &= ~vanishes & self._may_be_infinite(inner)
+            score[rows] = np.where(grows, np.inf, np.where(vanishes, 0.0, end))
+            status[rows[vanishes]] = BOUND
+        status[score == np.inf] = UNBOUNDED
+        values = np.where(np.isneginf(score), np.nan, goal.signs * score + 0.0)
+        return Ends(values, status, points, is_settled | at_edge)
+
+    def _inner_ends(self, goal: End, outer: Array) -> Array:
+        """The ends within the inner limit, as far as it takes to tell if they are near `outer`."""
+        every = np.arange(goal.size)
+        met = pool(
+            [self.cloud.points, self.visited[-1][0]]
+            if self.effort is SHARED
+            else [self.cloud.points]
+        )
+        met = met.pick(met.degeneracy <= goal.cap)
+        points, score = best_among(goal, met.pick(evenly(len(met.ssr), 2000)), every)
+        rows = np.flatnonzero(outer - score > _GROWTH * goal.extent(score, every))
+        search = Ascent(goal, self.cloud.reference, self.cloud.spread, 1e-3)
+        search.offer(points, score, every)
+        rows = rows[evenly(len(rows), 10 * _SAMPLE)]
+        search.run(points.pick(rows), rows, iterations=15)
+        return search.best.score
+
+    def _may_be_infinite(self, goal: End) -> Array:
+        index, space = self.targets.parameter[goal.which], self.evaluator.space
+        return (index < 0) | np.isinf(
+            np.where(goal.signs > 0, space.upper[index], space.lower[index])
+        )
+
+    def _is_cut(self, goal: End, points: Points) -> Array:
+        """Whether the range of theta, and not the data, stops each end."""
+        space, index = self.evaluator.space, self.targets.parameter[goal.which]
+        near = 1e-9 * self.cloud.spread + 8 * np.spacing(np.abs(points.theta))
+        at_lower, at_upper = points.theta <= space.lower + near, points.theta >= space.upper - near
+        own = np.where(goal.signs[:, None] > 0, at_upper, at_lower)[np.arange(goal.size), index]
+        # A theta that stops below the level has met the edge of its domain, or of its branch.
+        has_room = goal.levels - points.ssr > 1e-2 * goal.rises
+        is_blocked = (
+            has_room & ~self.targets.uses_beta[goal.which] & self.evaluator.is_smooth[index]
+        )
+        return is_blocked | np.where(
+            index >= 0, own, ((at_lower | at_upper) & ~space.jumps).any(axis=1)
+        )

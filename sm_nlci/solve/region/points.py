@@ -1,0 +1,148 @@
+"""Linear fits at many thetas, and the linear approximation of the mean at each."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ...design.arrays import Array, batches
+from ..draws import draw
+from ..linear import Fits, Problem, dot, remove_span, times, transpose
+from ..targets import Targets
+
+# The edge of what can be computed, in decades. With nine digits of a column lost to collinearity
+# or cancellation, seven are left for the sum of squares. A theta nine decades from its typical
+# size has reached its limiting model. Floats end near 1e308.
+_LOST_DIGITS, _THETA_DECADES, _COLUMN_DECADES = 9.0, 9.0, 280.0
+
+
+class Points(NamedTuple):
+    """Linear fits. `ssr` is infinite where theta is not allowed or the fit cannot be computed.
+
+    `root` lacks the columns that all fits have in `Problem.common`. `degeneracy` runs from 0, for
+    an ordinary fit, to 1 at the edge of what can be computed, on a scale of decades.
+    """
+
+    theta: Array
+    ssr: Array
+    beta: Array
+    root: Array
+    degeneracy: Array
+
+    def pick(self, index: Any) -> Points:
+        return Points(*(part[index] for part in self))
+
+    def put(self, index: Array, other: Points) -> None:
+        for part, new in zip(self, other):
+            part[index] = new
+
+
+def pool(parts: Sequence[Points]) -> Points:
+    return Points(*map(np.concatenate, zip(*parts)))
+
+
+class Slopes(NamedTuple):
+    """The derivatives S of the mean by theta, split into their parts in and off the columns' span.
+
+    `on_columns` has their coordinates on the columns' orthonormal basis. With ``S_off`` the rest,
+    `gram` is ``S_off @ S_off.T`` and `pull` is ``S_off @ residuals``.
+    """
+
+    on_columns: Array
+    gram: Array
+    pull: Array
+
+
+def finite(values: Array) -> Array:
+    return np.where(np.isfinite(values), values, 0.0)
+
+
+class Evaluator:
+    """Fits by orthogonalising the columns. `cost` is about the numbers handled for one theta."""
+
+    def __init__(self, problem: Problem, estimate: Array) -> None:
+        self.problem, self.design = problem, problem.design
+        self.space = space = problem.design.space
+        self.cost = self.design.nobs * (len(problem.moving) + 1)
+        self.cost += 2000 * self.design.mean.is_opaque  # it is run one theta at a time
+        self.draws = space.repair(space.onto_branch(draw(self.design, 2048)))
+        self.typical = np.median(np.abs(self.draws), axis=0)
+        self.typical[self.typical == 0] = 1.0
+        self.is_smooth = ~np.isin(np.arange(len(estimate)), list(space.axes)) & ~space.jumps
+        # An estimate that lies at infinity may itself be past the usual edge.
+        self._edges = np.array([_LOST_DIGITS, _COLUMN_DECADES, _THETA_DECADES])
+        self._edges = np.fmax(self._edges, finite(self._decades(estimate[None])[1][0]) + 0.5)
+
+    def _decades(self, theta: Array) -> tuple[Fits, Array]:
+        found = self.problem.project(theta, thin=True)
+        distance = np.log10(np.abs(theta) / self.typical)
+        # Passing close to zero is no fault, so that side is never past the edge.
+        distance = np.where(theta == 0, 0.0, np.abs(np.maximum(distance, -_THETA_DECADES)))
+        decades = [
+            -np.log10(found.own_share),
+            np.abs(np.log10(found.lengths)).max(axis=1, initial=0.0),
+            distance[:, self.is_smooth].max(axis=1, initial=0.0),
+        ]
+        return found.fits, np.column_stack(decades)
+
+    def _fit(self, theta: Array) -> Points:
+        fits, decades = self._decades(theta)
+        degeneracy = (decades / self._edges).max(axis=1)
+        ssr = np.where(degeneracy <= 1, fits.regular_ssr, np.inf)
+        return Points(theta, ssr, fits.beta, fits.root, degeneracy)
+
+    def __call__(self, theta: Array) -> Points:
+        count, m = len(theta), self.design.n_linear
+        root = np.zeros((count, m, len(self.problem.moving)))
+        points = Points(theta, np.full(count, np.inf), np.zeros((count, m)), root, np.ones(count))
+        allowed = np.flatnonzero(self.space.allows(theta))
+        for part in batches(len(allowed), self.cost):
+            points.put(allowed[part], self._fit(theta[allowed[part]]))
+        return points
+
+    def _slopes(self, points: Points, params: Array) -> Slopes:
+        _, basis, resid, *_ = self.problem.project(points.theta, thin=True)
+        slopes = finite(self.design.slopes(params))
+        on_fixed = remove_span(slopes, self.problem.basis)
+        on_moving = slopes @ transpose(basis)
+        slopes -= on_moving @ basis
+        on_columns = np.concatenate([on_fixed, on_moving], axis=-1)
+        return Slopes(on_columns, slopes @ transpose(slopes), times(slopes, resid))
+
+    def slopes(self, points: Points, params: Array) -> Slopes:
+        """At each point, for the coefficients in `params`, whose theta picks the side of a kink."""
+        parts = batches(len(params), 2 * self.cost)
+        found = [self._slopes(points.pick(part), params[part]) for part in parts]
+        return Slopes(*map(np.concatenate, zip(*found)))
+
+    def full(self, points: Points) -> Fits:
+        """The points as fits with their whole root."""
+        common = np.broadcast_to(self.problem.common, (len(points.ssr), *self.problem.common.shape))
+        return Fits(points.theta, points.ssr, points.beta, np.concatenate([common, points.root], 2))
+
+    def spread(self, points: Points, targets: Targets, which: Array) -> tuple[Array, Array]:
+        """Affine targets' estimates, and their loadings on the columns' orthonormal basis.
+
+        `which` has a row for each point, or one row for all.
+        """
+        constant, loadings = targets.linear(points.theta[:, None], which)
+        loadings = np.broadcast_to(loadings, (len(points.ssr), *loadings.shape[1:]))
+        centre = constant + (loadings @ points.beta[..., None])[..., 0]
+        on_fixed = np.tensordot(loadings, self.problem.common, 1)
+        return centre, np.concatenate([on_fixed, loadings @ points.root], axis=-1)
+
+    def moments(self, points: Points, targets: Targets, which: Array) -> tuple[Array, Array]:
+        """Affine targets' estimates and unscaled standard errors: ``(points, targets)``."""
+        centre, spread = self.spread(points, targets, which)
+        return centre, length(spread, targets.noise[which])
+
+
+def length(vectors: Array, extra: Array | float = 0.0) -> Array:
+    """``sqrt(sum(vectors**2) + extra)``, also where the squares would overflow or underflow."""
+    found = np.sqrt(dot(vectors, vectors) + extra)
+    is_extreme = (found > 1e150) | (found < 1e-150) & (vectors.shape[-1] > 0)
+    if is_extreme.any():
+        found[is_extreme] = np.hypot.reduce(np.abs(vectors[is_extreme]), axis=-1)
+    return found
