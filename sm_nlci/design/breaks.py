@@ -13,12 +13,16 @@ _PIECEWISE_LINEAR = ("hinge", "hinge_left", "step")
 
 
 class Location(NamedTuple):
-    """A parameter that is a place on the axis `x`, on the rows where `rows` is not zero."""
+    """A parameter that is a place on the axis `x`, on the rows where `rows` is not zero.
+
+    The mean bends over about `width` on either side of it; a kink or a jump has none.
+    """
 
     name: str
     x: Node
     op: str
     rows: Node
+    width: Node
 
 
 def locations(trees: Iterable[Node]) -> list[Location]:
@@ -33,15 +37,17 @@ def locations(trees: Iterable[Node]) -> list[Location]:
         elif node.op in ("abs", "sign") and node.args[0].op == "add":
             first, second = node.args[0].args
             pairs = [(first, tree.neg(second)), (tree.neg(second), first)]
+        width = node.args[2] if node.op in ("bent_cable", "hyperbola") else ZERO
+        width = tree.power(width, tree.const(0.5)) if node.op == "hyperbola" else width
         for x, place in pairs:
             if not tree.has_data(x):
                 continue
             if place.op == "param":
-                found.append(Location(place.key, x, node.op, ONE))
+                found.append(Location(place.key, x, node.op, ONE, width))
             elif place.op == "pick":
                 codes, *each = place.args
                 found += [
-                    Location(one.key, x, node.op, tree.in_level(codes, level))
+                    Location(one.key, x, node.op, tree.in_level(codes, level), width)
                     for level, one in enumerate(each)
                 ]
     return list(dict.fromkeys(found))

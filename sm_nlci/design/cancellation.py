@@ -31,7 +31,7 @@ def operand_size(node: Node, rows: Rows) -> Node | None:
         x = None if tree.parameters(first) else rows.evaluate([first], {})[0]
         return None if x is None else tree.const(np.ptp(x))
     if node.op == "mul" and any(operand_size(part, rows) for part in node.args):
-        return tree.mul(*map(size, node.args))
+        return tree.mul(size(first), size(node.args[1]))
     if node.op not in ("neg", "div", "pow") or (inner := operand_size(first, rows)) is None:
         return None
     if node.op == "neg":

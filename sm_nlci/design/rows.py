@@ -61,6 +61,8 @@ class Rows:
         # Unknown code may not broadcast, and may need every row at once (a cumulative sum).
         whole, positions = self.source or (self, np.arange(self.size))
         names = sorted(parameters(node))
+        if not any(np.ndim(values[name]) for name in names):
+            return whole._at_point(node, {name: values[name] for name in names})[positions]
         arrays = np.broadcast_arrays(*(values[name] for name in names))
         points, which = np.unique(
             np.stack([array.ravel() for array in arrays], axis=1), axis=0, return_inverse=True

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ..design import tree
-from ..design.arrays import Array, just_below
+from ..design.arrays import Array, just_above, just_below
 from ..exceptions import NotApplicableError
 from . import bands, methods
 from .fit import Fit
@@ -81,10 +81,10 @@ def picture(
         sets = _break_sets(line, alpha)
         ends = [end for _, pieces in sets for piece in pieces[:10] for end in piece]
         places = np.r_[breaks_on(line), ends]
+        if fit.design.space.jumps.any() or fit.design.n_theta < 2:
+            places = np.r_[places, just_below(places), just_above(places)]
         grid = np.linspace(*line.range, 200 if fit.design.n_theta < 2 else 80)
-        grid = np.unique(
-            np.r_[grid, places, just_below(places), -just_below(-places)].clip(*line.range)
-        )
+        grid = np.unique(np.r_[grid, places].clip(*line.range))
         simultaneous = None
         if with_band:
             columns = {name: np.repeat(value, len(grid)) for name, value in line.others.items()}

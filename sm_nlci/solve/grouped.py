@@ -201,7 +201,7 @@ class Grouped(Profile):
     def rough_ends(
         self, targets: Targets, levels: Array, anchors: Sequence[tuple[Targets, Array]]
     ) -> Array:
-        part, submodel, rest = self._reading(self._involved(targets).any(axis=0))
+        part, submodel, rest = self._reading(self._involved(targets).max(axis=0))
         first, *others = (
             (some.within(submodel, np.arange(some.size)), heights - rest)
             for some, heights in [(targets, levels), *anchors]
@@ -211,7 +211,7 @@ class Grouped(Profile):
     def pinned(
         self, pin: Pin, start: Array | None = None, thorough: bool = True
     ) -> tuple[Array, Array]:
-        part, submodel, rest = self._reading(self._involved(pin.targets).any(axis=0))
+        part, submodel, rest = self._reading(self._involved(pin.targets).max(axis=0))
         own = pin._replace(targets=pin.targets.within(submodel, np.arange(pin.targets.size)))
         ssr, params = part.pinned(own)
         return ssr + rest, submodel.to_whole(params)

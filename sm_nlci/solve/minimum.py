@@ -11,8 +11,10 @@ from .descent import best_of_each, descend, polish
 from .draws import draw
 from .linear import Problem
 from .moves import Placement, on_knots
+from .partition import step_seeds
 from .region.ascent import Ascent
 from .region.goals import BestFit
+from .region.points import pool
 from .region.running_sums import evaluator_for
 from .search import MOST_SEARCHED, coarsened, distinct, search
 from .seeds import chain_seeds
@@ -55,10 +57,10 @@ def find_minimum(problem: Problem) -> Minimum | None:
     if len(design.break_forms) == design.n_theta:
         return Minimum(problem, minima[0], minima, is_proven)
     mirrors = find_mirrors(coarsened(problem, _SEARCH_ROWS), minima[0])
-    theta = canonical(design.space, mirrors, minima[0])
+    theta = canonical(problem, mirrors, minima[0])
     frozen = on_knots(design, theta)
     theta = descend(problem, theta[None], frozen=frozen, iterations=1000, tolerance=1e-14)[1]
-    theta = canonical(design.space, mirrors, polish(problem, theta[0, design.n_linear :], frozen))
+    theta = canonical(problem, mirrors, polish(problem, theta[0, design.n_linear :], frozen))
     exchanged = exchanged_solutions(problem, theta)
     for mirror, _ in exchanged:
         if not any((mirror.order == known.order).all() for known in mirrors):
@@ -89,7 +91,8 @@ def _local_minima(problem: Problem) -> tuple[Array, bool]:
         ssr, theta = search(coarse := problem)
     if breaks and len(ssr):
         starts = 1 if len(breaks) == design.n_theta == 2 else 2
-        starts = 5 if len(breaks) < design.n_theta and coarse is problem else starts
+        is_rugged = len(breaks) < design.n_theta or starts > 1 and space.jumps.any()
+        starts = 5 if is_rugged and coarse is problem else starts
         best = _place_breaks(problem, theta[:starts])
         is_proven = best.prove()
         return np.r_[best.theta[None], theta], is_proven
@@ -127,7 +130,12 @@ def _descend_breaks(problem: Problem) -> tuple[Array, Array]:
     if design.n_theta > 2:  # two breaks are moved exactly, as a pair
         leaders = np.argsort(-ascent.best.score)[: max(len(rows) // 4, 1)]
         ascent.hop(leaders, 4 * design.n_theta, 2, 1)
-    return distinct(ascent.best.points.ssr, ascent.best.points.theta, 12, 1e-2 / design.nobs)
+    found = ascent.best.points
+    if design.n_theta > 2:
+        found = pool(
+            [found, evaluator(step_seeds(problem, distinct(found.ssr, found.theta, 12)[1]))]
+        )
+    return distinct(found.ssr, found.theta, 12, 1e-2 / design.nobs)
 
 
 def _place_breaks(problem: Problem, starts: Array) -> Placement:
@@ -137,8 +145,11 @@ def _place_breaks(problem: Problem, starts: Array) -> Placement:
     ceiling = placements[0].ssr * (1 + _WORTH_MOVES / middle.design.nobs)
     is_mixed = len(design.break_forms) < design.n_theta
     placements = [one for one in placements if is_mixed or not one.ssr > ceiling]
-    for placement in placements:
-        placement.improve()
+    placements[0].improve()
+    for placement in placements[1:]:
+        placement.settle()
+        if is_mixed or placement.ssr < placements[0].ssr or design.space.jumps.any():
+            placement.improve()
     best = min(placements, key=lambda placement: placement.ssr)
     if middle is not problem:
         in_order = design.take(design.canonical_order)  # spares each scan a sort

@@ -17,6 +17,8 @@ from .targets import Pin
 
 # The most distinct x for which two breaks are solved exhaustively.
 MOST_EXHAUSTIVE = 3000
+# Two breaks that together explain less than this many error variances may be better placed far off.
+_DISPENSABLE = 60
 
 
 def scan_along(design: Design, index: int, theta: Array, roam: bool = False) -> BreakScan | None:
@@ -160,20 +162,31 @@ class Placement:
             chains = [chain.members if set(c) == set(chain.members) else c for c in chains]
         return [pair for members in chains for pair in combinations(members, 2)]
 
+    def _dispensable_pairs(self) -> list[tuple[int, int]]:
+        """The pairs that the fit misses least. Any other would only be put back where it was."""
+        pairs, fits = self.pairs(), self.problem.fits(self.theta[None])
+        losses = np.zeros(len(pairs))
+        for number, pair in enumerate(pairs if np.isfinite(fits.regular_ssr[0]) else ()):
+            columns = self.design.columns_with(pair)
+            shift = np.linalg.lstsq(fits.root[0, columns], fits.beta[0, columns], rcond=None)[0]
+            losses[number] = shift @ shift
+        limit = max([_DISPENSABLE * self.ssr / self.design.nobs, *np.sort(losses)[:2]])
+        return [pairs[i] for i in np.argsort(losses) if losses[i] <= limit]
+
     def improve(self) -> None:
         """Move single breaks and pairs until nothing improves."""
         self.settle()
-        pairs, design = self.pairs(), self.design
-        idle, turn = 0, 0
-        while idle < len(pairs) and turn < 10 * len(pairs):
-            pair = pairs[turn % len(pairs)]
-            most = 300 if design.nobs <= 300 else 24
+        design, count = self.design, len(self.pairs())
+
+        def places(pair: tuple[int, int]) -> int:
             if not are_plain_hinges(design, *pair):
-                most = 120 // len(pairs)
-            gained = self.move_pair(pair, most)
-            if gained:
-                self.settle()
-            idle, turn = 1 if gained else idle + 1, turn + 1
+                return 120 // count
+            return 300 if design.nobs <= 300 else 24
+
+        for _ in range(10 * count):
+            if not any(self.move_pair(pair, places(pair)) for pair in self._dispensable_pairs()):
+                break
+            self.settle()
 
     def prove(self) -> bool:
         """Search two breaks exhaustively, where that is possible; say whether it was."""

@@ -44,7 +44,7 @@ def solve(design: Design, names: Sequence[str], check: bool = True) -> Profile:
         profile = Grouped(problem, blocks, names, partial(solve, check=False))
     elif design.n_theta > 1:
         minimum = find_minimum(problem)
-        profile = minimum and Region(minimum)
+        profile = None if minimum is None else Region(minimum)
     else:
         scan = BreakScan(problem) if design.break_forms else CurveScan(problem)
         profile = scan if scan.has_regular_fit else None

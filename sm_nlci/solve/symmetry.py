@@ -68,7 +68,9 @@ def find_mirrors(problem: Problem, estimate: Array) -> list[Mirror]:
         return []
     count, blocks = problem.design.n_theta, _terms(problem.design)
     same, pairs = np.arange(count), _pairs_within_terms(problem.design)
-    flips = [np.where(np.isin(same, flip), -1, 1) for flip in [*zip(same), *pairs]]
+    flips = [
+        np.where(np.isin(same, flip), -1, 1) for flip in [*map(list, zip(same)), *map(list, pairs)]
+    ]
     candidates = [Mirror(same, signs, np.zeros(count)) for signs in flips]
     candidates += [_exchange(count, [i], [j]) for i, j in pairs]
     for one, other in combinations(blocks, 2):
@@ -86,13 +88,51 @@ def find_mirrors(problem: Problem, estimate: Array) -> list[Mirror]:
     return [m for m in found if (m.signs < 0).sum() < 2 or not alone[m.signs < 0].any()]
 
 
-def canonical(space: Space, mirrors: list[Mirror], theta: Array) -> Array:
-    """The image of theta nearest to `space.start`. Where that is NaN: positive, and ascending."""
+def _angle_slopes(design: Design) -> dict[int, tree.Node]:
+    """For each theta in the angle of a wave, the angle's derivative by it."""
+    nodes = (part for root in design.mean.trees for part in tree.walk(root))
+    angles = [node.args[0] for node in nodes if node.op in ("sin", "cos", "tan")]
+    return {
+        k: derivative(angle, name)
+        for angle in angles[::-1]
+        for k, name in enumerate(design.mean.theta_names)
+        if name in tree.parameters(angle)
+    }
+
+
+def _phases(design: Design) -> list[int]:
+    return [k for k, slope in _angle_slopes(design).items() if not tree.has_data(slope)]
+
+
+def _periods(problem: Problem, theta: Array, index: int) -> Array:
+    """Those of a half and a full turn of a phase that leave the sum of squares as it is."""
+    design = problem.design
+    rate = design.mean.evaluate([_angle_slopes(design)[index]], design.rows, theta)[0]
+    shifts = np.pi * np.array([0.0, 1.0, 2.0]) / abs(rate)
+    ssr = problem.fits(theta + np.outer(shifts, np.arange(len(theta)) == index)).ssr
+    return shifts[1:][np.abs(ssr[1:] - ssr[0]) <= _TIE * ssr[0] + problem.noise]
+
+
+def _nearest_turn(problem: Problem, theta: Array) -> Array:
+    """With each phase moved by whole turns towards its start value, or zero."""
+    space = problem.design.space
+    for k in _phases(problem.design):
+        for period in _periods(problem, theta, k)[-1:]:
+            turns = np.round((theta[k] - np.nan_to_num(space.start[k])) / period)
+            moved = theta - turns * period * (np.arange(len(theta)) == k)
+            theta = moved if space.allows(moved) else theta
+    return theta
+
+
+def canonical(problem: Problem, mirrors: list[Mirror], theta: Array) -> Array:
+    """The image of theta nearest to the start values. Without any: positive, and ascending."""
+    space, phases = problem.design.space, _phases(problem.design)
     near, hinted = space.start, ~np.isnan(space.start)
 
     def is_better(mirror: Mirror) -> bool:
         image = mirror(theta)
         changed = image != theta
+        changed[phases] = False  # the sign of a phase means nothing
         if not changed.any() or not space.allows(image):
             return False
         if (changed & hinted).any():
@@ -108,7 +148,7 @@ def canonical(space: Space, mirrors: list[Mirror], theta: Array) -> Array:
         if (better := next(filter(is_better, mirrors), None)) is None:
             break
         theta = better(theta)
-    return theta
+    return _nearest_turn(problem, theta)
 
 
 def exchanged_solutions(problem: Problem, theta: Array) -> list[tuple[Mirror, Array]]:
@@ -133,11 +173,12 @@ def exchanged_solutions(problem: Problem, theta: Array) -> list[tuple[Mirror, Ar
     return [(mirror, row) for mirror, row, holds in zip(mirrors, params, is_same) if holds]
 
 
-def _oriented(mirror: Mirror, theta: Array, errors: Array) -> Mirror:
+def _oriented(mirror: Mirror, theta: Array, errors: Array, phases: list[int]) -> Mirror:
     """With the normal of the estimate's branch, in a parameter that tells the branches apart."""
     gap = theta - mirror(theta)
     moved = np.flatnonzero((mirror.order != np.arange(len(theta))) | (mirror.signs < 0))
     moved = moved[::-1] if (mirror.signs < 0).any() else moved  # as in `canonical`
+    moved = np.array([k for k in moved if k not in phases] or moved)
     clarity = np.nan_to_num(np.abs(gap) / np.hypot(errors, errors[mirror.order]))[moved]
     k = moved[(clarity > _CLEAR).argmax()]
     normal = np.zeros(len(theta))
@@ -148,28 +189,17 @@ def _oriented(mirror: Mirror, theta: Array, errors: Array) -> Mirror:
 
 def _within_one_period(problem: Problem, theta: Array, lower: Array, upper: Array) -> None:
     """Narrow the bounds of a wave's phase to one period, and of its frequency to the data's."""
-    design, mean = problem.design, problem.design.mean
-    nodes = (part for root in mean.trees for part in tree.walk(root))
-    angles = [node.args[0] for node in nodes if node.op in ("sin", "cos", "tan")]
-    least = problem.fits(theta[None]).ssr[0]
-    for k, name in enumerate(mean.theta_names):
-        angle = next((a for a in angles if name in tree.parameters(a)), None)
-        if angle is None:
-            continue
-        slope = derivative(angle, name)
+    design = problem.design
+    for k, slope in _angle_slopes(design).items():
         if tree.has_data(slope):  # beyond the frequencies that the fit tried lie only aliases
             sizes = np.r_[np.abs(draw(design, 512)[:, k]), abs(theta[k]) * np.array([0.5, 2])]
-            if name not in tree.parameters(slope):
+            if design.mean.theta_names[k] not in tree.parameters(slope):
                 lower[k] = -sizes.max() if np.isinf(lower[k]) else lower[k]
                 upper[k] = sizes.max() if np.isinf(upper[k]) else upper[k]
             elif theta[k] > 0 >= lower[k]:  # a period
                 lower[k] = sizes.min()
         elif np.isinf(upper[k] - lower[k]):
-            periods = (
-                np.pi * np.array([1.0, 2.0]) / abs(mean.evaluate([slope], design.rows, theta)[0])
-            )
-            ssr = problem.fits(theta + np.outer(periods, np.arange(len(theta)) == k)).ssr
-            for period in periods[np.abs(ssr - least) <= _TIE * least + problem.noise][:1]:
+            for period in _periods(problem, theta, k)[:1]:
                 lower[k] = max(lower[k], theta[k] - period / 2)
                 upper[k] = min(upper[k], theta[k] + period / 2)
 
@@ -179,7 +209,7 @@ def branch_of(problem: Problem, mirrors: list[Mirror], theta: Array, errors: Arr
     space, kept = problem.design.space, []
     lower, upper = space.lower.copy(), space.upper.copy()
     chained = [k for chain in space.chains for k in chain.members]
-    for mirror in (_oriented(mirror, theta, errors) for mirror in mirrors):
+    for mirror in (_oriented(mirror, theta, errors, _phases(problem.design)) for mirror in mirrors):
         is_flip = np.count_nonzero(mirror.normal) == 1
         if is_flip and (np.where(mirror.signs < 0, space.lower == -space.upper, True)).all():
             k = int(np.abs(mirror.normal).argmax())

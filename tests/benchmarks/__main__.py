@@ -41,7 +41,7 @@ def speed(words):
                 show(ours),
                 peer,
                 show(theirs),
-                f"{ours / theirs:.2g}",
+                f"{ours / theirs:.2g}" if ours < 99 * theirs else round(ours / theirs),
                 aim or "",
             ]
             print("| " + " | ".join(map(str, cells)) + " |", flush=True)

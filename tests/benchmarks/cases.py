@@ -3,13 +3,18 @@
 from functools import partial
 
 import lmfit
+import matplotlib
 import numpy as np
 import pandas as pd
 import piecewise_regression
 import pwlf
 import statsmodels.formula.api as smf
+from matplotlib import pyplot
+from scipy.special import expit
 
-from sm_nlci import SemilinearModel
+from sm_nlci import SemilinearModel, bent_cable
+
+matplotlib.use("Agg")
 
 
 def hinge_data(n, change=1.5, places=(6.0,)):
@@ -44,13 +49,109 @@ def one_hinge(then, peer=ols, is_weak=False):
     return build
 
 
-def several(count, peer):
-    def build(n):
+def hinges(count):
+    def make(n):
         data = hinge_data(n, 2.0, np.linspace(0, 10, count + 2)[1:-1])
         formula = "y ~ x + " + " + ".join(f"hinge(x, t{i})" for i in range(count))
-        return lambda: SemilinearModel.from_formula(formula, data).fit(), lambda: peer(data)
+        return data, lambda: SemilinearModel.from_formula(formula, data).fit()
+
+    return make
+
+
+def curve(expression, mean, noise, groups=1):
+    def make(n):
+        random = np.random.default_rng(0)
+        x, g = random.uniform(0, 10, n), np.arange(n) % groups
+        data = pd.DataFrame({"x": x, "y": mean(x, g) + noise * random.normal(size=n), "g": g})
+        return data, lambda: SemilinearModel.from_expression(expression, data).fit()
+
+    return make
+
+
+SEVERAL = {
+    "Two hinges": (hinges(2), {200: 150}),
+    "Three hinges": (hinges(3), {200: 150, 5000: 400}),
+    "Five hinges": (hinges(5), {200: 400}),
+    "Logistic": (
+        curve(
+            "y ~ lo + (hi - lo) / (1 + exp((mid - x) / s))", lambda x, g: 1 + 4 * expit(x - 5), 0.3
+        ),
+        {200: 150},
+    ),
+    "Bent cable": (
+        curve(
+            "y ~ a + b * x + c * bent_cable(x, theta, delta)",
+            lambda x, g: 1 + 0.5 * x + 1.5 * bent_cable(x, 5, 2),
+            0.5,
+        ),
+        {200: 150},
+    ),
+    "Hinge and decay": (
+        curve(
+            "y ~ a + b * exp(-k * x) + c * hinge(x, theta)",
+            lambda x, g: 1 + 3 * np.exp(-0.8 * x) + 0.6 * np.maximum(x - 6, 0),
+            0.3,
+        ),
+        {200: 150},
+    ),
+    "Decay and peak": (
+        curve(
+            "y ~ a * exp(-k * x) + b * exp(-0.5 * ((x - mu) / s)**2)",
+            lambda x, g: 4 * np.exp(-0.4 * x) + 2 * np.exp(-0.5 * (x - 6) ** 2),
+            0.3,
+        ),
+        {200: 150},
+    ),
+    "Five logistic curves": (
+        curve(
+            "y ~ lo[g] + (hi[g] - lo[g]) / (1 + exp((mid[g] - x) / s[g]))",
+            lambda x, g: 1 + (3 + g / 2) * expit(x - 4 - g / 2),
+            0.3,
+            groups=5,
+        ),
+        {200: 400},
+    ),
+}
+
+
+def several(count, peer):
+    def build(n):
+        data, fit = hinges(count)(n)
+        return fit, lambda: peer(data)
 
     return build
+
+
+def first_look(make):
+    def build(n):
+        fit, unit = make(n)[1], hinge_data(200)
+
+        def look():
+            res = fit()
+            res.summary()
+            pyplot.close(res.plot())
+
+        return look, lambda: ols(unit)
+
+    return build
+
+
+def beside_summary(make, then):
+    def build(n):
+        data, fit = make(n)
+        return lambda: then(fit(), data), lambda: fit().summary()
+
+    return build
+
+
+def predict_every_row(res, data):
+    return res.get_prediction(data).conf_int()
+
+
+def invert(res, data):
+    return res.inverse_prediction(
+        data.y.median(), "x", at={"g": 0} if "[g]" in res.model.formula else None
+    )
 
 
 def decay_data(n):
@@ -128,4 +229,19 @@ CASES = [
     ("Two hinges: fit", "pwlf", several(2, partial(pwlf_fit, breaks=2)), {10_000: 0.1}),
     ("Five hinges: fit", "pwlf", several(5, partial(pwlf_fit, breaks=5)), {10_000: 0.1}),
     ("Five hinges: fit", OLS, several(5, ols), {1_000_000: 200}),
+]
+CASES += [
+    (f"{name}: fit, `summary()`, `plot()`", "`smf.ols`, n = 200", first_look(make), aims)
+    for name, (make, aims) in SEVERAL.items()
+]
+CASES += [
+    (
+        f"{name}: fit, {call}",
+        "own fit, `summary()`",
+        beside_summary(make, then),
+        dict.fromkeys(aims, 1),
+    )
+    for call, then in [("`get_prediction`", predict_every_row), ("`inverse_prediction`", invert)]
+    for name, (make, aims) in SEVERAL.items()
+    if name in ("Three hinges", "Five hinges", "Logistic", "Five logistic curves")
 ]

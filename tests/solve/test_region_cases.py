@@ -225,7 +225,7 @@ def test_a_wave_keeps_to_one_period_of_its_phase(formula):
 
 def test_a_search_that_runs_out_says_so(monkeypatch):
     res = fit_expression(LOGISTIC, shared("cases/logistic_no_plateau"))
-    monkeypatch.setattr("sm_nlci.solve.region.explore._MOST_CYCLES", 1)
+    monkeypatch.setattr("sm_nlci.solve.region.explore._MOST_CYCLES", 0)
     with pytest.warns(InferenceWarning, match="may be too short"):
         res.conf_set("mid")
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
@@ -115,7 +115,7 @@ def check_one_story(family, seed, slot):
         assert backwards.conf_set(target_of(backwards, name)).intervals == found.intervals
 
 
-@settings(max_examples=8)
+@settings(max_examples=8, phases=[Phase.generate])  # shrinking would take minutes
 @given(st.sampled_from(FAMILIES), st.integers(0, 1000), st.integers(0, 100))
 def test_every_call_tells_one_story(family, seed, slot):
     check_one_story(family, seed, slot)
@@ -128,7 +128,7 @@ def test_every_call_tells_one_story_at_length(family, seed):
     check_one_story(family, seed, seed)
 
 
-@settings(max_examples=4)
+@settings(max_examples=4, phases=[Phase.generate])
 @given(st.sampled_from(["two_hinges", "two_steps", "two_exponentials"]), st.integers(0, 1000))
 def test_row_order_and_units_change_nothing_and_levels_nest(family, seed):
     design, order = case(family, seed), np.random.default_rng(seed).permutation

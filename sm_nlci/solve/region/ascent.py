@@ -97,7 +97,7 @@ class Ascent:
         self.centre, self.spread, self.tolerance = centre.theta[0], spread, tolerance
         points = centre.pick(np.zeros(goal.size, dtype=int))
         self.best = Best(points, np.full(goal.size, -np.inf), np.ones(goal.size, dtype=bool))
-        self.visited: list[tuple[Points, Array]] = []
+        self.visited = [(points.pick(slice(0)), np.zeros(0, dtype=int))]
         has_smooth = len(self.evaluator.design.break_forms) < len(spread)
         self.has_kinks = any(not self.space.jumps[k] for k in self.space.axes)
         self.trials = _ALWAYS + _FOR_KINKS * self.has_kinks + _FOR_CURVES * has_smooth
@@ -132,7 +132,8 @@ class Ascent:
 
         Unless it `roams`, a start is judged by what it can reach within its own cell.
         """
-        usable = np.isfinite(points.ssr)
+        if not (usable := np.isfinite(points.ssr)).any():
+            return
         points, rows = points.pick(usable), rows[usable]
         score, count = self.goal.score(points, rows), len(rows)
         self.offer(points, score, rows)
@@ -223,7 +224,7 @@ class Ascent:
     def _cells(self, theta: Array, rows: Array, leftwards: bool) -> tuple[Array, Array, Array]:
         """The cell of each point, and where to take derivatives: just inside it."""
         low, high = self.space.windows(theta)
-        inside = theta.copy()
+        inside, has_kink = theta.copy(), self.evaluator.has_kink(theta)
         for k, edges in self._edges.items():
             t, is_jump = theta[:, k], self.space.jumps[k]
             looks_left = leftwards and not is_jump
@@ -233,6 +234,8 @@ class Ascent:
                 is_above = kink >= t if looks_left else kink > t
                 below = np.where(is_above, below, np.maximum(below, kink))
                 above = np.where(is_above, np.minimum(above, kink), above)
+            below = np.where(has_kink[:, k], below, -np.inf)
+            above = np.where(has_kink[:, k], above, np.inf)
             if is_jump:
                 below, above = np.minimum(just_above(below), t), np.maximum(just_below(above), t)
             else:

@@ -7,7 +7,6 @@ import numpy as np
 from ...design.arrays import Array, batches
 from ..targets import Pin
 from .ascent import Ascent
-from .ends import needs_hops
 from .explore import Cloud
 from .goals import BestFit
 from .points import Evaluator, Points, pool
@@ -51,23 +50,27 @@ def nearest_points(
     return pool(points), np.concatenate(rows)
 
 
-def constrained_fits(
-    goal: BestFit, cloud: Cloud, known: Array | None = None, tolerance: float = 1e-9
-) -> Points:
+def constrained_fits(goal: BestFit, cloud: Cloud, known: Array, tolerance: float = 1e-9) -> Points:
     """The best point under each hypothesis of the goal. `known` has starts ``(count, size, d)``."""
     assert goal.pin is not None
     evaluator, is_few = goal.evaluator, goal.size <= _FEW
-    starts, rows = nearest_points(evaluator, cloud, goal.pin, goal.rise, 6 if is_few else 2)
-    theta, every = starts.theta, np.arange(goal.size)
-    if known is not None:
-        theta, rows = np.concatenate([theta, *known]), np.r_[rows, np.tile(every, len(known))]
     search = Ascent(goal, cloud.reference, cloud.spread, tolerance if is_few else 1e-6)
-    points = search.evaluate(theta, rows)
-    is_free = (goal.pin.targets.parameter[goal.pin.which] >= 0).sum(axis=1) < theta.shape[1]
+    every, rows = np.arange(goal.size), np.tile(np.arange(goal.size), len(known))
+    points = search.evaluate(np.concatenate(list(known)), rows)
+    search.offer(points, goal.score(points, rows), rows)
+    every = every[~goal.is_done(search.best.points.degeneracy, search.best.score, every)]
+    if not len(every):
+        return search.best.points
+    near, owners = nearest_points(
+        evaluator, cloud, goal.pin.lanes(every), goal.rise, 6 if is_few else 2
+    )
+    points = pool([search.evaluate(near.theta, every[owners]), points])
+    rows = np.r_[every[owners], rows]
+    is_free = (goal.pin.targets.parameter[goal.pin.which] >= 0).sum(axis=1) < len(cloud.spread)
     search.run(points, rows, iterations=60 * is_free.any())
-    if needs_hops(evaluator) and is_free.any():
+    if cloud.has_kinks and is_free.any():
         search.hop(every, *((16, 6, 2) if is_few else (4, 2, 1)))
-    search.finish(every[is_free])
+    search.finish(every[is_free[every]])
     found = search.best.points
     found.ssr[np.isneginf(search.best.score)] = np.inf
     return found

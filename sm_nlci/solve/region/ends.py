@@ -21,7 +21,7 @@ from ...design.arrays import Array, batches, evenly
 from ..scalar import BOUND, CROSSING, UNBOUNDED
 from ..targets import Targets
 from .ascent import Ascent, Best
-from .explore import Cloud
+from .explore import Cloud, best_of_groups, by_cell
 from .goals import End
 from .points import Evaluator, Points, pool
 
@@ -37,18 +37,28 @@ _DEAR = 6000
 
 
 class Effort(NamedTuple):
-    """Starts for each end, restarts in each round of hopping, its rounds, and the tolerance."""
+    """Starts for each end; restarts in each round of hopping, its most rounds, and those without a
+    gain that end it; the tolerance; and the least `Ascent.doubt`.
+    """
 
     starts: int
     hops: int
     rounds: int
     patience: int
     tolerance: float
+    doubt: float = 0.0
 
 
-# A few targets are each searched alone. Many, as in a plot, have similar witnesses and share them.
+# A few targets are each searched alone, and from every cluster unless the region is compact. Many,
+# as in a plot, have similar witnesses and share them.
 FEW_TARGETS = 32
-THOROUGH, SHARED = Effort(12, 24, 8, 2, 1e-8), Effort(2, 4, 2, 1, 1e-4)
+THOROUGH, COMPACT = Effort(48, 24, 8, 2, 1e-8, 2.0), Effort(6, 20, 8, 1, 1e-8)
+SHARED = Effort(2, 4, 2, 1, 1e-4)
+# Each end also starts from the best cells between the data, this number over n of them: with few
+# rows one cell differs most from the next.
+_CELL_ROWS = 3000
+# A point up to this many rises above the minimum may lie in a cell that reaches into the region.
+_JUST_OUTSIDE = 1.4
 
 
 class Ends(NamedTuple):
@@ -58,11 +68,6 @@ class Ends(NamedTuple):
     status: Array
     witnesses: Points
     is_settled: Array
-
-
-def needs_hops(evaluator: Evaluator) -> bool:
-    """Whether the sum of squares may have kinks, and with them many local optima."""
-    return not evaluator.is_smooth.all() or evaluator.design.mean.is_opaque
 
 
 def both_ends(levels: Array) -> tuple[Array, Array, Array]:
@@ -84,7 +89,8 @@ class EndSearch:
 
     def __init__(self, evaluator: Evaluator, cloud: Cloud, least: float, targets: Targets) -> None:
         self.evaluator, self.cloud, self.least, self.targets = evaluator, cloud, least, targets
-        self.effort = THOROUGH if targets.size <= FEW_TARGETS else SHARED
+        self.effort = COMPACT if cloud.is_compact else THOROUGH
+        self.effort = self.effort if targets.size <= FEW_TARGETS else SHARED
         self.visited: list[tuple[Points, Array]] = []
 
     def goal(self, problems: tuple[Array, Array, Array], **limits: float | Array) -> End:
@@ -94,6 +100,7 @@ class EndSearch:
     def polish(self, goal: End, known: Points | None = None) -> Best:
         """The best point for each problem, from the cloud and from one `known` point each."""
         search = Ascent(goal, self.cloud.reference, self.cloud.spread, self.effort.tolerance)
+        search.doubt = max(search.doubt, self.effort.doubt)
         every = np.arange(goal.size)
         if known is not None:
             search.offer(known, goal.score(known, every), every)
@@ -117,6 +124,8 @@ class EndSearch:
             heights = goal.heights(cloud.points, rows[None, part])
             index, columns = cloud.starts(heights, 2 if is_dear else effort.starts)
             found.append((cloud.points.pick(index), rows[part][columns]))
+        if effort is THOROUGH and cloud.has_kinks and not is_dear:
+            found += self._cell_starts(goal, rows)
         if known is not None:
             found.append((known.pick(rows), rows))
         points, owners = zip(*found)
@@ -126,8 +135,18 @@ class EndSearch:
             effort is THOROUGH
             and cloud.points.degeneracy[cloud.points.ssr < goal.levels.max()].max() > _INNER
         )
-        if needs_hops(self.evaluator) or is_wild:
+        if cloud.has_kinks or is_wild:
             search.hop(rows, 4 if is_dear else effort.hops, effort.rounds, effort.patience)
+
+    def _cell_starts(self, goal: End, rows: Array) -> list[tuple[Points, Array]]:
+        """The best cells between the data: inside the region, and among those just outside it."""
+        order, firsts = by_cell(self.evaluator.space, self.cloud.points.theta)
+        points, count = self.cloud.points.pick(order), _CELL_ROWS // self.evaluator.design.nobs
+        raised = self.goal((goal.which, goal.signs, self.least + _JUST_OUTSIDE * goal.rises))
+        raised.barriers, inside = goal.barriers, goal.heights(points, rows[None])
+        outside = np.where(np.isneginf(inside), raised.heights(points, rows[None]), -np.inf)
+        found = [best_of_groups(inside, firsts, count), best_of_groups(outside, firsts, count // 2)]
+        return [(points.pick(index), rows[columns]) for index, columns in found]
 
     def _share(self, search: Ascent, fresh: Array, sample: int) -> None:
         """Offer new witnesses to every end, and polish a sample of those that take one up."""

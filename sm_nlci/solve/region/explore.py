@@ -21,19 +21,22 @@ from scipy.spatial.distance import cdist
 
 from ...design import progress
 from ...design.arrays import Array, evenly
+from ...design.space import Space
 from ..targets import LinearTargets
 from .ascent import Ascent
 from .goals import BestFit, End
 from .points import Evaluator, Points, pool
 
-# Points in a round, and the numbers that a round may handle: about 20 ms of work.
-_ROUND_SIZES, _ROUND_WORK = (48, 1200), 2_500_000
+# Points in a round, in all and for each theta, and the numbers that it may handle: about 20 ms.
+_ROUND_SIZES, _ROUND_PER_THETA, _ROUND_WORK = (48, 1200), 400, 2_500_000
 # Rounds between two pushes of the records, and the most such cycles.
 _ROUNDS, _MOST_CYCLES = 3, 8
 # How often each move is made: a difference, a step, a factor, a new draw, one near the limits.
 _MOVE_SHARES = (0.27, 0.2, 0.1, 0.33, 0.1)
 # A record has moved if it gains this share of its distance from the middle of the set.
 _MOVED = 2e-3
+# Beyond this degeneracy, a record that moves is no sign of an unexplored part.
+_CREEPING = 0.8
 # The points kept inside the region, and the most coefficients whose records guide the search.
 _KEPT, _MOST_COEFFICIENTS = 1500, 16
 # Points are grouped into this many clusters, each of which offers one start to a local search.
@@ -42,6 +45,8 @@ _CLUSTERS = 48
 _NEAR = 4.0
 # The region counts as an ellipsoid if the rise on that ellipsoid is right to this share.
 _ELLIPSOID_ERROR = 0.1
+# A region within this many radii of that ellipsoid has no far parts, and needs fewer starts.
+_COMPACT = 3.0
 
 
 @dataclass(frozen=True)
@@ -49,13 +54,17 @@ class Cloud:
     """The kept points, in clusters that begin at the indices `firsts`. Some lie outside.
 
     `spread` is the region's typical width in each theta. `reference` is a good fit that is as far
-    from degenerate as any: the estimate, unless that lies at infinity.
+    from degenerate as any: the estimate, unless that lies at infinity. `has_kinks` says that
+    the sum of squares may have kinks in the region, and with them many local optima. The region
+    `is_compact` if it is not much larger than the linear approximation's.
     """
 
     points: Points
     firsts: Array
     spread: Array
     reference: Points
+    has_kinks: bool
+    is_compact: bool
     is_settled: bool
 
     def thinned(self, count: int) -> Cloud:
@@ -71,16 +80,29 @@ class Cloud:
         return replace(self, points=pool([self.points, points]), firsts=firsts)
 
     def starts(self, scores: Array, count: int) -> tuple[Array, Array]:
-        """For each column of `scores`, the best points of its `count` best clusters.
+        """For each column of `scores`, the best points of its `count` best clusters."""
+        return best_of_groups(scores, self.firsts, count)
 
-        Returns the indices of the points, and of the columns that they are for.
-        """
-        tops = np.maximum.reduceat(scores, self.firsts)
-        is_top = scores == tops.repeat(np.diff(np.r_[self.firsts, len(scores)]), axis=0)
-        index = np.maximum.reduceat(is_top * np.arange(len(scores))[:, None], self.firsts)
-        clusters = np.argsort(-tops, axis=0, kind="stable")[:count]
-        ranks, columns = np.nonzero(np.take_along_axis(tops, clusters, 0) > -np.inf)
-        return index[clusters[ranks, columns], columns], columns
+
+def best_of_groups(scores: Array, firsts: Array, count: int) -> tuple[Array, Array]:
+    """For each column, the best rows of its `count` best groups, which begin at `firsts`.
+
+    Returns the indices of the rows, and of the columns that they are for.
+    """
+    tops = np.maximum.reduceat(scores, firsts)
+    is_top = scores == tops.repeat(np.diff(np.r_[firsts, len(scores)]), axis=0)
+    index = np.maximum.reduceat(is_top * np.arange(len(scores))[:, None], firsts)
+    groups = np.argsort(-tops, axis=0, kind="stable")[:count]
+    ranks, columns = np.nonzero(np.take_along_axis(tops, groups, 0) > -np.inf)
+    return index[groups[ranks, columns], columns], columns
+
+
+def by_cell(space: Space, theta: Array) -> tuple[Array, Array]:
+    """An order that groups points whose breaks lie between the same data; each group's start."""
+    cells = [np.searchsorted(axis.knots, theta[:, k]) for k, axis in space.axes.items()]
+    order = np.lexsort([np.zeros(len(theta)), *cells])
+    is_new = np.diff(np.reshape(cells, (-1, len(theta)))[:, order], prepend=-1).any(axis=0)
+    return order, np.union1d(0, np.flatnonzero(is_new))
 
 
 def _best_in_cells(cells: Array, values: Array) -> Array:
@@ -98,7 +120,8 @@ class Exploration:
         self.least, self.level = float(estimate.ssr[0]), level
         self.rise, self.centre = level - self.least, estimate.theta[0]
         self.axes, self.random = axes * np.sqrt(self.rise), np.random.default_rng(0)
-        self.size = int(np.clip(_ROUND_WORK // evaluator.cost, *_ROUND_SIZES))
+        wanted = min(_ROUND_WORK // evaluator.cost, _ROUND_PER_THETA * len(self.centre))
+        self.size = int(np.clip(wanted, *_ROUND_SIZES))
         self.sorted_draws = np.sort(evaluator.draws, axis=0)
         self.range = np.subtract(*np.quantile(evaluator.draws, [0.9, 0.1], axis=0))
         self.spread = np.minimum(np.linalg.norm(self.axes, axis=1), self.range)
@@ -111,23 +134,45 @@ class Exploration:
         self._add(self.evaluator.draws[: 2 * self.size])
         is_elliptic = self._sample_ellipsoid()
         self._descend()
-        is_settled = is_elliptic and self._lies_within_ellipsoid()
-        for cycle in range(0 if is_settled else _MOST_CYCLES):
-            goal = self._goal()
-            before = self._records(goal)[1]
-            for _ in range(_ROUNDS):
-                self._add(self._offspring(self._records(goal)[0]))
-                self._thin(goal)
+        if is_elliptic and self._lies_within(2, self.level + self.rise):
+            return self._finish(True)
+        self._evolve(_ROUNDS)
+        self._descend(remote_only=True)
+        if self.space.axes and not self._lies_within(_COMPACT, self.level):
+            self._descend_between_data()
+        return self._settle()
+
+    def widen(self, lower: Cloud) -> Cloud:
+        """Explore from the cloud of a level within `_NEAR`, which has met this level's pieces."""
+        self._keep(lower.points)
+        if self._sample_ellipsoid() and self._lies_within(2, self.level + self.rise):
+            return self._finish(True)
+        self._evolve(1)
+        return self._settle()
+
+    def _evolve(self, rounds: int) -> Array:
+        """Run some rounds, and return the ends whose records they moved."""
+        goal = self._goal()
+        index, before = self._records(goal)
+        for _ in range(rounds):
+            self._add(self._offspring(index))
             index, after = self._records(goal)
-            moved = after > before + _MOVED * goal.extent(before, np.arange(goal.size))
-            # At the edge of what can be computed, a record may creep on for ever.
-            moved &= self.points.degeneracy[index] < 0.8
-            if is_settled := bool(cycle and not moved.any()):
+            index = self._thin(index)
+        moved = after > before + _MOVED * goal.extent(before, np.arange(goal.size))
+        # At the edge of what can be computed, a record may creep on for ever.
+        return np.flatnonzero(moved & (self.points.degeneracy[index] < _CREEPING))
+
+    def _settle(self) -> Cloud:
+        """Push the records outwards, until further rounds do not beat them."""
+        moved = np.arange(self._goal().size)
+        for _ in range(_MOST_CYCLES):
+            self._push(moved)
+            if not len(moved := self._evolve(_ROUNDS)):
                 break
-            if not cycle:
-                self._descend(remote_only=True)
-            self._push(np.flatnonzero(moved | (cycle == 0)))
-        self._thin(self._goal())
+        return self._finish(not len(moved))
+
+    def _finish(self, is_settled: bool) -> Cloud:
+        self._thin(self._records(self._goal())[0])
         self.points = self._on_both_edges(self.points)
         return self._cloud(is_settled)
 
@@ -148,14 +193,15 @@ class Exploration:
         radii = np.array([0.98, 0.7, 0.3, 2.0])[:, None, None]
         theta = (self.centre + (radii * directions) @ self.axes.T).reshape(4 * count, -1)
         rises = (self._add(theta).ssr - self.least).reshape(4, count, 1) / (self.rise * radii**2)
-        is_regular = self.axes.shape[1] == len(self.centre)
-        return bool(is_regular and (np.abs(rises[0] - 1) < _ELLIPSOID_ERROR).all())
+        return bool((np.abs(rises[0] - 1) < _ELLIPSOID_ERROR).all())
 
-    def _lies_within_ellipsoid(self) -> bool:
-        near = self.points.theta[self.points.ssr < self.least + 2 * self.rise]
-        scaled = (near - self.centre) / self.spread
+    def _lies_within(self, radius: float, level: float) -> bool:
+        """Whether all points below a level are inside the ellipsoid, scaled by `radius`."""
+        if self.axes.shape[1] < len(self.centre):
+            return False
+        scaled = (self.points.theta[self.points.ssr <= level] - self.centre) / self.spread
         radii = np.linalg.lstsq(self.axes / self.spread[:, None], scaled.T, rcond=None)[0]
-        return bool((np.linalg.norm(radii, axis=0) < 2).all())
+        return bool((np.linalg.norm(radii, axis=0) < radius).all())
 
     def _ranks(self, theta: Array) -> Array:
         """Compact coordinates: the share of the space-filling design that lies below a point."""
@@ -190,7 +236,22 @@ class Exploration:
             distance = cdist(self._near_coordinates(points.theta[index]), inside, "chebyshev")
             is_wanted &= distance.min(axis=1) > 0.5
             is_wanted &= points.ssr[index] < self.least + 2 * _NEAR * self.rise
-        starts = points.pick(index[is_wanted][: max(self.size // 20, 4)])
+        self._descend_from(points.pick(index[is_wanted][: max(self.size // 20, 4)]))
+
+    def _descend_between_data(self) -> None:
+        """Descend in the best cells between the data that hold no point of the region.
+
+        A piece of the region may be a small part of one such cell.
+        """
+        points = self.points.pick(self.points.ssr < self.least + _NEAR * self.rise)
+        order, firsts = by_cell(self.space, points.theta)
+        ssr = points.ssr[order]
+        is_outside = np.minimum.reduceat(ssr, firsts) > self.level
+        scores = np.where(is_outside.repeat(np.diff(np.r_[firsts, len(ssr)])), -ssr, -np.inf)
+        index = best_of_groups(scores[:, None], firsts, self.size // 4)[0]
+        self._descend_from(points.pick(order[index]))
+
+    def _descend_from(self, starts: Points) -> None:
         if not (count := len(starts.ssr)):
             return
         enough = self.least + 0.3 * self.rise
@@ -287,12 +348,12 @@ class Exploration:
             theta[rows, k] = axis.knots[index.clip(0, len(axis.knots) - 1)]
         return theta
 
-    def _thin(self, goal: End) -> None:
-        """Drop points where they crowd, but no record and no cell's best fit."""
+    def _thin(self, records: Array) -> Array:
+        """Drop points where they crowd, but no cell's best fit. Return the records' new indices."""
         points = self.points
         if len(points.ssr) <= 2 * _KEPT:
-            return
-        kept = [np.zeros(1, dtype=int), self._records(goal)[0], self._cell_minima(600, 300)]
+            return records
+        kept = [np.zeros(1, dtype=int), records, self._cell_minima(600, 300)]
         is_inside = points.ssr <= self.level
         is_near = ~is_inside & (points.ssr <= self.least + _NEAR * self.rise)
         for mask, count in ((is_inside, _KEPT), (is_near, _KEPT // 4)):
@@ -300,7 +361,9 @@ class Exploration:
                 coordinates = self._near_coordinates(points.theta[index])
                 sparse = index[self._shifted_grid(coordinates, count, points.ssr[index])]
                 kept += [sparse, index[evenly(len(index), max(count - len(sparse), 2))]]
-        self.points = points.pick(np.unique(np.concatenate(kept)))
+        index = np.unique(np.concatenate(kept))
+        self.points = points.pick(index)
+        return np.searchsorted(index, records)
 
     def _on_both_edges(self, points: Points) -> Points:
         """With thresholds on either edge of their cells, which a prediction may tell apart."""
@@ -330,4 +393,7 @@ class Exploration:
             cluster[new < distance], distance = number, np.minimum(new, distance)
         order = np.argsort(cluster, kind="stable")
         firsts = np.flatnonzero(np.r_[True, np.diff(cluster[order]) > 0])
-        return Cloud(points.pick(order), firsts, self.spread, self.reference, is_settled)
+        has_kinks = self.evaluator.has_kink(points.theta[is_inside]).any()
+        has_kinks = bool(has_kinks) or self.evaluator.design.mean.is_opaque
+        shape = has_kinks, self._lies_within(_COMPACT, self.level), is_settled
+        return Cloud(points.pick(order), firsts, self.spread, self.reference, *shape)

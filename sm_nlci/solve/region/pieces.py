@@ -164,7 +164,9 @@ def find_pieces(
         (lower, upper), status = (part[2 * slot : 2 * slot + 2] for part in ends[:2])
         edges = [lower, *np.clip(np.ravel(cover.gaps()), lower, upper), upper]
         labels = [status[0], *[CROSSING] * (len(edges) - 2), status[1]]
-        starts = range(0, len(edges), 2)
-        parts = merge(Interval(*map(float, edges[i : i + 2]), *labels[i : i + 2]) for i in starts)
+        parts = merge(
+            Interval(float(edges[i]), float(edges[i + 1]), labels[i], labels[i + 1])
+            for i in range(0, len(edges), 2)
+        )
         sets.append((parts, cover.points.pick(slice(cover.inherited, None))))
     return sets

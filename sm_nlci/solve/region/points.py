@@ -7,7 +7,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ...design import tree
 from ...design.arrays import Array, batches
+from ...design.breaks import locations
 from ..draws import draw
 from ..linear import Fits, Problem, dot, remove_span, times, transpose
 from ..targets import Targets
@@ -16,6 +18,8 @@ from ..targets import Targets
 # or cancellation, seven are left for the sum of squares. A theta nine decades from its typical
 # size has reached its limiting model. Floats end near 1e308.
 _LOST_DIGITS, _THETA_DECADES, _COLUMN_DECADES = 9.0, 9.0, 280.0
+# A user's function is run one theta at a time, and a call takes as long as this many numbers.
+_OPAQUE_COST = 8000
 
 
 class Points(NamedTuple):
@@ -66,14 +70,37 @@ class Evaluator:
         self.problem, self.design = problem, problem.design
         self.space = space = problem.design.space
         self.cost = self.design.nobs * (len(problem.moving) + 1)
-        self.cost += 2000 * self.design.mean.is_opaque  # it is run one theta at a time
+        self.cost += _OPAQUE_COST * self.design.mean.is_opaque
         self.draws = space.repair(space.onto_branch(draw(self.design, 2048)))
         self.typical = np.median(np.abs(self.draws), axis=0)
         self.typical[self.typical == 0] = 1.0
         self.is_smooth = ~np.isin(np.arange(len(estimate)), list(space.axes)) & ~space.jumps
+        self._bends = self._widths_of_bends()
         # An estimate that lies at infinity may itself be past the usual edge.
         self._edges = np.array([_LOST_DIGITS, _COLUMN_DECADES, _THETA_DECADES])
         self._edges = np.fmax(self._edges, finite(self._decades(estimate[None])[1][0]) + 0.5)
+
+    def _widths_of_bends(self) -> dict[int, tree.Node]:
+        """For each break that is rounded wherever it appears, the tree of its width."""
+        mean, widths = self.design.mean, {}
+        for k in self.space.axes:
+            own = {p.width for p in locations(mean.trees) if p.name == mean.theta_names[k]}
+            if len(own) == 1 and (width := own.pop()) != tree.ZERO and not tree.has_data(width):
+                widths[k] = width
+        return widths
+
+    def has_kink(self, theta: Array) -> Array:
+        """For each point and theta, whether the fit has kinks at the data points around it.
+
+        A bend that is narrower than the gaps between the data acts as a kink.
+        """
+        found = np.tile(~self.is_smooth, (len(theta), 1))
+        for k, node in self._bends.items():
+            knots = self.space.axes[k].knots
+            after = np.searchsorted(knots, theta[:, k]).clip(1, len(knots) - 1)
+            width = self.design.mean.evaluate([node], self.design.rows, theta)[0]
+            found[:, k] = width < knots[after] - knots[after - 1]
+        return found
 
     def _decades(self, theta: Array) -> tuple[Fits, Array]:
         found = self.problem.project(theta, thin=True)

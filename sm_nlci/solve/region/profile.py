@@ -19,7 +19,7 @@ from ..scalar import Interval
 from ..targets import LinearTargets, Pin, Targets
 from ..walk import walk_set
 from .constrained import constrained_fits, nearest_points
-from .ends import FEW_TARGETS, Ends, EndSearch, best_among, both_ends, needs_hops
+from .ends import FEW_TARGETS, Ends, EndSearch, best_among, both_ends
 from .explore import Cloud, Exploration
 from .goals import BestFit
 from .pieces import find_pieces
@@ -60,15 +60,18 @@ class Region(Profile):
     def cloud(self, level: float) -> Cloud:
         """The kept points of the first explored level that is at least `level`."""
         if (step := self._step(level)) not in self._clouds:
-            seeds = self.minima
-            if step:
-                seeds = np.r_[seeds, self.cloud(self.ssr).points.theta]
             estimate = self.evaluator(self.theta[None])._replace(ssr=np.array([self.ssr]))
             vectors, sizes, _ = np.linalg.svd(np.nan_to_num(self._theta_root()[0]), False)
             axes = (self._theta_root()[1][:, None] * vectors * sizes)[:, sizes > 1e-13]
             height = self.ssr + self.usual_rise * _LADDER**step
-            self._clouds[step] = Exploration(self.evaluator, estimate, axes, height).run(seeds)
+            search = Exploration(self.evaluator, estimate, axes, height)
+            self._clouds[step] = (
+                search.widen(self.cloud(self.ssr)) if step == 1 else search.run(self._seeds(step))
+            )
         return self._clouds[step]
+
+    def _seeds(self, step: int) -> Array:
+        return np.r_[self.minima, self.cloud(self.ssr).points.theta] if step else self.minima
 
     def _theta_root(self) -> tuple[Array, Array]:
         root = self.tangent.root[self.design.n_linear :]
@@ -93,13 +96,17 @@ class Region(Profile):
     def _search(self, targets: Targets, levels: Array) -> EndSearch:
         return EndSearch(self.evaluator, self.cloud(float(levels.max())), self.ssr, targets)
 
+    def _rounded(self, levels: Array) -> Array:
+        """Callers reach one level by different arithmetic, and must get one answer for it."""
+        mantissa, exponent = np.frexp((levels - self.ssr) / self.usual_rise)
+        return self.ssr + self.usual_rise * np.ldexp(np.round(mantissa * 2**30), exponent - 30)
+
     def _key(self, targets: Targets, index: int, level: float) -> Hashable:
-        share = float(f"{(level - self.ssr) / self.usual_rise:.9g}")
-        return targets.key(index), float(targets.noise[index]), share
+        return targets.key(index), float(targets.noise[index]), level
 
     def ends(self, targets: Targets, levels: Array) -> Ends:
         """The lower and the upper end of each affine target in turn, with their witnesses."""
-        key = None
+        key, levels = None, self._rounded(levels)
         if targets.size <= _MOST_KEPT:
             key = tuple(self._key(targets, k, level) for k, level in enumerate(levels.tolist()))
         if key in self._ends:
@@ -148,6 +155,7 @@ class Region(Profile):
 
     def _set(self, targets: Targets, index: int, level: float) -> tuple[list[Interval], Points]:
         """An affine target's set, and the points that were found for it."""
+        level = float(self._rounded(np.array(level)))
         key = self._key(targets, index, level)
         if key not in self._sets and targets.parameter[index] >= 0:
             m, count = self.design.n_linear, self.design.n_theta
@@ -213,7 +221,7 @@ class Region(Profile):
                 best_of_each(count, rows, *descend(self.problem, starts, pin.lanes(rows)))
             )
             start = np.where(np.isfinite(candidates[0][1]), candidates[0][1], start)
-        if targets.is_affine or needs_hops(self.evaluator):
+        if targets.is_affine or cloud.has_kinks:
             goal = BestFit(self.evaluator, count, self.ssr, self.usual_rise, pin)
             candidates.append(
                 goal.restrained(constrained_fits(goal, cloud, start[None, :, m:]), every)
