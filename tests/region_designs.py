@@ -137,7 +137,7 @@ def _logistic(rng, x):
         "linear": ("lo", "hi"),
         "nonlinear": ("mid", "s"),
         "columns": _batched(lambda x, mid, s: [expit((mid - x) / s), expit((x - mid) / s)]),
-        "allows": lambda theta: theta[..., 1] > 0,
+        "allows": lambda theta: theta[..., 1] >= 0,  # at zero the curve is a step
         "axes": (np.unique(np.concatenate(mids)), scales),
     }
     theta = [x.max() + rng.uniform(-1.5, 2), rng.uniform(0.8, 2.5)]

@@ -63,7 +63,7 @@ def plain_fit(case, theta):
     """One fit by lstsq: a dict of "ssr", "beta", "condition", and by target "value" and "a"."""
     theta = np.asarray(theta, float)
     columns = case.columns(case.x, theta)[0]
-    norms = np.linalg.norm(columns, axis=0)
+    norms = np.hypot.reduce(columns, axis=0)  # the squares may underflow
     norms[norms == 0] = 1
     scaled = columns / norms
     solution = np.linalg.lstsq(scaled, case.y)[0]
@@ -71,7 +71,8 @@ def plain_fit(case, theta):
     rows = np.vstack([np.eye(m), np.zeros((len(theta), m)), case.columns(case.new_x, theta)[0]])
     value = rows @ beta
     value[m : m + len(theta)] = theta
-    a = np.sum(np.linalg.lstsq(scaled.T, (rows / norms).T)[0] ** 2, axis=0)
+    with np.errstate(over="ignore"):
+        a = np.sum(np.linalg.lstsq(scaled.T, (rows / norms).T)[0] ** 2, axis=0)
     return {
         "ssr": float(np.sum((case.y - scaled @ solution) ** 2)),
         "beta": beta,

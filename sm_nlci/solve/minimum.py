@@ -61,11 +61,12 @@ def find_minimum(problem: Problem) -> Minimum | None:
     frozen = on_knots(design, theta)
     theta = descend(problem, theta[None], frozen=frozen, iterations=1000, tolerance=1e-14)[1]
     theta = canonical(problem, mirrors, polish(problem, theta[0, design.n_linear :], frozen))
-    exchanged = exchanged_solutions(problem, theta)
+    tangent = Tangent(problem, problem.fits(theta[None]).params[0])
+    # Where the fit is flat along a ridge, an exchange may give the same curve by chance.
+    exchanged = [] if len(tangent.null) else exchanged_solutions(problem, theta)
     for mirror, _ in exchanged:
         if not any((mirror.order == known.order).all() for known in mirrors):
             mirrors.append(mirror)
-    tangent = Tangent(problem, problem.fits(theta[None]).params[0])
     ssr = float(problem.fits(theta[None]).ssr[0])
     errors = np.linalg.norm(tangent.root[design.n_linear :], axis=1) * np.sqrt(ssr / design.nobs)
     at_infinity = _diverging(tangent, ssr, errors)

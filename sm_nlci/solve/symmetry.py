@@ -50,6 +50,11 @@ def _pairs_within_terms(design: Design) -> list[tuple[int, int]]:
     return list(dict.fromkeys(pairs))
 
 
+def _alike(design: Design, pairs: list[tuple[int, int]]) -> list[tuple[int, int]]:
+    """A break and a width are no mirror images, though on a ridge only their sum may matter."""
+    return [(i, j) for i, j in pairs if (i in design.space.axes) == (j in design.space.axes)]
+
+
 def _sound_ssr(problem: Problem, theta: Array) -> Array:
     """The sum of squares where it has enough digits to show a tie, else NaN."""
     parts = batches(len(theta), problem.design.nobs * (len(problem.moving) + 1))
@@ -72,7 +77,7 @@ def find_mirrors(problem: Problem, estimate: Array) -> list[Mirror]:
         np.where(np.isin(same, flip), -1, 1) for flip in [*map(list, zip(same)), *map(list, pairs)]
     ]
     candidates = [Mirror(same, signs, np.zeros(count)) for signs in flips]
-    candidates += [_exchange(count, [i], [j]) for i, j in pairs]
+    candidates += [_exchange(count, [i], [j]) for i, j in _alike(problem.design, pairs)]
     for one, other in combinations(blocks, 2):
         own, theirs = [k for k in one if k not in other], [k for k in other if k not in one]
         if own and len(own) == len(theirs):
@@ -158,7 +163,9 @@ def exchanged_solutions(problem: Problem, theta: Array) -> list[tuple[Mirror, Ar
     changes with them. Unlike an exchange of whole terms, that is a different scientific claim.
     """
     design, count = problem.design, len(theta)
-    pairs = [(i, j) for i, j in _pairs_within_terms(design) if theta[i] * theta[j] > 0]
+    pairs = [
+        (i, j) for i, j in _alike(design, _pairs_within_terms(design)) if theta[i] * theta[j] > 0
+    ]
     pairs = [(i, j) for i, j in pairs if not np.isclose(theta[i], theta[j], rtol=1e-3, atol=0)]
     if not pairs or design.mean.is_opaque and count > 3:
         return []

@@ -10,7 +10,7 @@ import warnings
 
 import numpy as np
 
-from .cases import CASES, hinge_data, hinge_fit
+from .cases import CASES, SEVERAL, hinge_data, hinge_fit, look_at
 
 
 def seconds(*functions):
@@ -60,6 +60,14 @@ def memory():
         tracemalloc.stop()
         print(f"| {n:,} | {show(taken)} | {' | '.join(peaks)} |", flush=True)
         del res
+    print("\n| Model, n = 100,000 | Fit, `summary()`, `plot()` | Peak memory |\n|---|---|---|")
+    for name in ("Three hinges", "Logistic", "Five logistic curves"):
+        fit = SEVERAL[name][0](100_000)[1]
+        (taken,) = seconds(lambda fit=fit: look_at(fit()))
+        tracemalloc.start()
+        look_at(fit())
+        print(f"| {name} | {show(taken)} | {tracemalloc.get_traced_memory()[1] / 1e6:,.0f} MB |")
+        tracemalloc.stop()
 
 
 if __name__ == "__main__":

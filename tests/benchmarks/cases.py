@@ -122,16 +122,15 @@ def several(count, peer):
     return build
 
 
+def look_at(res):
+    res.summary()
+    pyplot.close(res.plot())
+
+
 def first_look(make):
     def build(n):
         fit, unit = make(n)[1], hinge_data(200)
-
-        def look():
-            res = fit()
-            res.summary()
-            pyplot.close(res.plot())
-
-        return look, lambda: ols(unit)
+        return lambda: look_at(fit()), lambda: ols(unit)
 
     return build
 

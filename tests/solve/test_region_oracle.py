@@ -37,7 +37,7 @@ def witnesses(res, name):
 
 def confirm(design, name, level, ssr, sign, end, theta, width):
     """A plain fit at the witness is inside the level, and its interval reaches the end."""
-    assert design.allows(theta[None])[0] or end == 0
+    assert design.allows(theta[None])[0]
     plain = oracle.plain_fit(design, theta)
     rounding = 1e-7 + 1e-14 * plain["condition"]
     assert plain["ssr"] <= level + rounding * ssr
@@ -78,10 +78,21 @@ def test_against_brute_force(family, seed):
     assert not shortfalls(case(family, seed))
 
 
+@pytest.mark.parametrize("seed", [57, 71])
+def test_a_ridge_of_a_bent_cable_is_no_mirror(seed):
+    assert not shortfalls(case("bent_cable", seed))
+
+
+def test_a_narrow_gap_around_zero_is_found():
+    with unwarned():
+        found = fitted(case("hinge_decay", 247)).conf_set("np.exp(-k * x)")
+    assert -1 in found and 0.003 in found and 0 not in found and -0.003 not in found
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("family", FAMILIES)
 def test_against_brute_force_at_length(family):
-    short = {seed: found for seed in range(100, 200) if (found := shortfalls(case(family, seed)))}
+    short = {seed: found for seed in range(200, 300) if (found := shortfalls(case(family, seed)))}
     print(f"{family}: {len(short)} of 100 designs have a short end", short)
     assert len(short) <= 1
 

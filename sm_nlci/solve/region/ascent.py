@@ -37,6 +37,8 @@ _MOST_GROWTH = 3.0
 _MOST_FAILURES = 5
 # Ridges to infinity take about 20 iterations, and a regular end about 6.
 _MOST_ITERATIONS, _LAST_ITERATIONS = 80, 20
+# A start that gains less than ten tolerances in this many iterations is stopped.
+_CHECK_EVERY = 8
 
 
 class _Trial(NamedTuple):
@@ -62,12 +64,14 @@ _FOR_CURVES = [
 class _Starts(NamedTuple):
     """The state of each start.
 
+    `earlier` is its score at the last check.
     `idle` counts iterations with nothing to gain, and `failures` those that gained nothing.
     `is_regular` says that the last step went as promised, and `roams` that it crossed a kink.
     """
 
     rows: Array
     score: Array
+    earlier: Array
     damping: Array
     idle: Array
     failures: Array
@@ -136,21 +140,30 @@ class Ascent:
             return
         points, rows = points.pick(usable), rows[usable]
         score, count = self.goal.score(points, rows), len(rows)
+        tolerance = max(tolerance, self.tolerance)
         self.offer(points, score, rows)
         self.visited.append((points, rows))
         counters, flags = np.zeros((2, count), dtype=int), np.tile([[True], [roams]], count)
-        starts = _Starts(rows, score, np.full(count, _FIRST_DAMPING), *counters, *flags)
+        starts = _Starts(
+            rows, score, score.copy(), np.full(count, _FIRST_DAMPING), *counters, *flags
+        )
         for turn in range(iterations):
             rows = starts.rows
             is_done = self.goal.is_done(
                 self.best.points.degeneracy[rows], self.best.score[rows], rows
             )
             going = ~is_done & (starts.failures < _MOST_FAILURES)
+            if turn and not turn % _CHECK_EVERY:  # creeping along a kink is no progress
+                enough = (
+                    10 * tolerance * self.goal.resolution(starts.score, np.inf + 0 * rows, rows)
+                )
+                going &= ~(starts.score - starts.earlier < enough)
+                starts.earlier[:] = starts.score
             if not going.any():
                 return
             progress.tick()
             points, starts = points.pick(going), starts.pick(going)
-            self._iterate(points, starts, turn, max(tolerance, self.tolerance))
+            self._iterate(points, starts, turn, tolerance)
         if iterations == _MOST_ITERATIONS:
             leads = (starts.score >= self.best.score[starts.rows]) & (starts.failures == 0)
             self.best.is_settled[starts.rows[leads]] = False

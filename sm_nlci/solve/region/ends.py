@@ -31,7 +31,7 @@ _AT_EDGE, _INNER = 0.85, 0.6
 # one that has a limit by next to nothing.
 _GROWTH = 0.1
 # Ends beyond this many are polished in samples, for as long as that gains `_SAMPLE_GAIN`.
-_SAMPLE, _SAMPLE_GAIN = 400, 4e-4
+_SAMPLE, _LEAST_SAMPLE, _SAMPLE_GAIN = 400, 12, 1e-3
 # Fits dearer than this (about 2,000 rows) are polished with the least effort.
 _DEAR = 6000
 
@@ -104,11 +104,14 @@ class EndSearch:
         every = np.arange(goal.size)
         if known is not None:
             search.offer(known, goal.score(known, every), every)
-        sample = _SAMPLE if self.evaluator.cost < _DEAR else 2 * FEW_TARGETS
+        sample = int(np.clip(_SAMPLE * _DEAR / self.evaluator.cost, _LEAST_SAMPLE, _SAMPLE))
+        sample = sample if self.effort is SHARED else goal.size
+        if sample < goal.size:
+            search.offer(*best_among(goal, self.cloud.thinned(600).points, every), every)
         self._from_cloud(search, evenly(goal.size, sample), known)
         if self.effort is SHARED:
             self._share(search, evenly(goal.size, sample), sample)
-        search.finish(evenly(goal.size, sample))
+        search.finish(every)
         points, rows = search.history()
         self.visited.append((points, goal.which[rows]))
         return search.best
@@ -122,7 +125,9 @@ class EndSearch:
         found = [(cloud.reference.pick(0 * rows[:0]), rows[:0])]
         for part in batches(len(rows), cloud.points.beta.size // 4):
             heights = goal.heights(cloud.points, rows[None, part])
-            index, columns = cloud.starts(heights, 2 if is_dear else effort.starts)
+            index, columns = cloud.starts(
+                heights, 2 - cloud.is_compact if is_dear else effort.starts
+            )
             found.append((cloud.points.pick(index), rows[part][columns]))
         if effort is THOROUGH and cloud.has_kinks and not is_dear:
             found += self._cell_starts(goal, rows)

@@ -33,8 +33,9 @@ _ROUND_SIZES, _ROUND_PER_THETA, _ROUND_WORK = (48, 1200), 400, 2_500_000
 _ROUNDS, _MOST_CYCLES = 3, 8
 # How often each move is made: a difference, a step, a factor, a new draw, one near the limits.
 _MOVE_SHARES = (0.27, 0.2, 0.1, 0.33, 0.1)
-# A record has moved if it gains this share of its distance from the middle of the set.
-_MOVED = 2e-3
+# A record has moved if it gains this share of its distance from the middle of the set, at a place
+# this many half-widths of the region away. The polish of each end finds any nearer gain.
+_MOVED, _ELSEWHERE = 2e-3, 0.5
 # Beyond this degeneracy, a record that moves is no sign of an unexplored part.
 _CREEPING = 0.8
 # The points kept inside the region, and the most coefficients whose records guide the search.
@@ -154,11 +155,14 @@ class Exploration:
         """Run some rounds, and return the ends whose records they moved."""
         goal = self._goal()
         index, before = self._records(goal)
+        places = self._near_coordinates(self.points.theta[index])
         for _ in range(rounds):
             self._add(self._offspring(index))
             index, after = self._records(goal)
             index = self._thin(index)
         moved = after > before + _MOVED * goal.extent(before, np.arange(goal.size))
+        distance = np.abs(self._near_coordinates(self.points.theta[index]) - places).max(axis=1)
+        moved &= distance > _ELSEWHERE
         # At the edge of what can be computed, a record may creep on for ever.
         return np.flatnonzero(moved & (self.points.degeneracy[index] < _CREEPING))
 

@@ -27,6 +27,8 @@ from .points import Points, pool
 _NARROWEST = 2e-3
 # Between two fits that are both well inside, a gap would need a wider stretch than this.
 _NARROWEST_DEEP_INSIDE = 0.03
+# A stretch spans decades if it is this share of its farther end: from 1 to 10, say.
+_DECADES = 0.9
 # Stretches tested in each round, for each target, and the most rounds.
 _STRETCHES, _ROUNDS = 30, 5
 
@@ -91,6 +93,11 @@ class _Cover:
             has_knot = (knot > start) & (knot < stop)
             probe = (left + right) / 2 if self.is_threshold else np.where(has_knot, knot, probe)
             is_wanted |= (self.is_threshold | has_knot & ~is_deep) & (len(self.knots) <= 1000)
+        # Narrow as it may be beside the whole set, a gap matters if it holds zero or spans decades.
+        if self.knots is None:
+            holds_zero = (start < 0) & (stop > 0)
+            is_wanted |= stop - start > _DECADES * np.maximum(np.abs(start), np.abs(stop))
+            probe, width = np.where(holds_zero, 0.0, probe), width + holds_zero
         # Far out on a ridge the points are sparse only because the search took long strides.
         is_far = np.minimum(points.degeneracy[below], points.degeneracy[above]) > 0.5
         is_wanted &= ~is_far | (start * stop < 0) | (np.abs(ends).min(axis=0) < 3)

@@ -22,6 +22,8 @@ from .points import Evaluator, Points, Slopes
 # The rounding error allowed in a sum of squares, in error variances. It moves an end by less than
 # a millionth of the set's width.
 _ROUNDING = 1e-7
+# A fit this many error variances worse than the estimate needs only two digits of that gap.
+_FAR = 100.0
 # Below this share of the sums that it was subtracted from, a pivot has too few digits.
 _SMALL_PIVOT = 1e-9
 # The most numbers kept as running sums: 160 MB.
@@ -62,7 +64,7 @@ class RunningSums(Evaluator):
     ) -> None:
         super().__init__(problem, estimate)
         design, nodes = self.design, list(dict.fromkeys(term.weight for term in terms))
-        self._direct_cost = self.cost
+        self._direct_cost, self._least = self.cost, problem.fits(estimate[None]).ssr[0]
         self.cost = len(terms) * (20 * len(terms) + 20 + 2 * len(problem.fixed) + design.n_linear)
         x = design.raw([axis], estimate)[0]
         order = np.argsort(x, kind="stable")
@@ -139,7 +141,9 @@ class RunningSums(Evaluator):
         root = problem.root(triangle.transpose(2, 0, 1), products.shared, thin=True)
         fits = problem.assemble(theta, ssr, root, problem.shares, coordinates.T, ~is_sure)
         error = EPS * dot(fits.beta[:, problem.moving] ** 2, products.sizes)
-        unsure = np.flatnonzero(~(error < _ROUNDING * ssr / min(self.design.nobs, 1000)))
+        variance, rise = ssr / min(self.design.nobs, 1000), ssr - self._least
+        allowed = np.where(rise > _FAR * variance, rise / _FAR, _ROUNDING * variance)
+        unsure = np.flatnonzero(~(error < allowed))
         points = Points(*fits, np.zeros(len(theta)))
         for part in batches(len(unsure), self._direct_cost):
             points.put(unsure[part], super()._fit(theta[unsure[part]]))
