@@ -1,13 +1,15 @@
 """Regression with breaks, thresholds and nonlinear terms, and confidence sets to trust."""
 
-from . import datasets, exceptions
+from . import _moved, datasets, exceptions
 from .coverage import coverage_study
-from .design.terms import bent_cable, hinge, hinge_left, hyperbola, offset, step
+from .formula.terms import bent_cable, hinge, hinge_left, hyperbola, offset, step
 from .inference.outcomes import ConfidenceSet
 from .model import SemilinearModel
 from .results import SemilinearResults
+from .results.objects import ConfidenceCurve, ConfidenceRegion
 from .selection import select_breaks
-from .views import ConfidenceCurve, ConfidenceRegion
+
+_moved.register()
 
 __all__ = [
     "ConfidenceCurve",

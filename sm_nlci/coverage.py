@@ -11,7 +11,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .design.arrays import Array
 from .design.assembly import Setup
 from .exceptions import (
     IdentificationError,
@@ -20,15 +19,17 @@ from .exceptions import (
     SemilinearWarning,
     warn,
 )
-from .inference import methods as inference
-from .inference import term_tests
-from .inference.fit import Fit, FitOptions
-from .inference.options import check_alpha, check_choice, quietly
-from .inference.simulation import Simulation, on_rows, run
+from .inference.existence.term_tests import methods_for, test_term
+from .inference.fitted_model import FitOptions, FittedModel
+from .inference.methods import REGISTRY
+from .inference.options import check_alpha, check_choice, user_call
+from .inference.requests import choose, conf_set, method_named
+from .inference.simulation.workers import Simulation, on_rows, run
 from .inference.targets import read_target
+from .inner.estimands import FIRST
 from .model import SemilinearModel
-from .solve.solver import solve
-from .solve.targets import FIRST
+from .numerics.arrays import Array
+from .profile.solver import solve
 
 _BLOCK = 20
 
@@ -71,7 +72,7 @@ class _Study:
     alpha: float
     simulation: Simulation
 
-    def draw(self, random: np.random.Generator) -> Fit:
+    def draw(self, random: np.random.Generator) -> FittedModel:
         design = self.setup.design
         if callable(self.errors):
             noise = np.asarray(self.errors(random, design.nobs), dtype=float)
@@ -83,30 +84,30 @@ class _Study:
             design.fitted(self.truth) + self.deviation * design.whitener.undo(noise)
         )
         profile = solve(design, self.setup.spec.working_names, check=False)
-        return Fit(replace(self.setup, design=design), profile, self.options)
+        return FittedModel(replace(self.setup, design=design), profile, self.options)
 
     def _case(
-        self, fit: Fit, seed: int, method: str, target: Any, value: float, options: Any
+        self, fit: FittedModel, seed: int, method: str, target: Any, value: float, options: Any
     ) -> list[float]:
-        known = inference.options_of(method)
+        known = REGISTRY[method].options
         own = {k: v for k, v in {"rng": seed, "n_jobs": 1, "progress": False}.items() if k in known}
         try:
-            found = inference.conf_set(fit, target, self.alpha, method, **(own | options))
+            found = conf_set(fit, target, self.alpha, method, **(own | options))
         except (NotApplicableError, IdentificationError):
             return [np.nan, np.nan]
         return [value in found, found.length]
 
-    def _rejects(self, fit: Fit, name: str, seed: int) -> float:
+    def _rejects(self, fit: FittedModel, name: str, seed: int) -> float:
         try:
-            method = term_tests.methods_for(fit, name)[0]
+            method = methods_for(fit, name)[0]
         except (NotApplicableError, IndexError):
             return np.nan
         options = (
             {} if method == "davies" else {"reps": 399, "rng": seed, "n_jobs": 1, "progress": False}
         )
-        return term_tests.test_term(fit, name, method, **options).pvalue <= self.alpha
+        return test_term(fit, name, method, **options).pvalue <= self.alpha
 
-    @quietly
+    @user_call
     def __call__(self, first: int) -> Array:
         """For a block of draws: each case's hit and length, and whether a break was found."""
         rows = []
@@ -120,7 +121,7 @@ class _Study:
         return np.array(rows, dtype=float)
 
 
-@quietly
+@user_call
 def coverage_study(
     model: Any,
     params: Any = None,
@@ -206,7 +207,9 @@ def coverage_study(
     design, simulation = setup.design, Simulation.checked(reps, rng, n_jobs, progress)
     if (design.space.in_order(theta := truth[design.n_linear :]) != theta).any():
         raise ValueError("Give the true breaks in ascending order, as every fit reports them.")
-    breaks = [design.mean.theta_names[k] for k in design.space.axes] if options.norm == 2 else []
+    breaks = (
+        [design.mean.theta_names[k] for k in design.space.axes] if options.loss.is_quadratic else []
+    )
     study = _Study(
         setup,
         options,
@@ -230,7 +233,7 @@ def _add_cases(study: _Study, targets: Any, methods: Any, options: dict[str, Any
     trial = cache(lambda number: study.draw(study.simulation.generator(number)))
 
     def applies(name: str, given: Any) -> bool:
-        refusal = inference.METHODS[name].refusal
+        refusal = REGISTRY[name].refusal
         return any(refusal(fit, [read_target(fit, given)]) is None for fit in map(trial, range(8)))
 
     targets = study.setup.spec.names if targets is None else targets
@@ -242,10 +245,10 @@ def _add_cases(study: _Study, targets: Any, methods: Any, options: dict[str, Any
         methods = [m for m in usual if any(applies(m, given) for given in targets)] or usual
     labels = []
     for method in [methods] if isinstance(methods, str) else methods:
-        name = inference.method_name(trial(0), method)
+        name = method_named(trial(0), method).name
         usable = [given for given in targets if applies(name, given)]
         if not usable:
-            inference.choose(trial(0), name, [read_target(trial(0), targets[0])], {})
+            choose(trial(0), name, [read_target(trial(0), targets[0])], {})
         for given in usable:
             target = read_target(trial(0), given)
             value = float(target.function.value(study.truth, FIRST)) + target.shift

@@ -14,23 +14,27 @@ import pandas as pd
 from statsmodels.base.data import PandasData
 from statsmodels.base.model import LikelihoodModel
 
-from . import saving
-from .design.arrays import Array
+from .data.table import as_frame
 from .design.assembly import Inputs, Setup, set_up
 from .design.coordinates import centre
 from .design.limits import Limits
 from .design.new_rows import read_rows, rows_of
 from .design.reading import read_arrays, read_formula
-from .design.specification import Specification
-from .design.table import as_frame
+from .display.notes import fit_warnings
 from .exceptions import FitWarning, NotApplicableError, warn
+from .formula.specification import Specification
 from .inference.covariance import read_covariance
-from .inference.estimates import constant_count, estimates_of, log_likelihood
-from .inference.fit import Fit, FitOptions
-from .inference.options import quietly
-from .results import SemilinearResults, SemilinearResultsWrapper
-from .solve.profile import Profile
-from .solve.solver import solve
+from .inference.diagnostics.checks import check_fit
+from .inference.estimates import constant_count, estimates_of
+from .inference.fitted_model import FitOptions, FittedModel
+from .inference.options import user_call
+from .inner.losses import SquaredLoss
+from .inner.lp import loss_for
+from .numerics.arrays import Array
+from .profile.base import Profile
+from .profile.solver import solve
+from .results import saving
+from .results.semilinear import SemilinearResults, SemilinearResultsWrapper
 
 
 class _Data(PandasData):
@@ -198,7 +202,7 @@ class SemilinearModel(LikelihoodModel):
         model._attach(spec, inputs, frame)
         return model
 
-    @quietly
+    @user_call
     def _attach(
         self, spec: Specification, inputs: Inputs | None, frame: pd.DataFrame | None = None
     ) -> None:
@@ -226,7 +230,7 @@ class SemilinearModel(LikelihoodModel):
         )
 
     @cached_property
-    @quietly
+    @user_call
     def _profile(self) -> Profile:
         return solve(self._setup.design, self._spec.working_names)
 
@@ -244,11 +248,11 @@ class SemilinearModel(LikelihoodModel):
     def k_constant(self) -> int:
         return 0 if self._inputs is None else constant_count(self._profile)
 
-    @quietly
-    def _fit(self, options: FitOptions) -> Fit:
-        return Fit(self._setup, self._profile, options)
+    @user_call
+    def _fit(self, options: FitOptions) -> FittedModel:
+        return FittedModel(self._setup, self._profile, options)
 
-    @quietly
+    @user_call
     def fit(
         self,
         cov_type: str = "nonrobust",
@@ -288,11 +292,12 @@ class SemilinearModel(LikelihoodModel):
         """
         if not (isinstance(norm, numbers.Real) and 1 <= float(norm) < np.inf):
             raise ValueError(f"`norm` must be a finite number, at least 1; got {norm!r}.")
-        cov_type, kwds = read_covariance(cov_type, cov_kwds, norm, self._setup, self.data.frame)
-        use_t = cov_type == "nonrobust" and norm == 2 if use_t is None else bool(use_t)
+        loss = loss_for(norm)
+        cov_type, kwds = read_covariance(cov_type, cov_kwds, loss, self._setup, self.data.frame)
+        use_t = cov_type == "nonrobust" and loss.is_quadratic if use_t is None else bool(use_t)
         fit = self._fit(options := FitOptions(cov_type, kwds, use_t, float(norm)))
-        for doubt in fit.doubts():
-            warn(doubt, FitWarning)
+        for message in fit_warnings(fit, check_fit(fit)):
+            warn(message, FitWarning)
         return SemilinearResultsWrapper(SemilinearResults(self, estimates_of(fit), options, fit))
 
     def _vector(self, params: Any) -> Array:
@@ -306,8 +311,8 @@ class SemilinearModel(LikelihoodModel):
     def _working(self, params: Any) -> Array:
         return self._setup.coordinates.to_working(self._vector(params))
 
-    @quietly
-    def _predict(self, params: Any, exog: Any, fit: Fit | None = None) -> pd.Series:
+    @user_call
+    def _predict(self, params: Any, exog: Any, fit: FittedModel | None = None) -> pd.Series:
         if self._inputs is None and exog is not None:
             mean, coordinates = centre(self._spec, None)
             new, working = rows_of(self._spec, mean.trees, exog), coordinates.to_working(params)
@@ -330,7 +335,7 @@ class SemilinearModel(LikelihoodModel):
         """
         return self._predict(self._vector(params), exog).to_numpy(copy=True)
 
-    @quietly
+    @user_call
     def loglike(self, params: Any) -> float:
         """The normal log-likelihood, with the variance at its best value, as for OLS.
 
@@ -344,11 +349,11 @@ class SemilinearModel(LikelihoodModel):
         """
         design = self._setup.design
         return (
-            log_likelihood(design.residuals(self._working(params)), 2, 1e-300)
+            SquaredLoss().log_likelihood(design.residuals(self._working(params)), 1e-300)
             + design.whitener.log_determinant
         )
 
-    @quietly
+    @user_call
     def score(self, params: Any) -> Array:
         """The gradient of `loglike`; at a kink, the one from the right.
 
@@ -365,7 +370,7 @@ class SemilinearModel(LikelihoodModel):
         gradient = design.nobs / (resid @ resid) * (design.jacobian(working) @ resid)
         return np.linalg.solve(self._setup.coordinates.matrix.T, gradient)
 
-    @quietly
+    @user_call
     def hessian(self, params: Any) -> Array:
         """The second derivatives of `loglike`.
 

@@ -10,9 +10,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .design.table import as_frame, no_such_column
+from .data.table import as_frame, no_such_column
+from .display.notes import fit_warnings
 from .exceptions import DataError, FitWarning, FormulaError, IdentificationError, warn
-from .inference.options import check_alpha, check_choice, check_count
+from .inference.diagnostics.checks import check_fit
+from .inference.options import check_alpha, check_choice, check_count, user_call
 from .model import SemilinearModel, _calling_scope
 
 
@@ -131,8 +133,8 @@ def select_breaks(
         chosen = len(table) - 1 - bool(table["pvalue"].iloc[-1] > alpha)
     else:
         chosen = int(table[criterion].idxmin())
-    for doubt in fits[chosen]._fit.doubts():
-        warn(doubt, FitWarning)
+    for message in fit_warnings(fit := fits[chosen]._fit, user_call(check_fit)(fit)):
+        warn(message, FitWarning)
     return BreakSelection(table, chosen, fits[chosen])
 
 

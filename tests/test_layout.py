@@ -10,34 +10,70 @@ import sm_nlci
 from .helpers import ROOT
 
 PACKAGE = ROOT / "sm_nlci"
-# Each part may import only those before it.
-LAYERS = [
-    *("exceptions", "design", "solve", "inference", "display", "datasets", "views", "saving"),
-    *("contracts", "fitted", "results", "model", "selection", "coverage", "__init__"),
-]
+# Each folder's parts may import only those before them. "*" stands for the files not named.
+ORDER = {
+    (): [
+        *("exceptions", "numerics", "data", "formula", "design", "inner", "optimize", "profile"),
+        *("inference", "display", "datasets", "results", "model", "selection", "coverage", "*"),
+    ],
+    ("inference",): [
+        *("*", "simulation", "existence", "methods", "requests"),
+        *("prediction", "regions", "diagnostics", "summary"),
+    ],
+}
+NUMERICAL = ("numerics", "inner", "optimize", "profile")
+SOURCES = {path.relative_to(PACKAGE).with_suffix("").parts: path for path in PACKAGE.rglob("*.py")}
 
 
-def imports(path):
-    """The first part of each imported name, counted from the package for its own modules."""
-    folder = path.relative_to(PACKAGE).parts[:-1]
-    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+def syntax(own):
+    return ast.walk(ast.parse(SOURCES[own].read_text(encoding="utf-8")))
+
+
+def imports(own):
+    """Whether each imported name is the package's own, and its parts."""
+    for node in syntax(own):
         if isinstance(node, ast.Import):
-            yield from (alias.name.partition(".")[0] for alias in node.names)
+            yield from ((False, tuple(alias.name.split("."))) for alias in node.names)
         elif isinstance(node, ast.ImportFrom):
-            base = folder[: len(folder) + 1 - node.level] if node.level else ()
-            for alias in node.names:
-                yield [*base, *(node.module or alias.name).split(".")][0]
+            base = own[: len(own) - node.level] if node.level else ()
+            module = node.module.split(".") if node.module else []
+            yield from ((node.level > 0, (*base, *module, alias.name)) for alias in node.names)
+
+
+def rank(parts, folder):
+    order, name = ORDER[folder], parts[len(folder)]
+    return order.index(name if name in order else "*")
 
 
 def test_imports_run_one_way():
-    paths = list(PACKAGE.rglob("*.py"))
-    assert len(paths) > 50
-    for path in paths:
-        own = path.relative_to(PACKAGE).parts[0].removesuffix(".py")
-        forbidden = {"sm_nlci", *LAYERS[LAYERS.index(own) + 1 :]}
-        forbidden |= {"pandas", "patsy", "statsmodels"} if own == "solve" else set()
-        forbidden |= {"solve"} if own == "display" else set()
-        assert not forbidden & set(imports(path)), path
+    assert len(SOURCES) > 50
+    for own in SOURCES:
+        for is_own, parts in imports(own):
+            outside = ["sm_nlci", *["pandas", "patsy", "statsmodels"] * (own[0] in NUMERICAL)]
+            assert is_own or parts[0] not in outside, own
+            assert not (is_own and own[0] == "display" and parts[0] in NUMERICAL[1:]), own
+            for folder in ORDER if is_own else ():
+                if own[: len(folder)] == parts[: len(folder)] == folder:
+                    assert rank(parts, folder) <= rank(own, folder), (own, parts)
+
+
+def test_folders_are_small_and_say_what_they_hold():
+    for folder in {path.parent for path in SOURCES.values()}:
+        assert len(list(folder.glob("*.py"))) <= 13, folder
+        assert ast.get_docstring(ast.parse((folder / "__init__.py").read_text(encoding="utf-8")))
+
+
+def test_nothing_above_the_seam_asks_for_a_solvers_class():
+    solvers = {
+        node.name
+        for own in SOURCES
+        for node in syntax(own)
+        if own[0] in NUMERICAL and isinstance(node, ast.ClassDef)
+    }
+    for own in (own for own in SOURCES if own[0] not in NUMERICAL):
+        for node in syntax(own):
+            if isinstance(node, ast.Call) and getattr(node.func, "id", "") == "isinstance":
+                assert not solvers & {getattr(n, "id", "") for n in ast.walk(node.args[1])}, own
 
 
 @pytest.mark.parametrize("name", sm_nlci.__all__)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import pandas as pd
 
-from ..design.table import suggestion
+from ..data.table import suggestion
 
 __all__ = ["load", "names"]
 

@@ -1,1 +1,5 @@
-"""From a formula, an expression or a basis, and data, to a `Design` of clean arrays."""
+"""The numerical model: X(theta), its derivatives, the range of theta, and whitening.
+
+The constructors' arguments come in, and a `Design` in working coordinates goes out. It imports
+`formula`, `data` and `numerics`.
+"""

@@ -8,17 +8,17 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
+from ..data.table import Table
 from ..exceptions import DataError, SpecificationWarning, warn
-from . import tree
-from .arrays import Array
-from .breaks import locations
+from ..formula import tree
+from ..formula.breaks import locations
+from ..formula.rows import Rows
+from ..formula.specification import Specification
+from ..numerics.arrays import Array
 from .coordinates import Coordinates, centre
 from .design import Design
 from .limits import Limits, build_space, date_zones
-from .rows import Rows
 from .space import Space
-from .specification import Specification
-from .table import Table
 from .whitening import Whitener
 
 

@@ -7,14 +7,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from . import tree
-from .arrays import Array
-from .breaks import locations
+from ..formula import tree
+from ..formula.breaks import locations
+from ..formula.rows import Rows
+from ..formula.specification import Specification
+from ..formula.terms import BREAK_TERMS
+from ..formula.tree import Node
+from ..numerics.arrays import Array
 from .design import Mean
-from .rows import Rows
-from .specification import Specification
-from .terms import BREAK_TERMS
-from .tree import Node
 
 
 @dataclass(frozen=True)

@@ -9,13 +9,13 @@ from typing import Any
 
 import numpy as np
 
-from . import tree
-from .arrays import Array, evenly
-from .breaks import BreakForm, break_form
-from .operations import derivative
-from .rows import Rows
+from ..formula import tree
+from ..formula.breaks import BreakForm, break_form
+from ..formula.operations import derivative
+from ..formula.rows import Rows
+from ..formula.tree import ZERO, Node
+from ..numerics.arrays import Array, evenly
 from .space import Space
-from .tree import ZERO, Node
 from .whitening import Whitener
 
 

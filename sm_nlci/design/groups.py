@@ -12,11 +12,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse import csgraph, csr_array
 
-from . import tree
-from .arrays import Array
+from ..formula import tree
+from ..formula.rows import Rows
+from ..formula.tree import Node
+from ..numerics.arrays import Array
 from .design import Design
-from .rows import Rows
-from .tree import Node
 
 
 class Group(NamedTuple):

@@ -10,16 +10,17 @@ from typing import Any
 
 import numpy as np
 
+from ..data.formats import as_number
+from ..data.table import suggestion
 from ..exceptions import DataError, FormulaError
-from . import dates, tree
-from .arrays import Array, just_below
-from .breaks import Location, locations
+from ..formula import tree
+from ..formula.breaks import Location, locations
+from ..formula.specification import Specification
+from ..formula.terms import BREAK_TERMS
+from ..formula.tree import ONE, ZERO, Node
+from ..numerics.arrays import Array, just_below
 from .design import Design
 from .space import Axis, Chain, Space
-from .specification import Specification
-from .table import suggestion
-from .terms import BREAK_TERMS
-from .tree import ONE, ZERO, Node
 
 
 @dataclass(frozen=True)
@@ -64,21 +65,6 @@ def date_zones(spec: Specification) -> dict[str, str]:
         if x.op == "data" and x.key[0] in spec.zones and origin.op == "param":
             zones[origin.key] = spec.zones[x.key[0]]
     return zones
-
-
-def as_number(value: Any, what: str, zone: str | None) -> float:
-    """A number, or on an axis of dates a date, as a float."""
-    try:
-        if zone is not None and isinstance(value, str) or dates.is_date(value):
-            number = dates.to_days(value, zone or "")
-        else:
-            number = float(value)
-    except (TypeError, ValueError):
-        number = math.nan
-    if math.isnan(number):
-        kind = "number" if zone is None else "date or a number"
-        raise FormulaError(f"{what} must be a {kind}; got {value!r}.")
-    return number
 
 
 def _given(option: Mapping[str, Any], name: str) -> Any:

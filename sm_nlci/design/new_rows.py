@@ -9,13 +9,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..data.table import Table, as_frame, no_such_column, read_table
 from ..exceptions import DataError, NotApplicableError, SpecificationWarning, warn
-from . import tree
-from .arrays import Array
+from ..formula import tree
+from ..formula.rows import Rows
+from ..formula.specification import Specification
+from ..numerics.arrays import Array
 from .assembly import Setup
-from .rows import Rows
-from .specification import Specification
-from .table import Table, as_frame, no_such_column, read_table
 
 
 @dataclass(frozen=True)

@@ -9,15 +9,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..data.table import Table, align, as_frame, no_such_column, read_table, subset_mask
 from ..exceptions import DataError, FormulaError, SpecificationWarning, warn
-from . import tree
-from .arrays import Array
+from ..formula import tree
+from ..formula.evaluator import Evaluator
+from ..formula.names import classify, parse_code
+from ..formula.specification import Specification, split_formula
+from ..numerics.arrays import Array
 from .assembly import Inputs
-from .evaluator import Evaluator
 from .limits import Limits
-from .names import classify, parse_code
-from .specification import Specification, split_formula
-from .table import Table, align, as_frame, no_such_column, read_table, subset_mask
 
 
 def read_formula(

@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from .arrays import Array, just_above, just_below
+from ..numerics.arrays import Array, just_above, just_below
 
 
 @dataclass(frozen=True)

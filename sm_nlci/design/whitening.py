@@ -8,7 +8,7 @@ import numpy as np
 from scipy import linalg
 
 from ..exceptions import DataError
-from .arrays import Array
+from ..numerics.arrays import Array
 
 
 @dataclass(frozen=True)

@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from ..design import dates
-from ..design.arrays import Array
-from ..inference.curves import CurveData
-from ..inference.picture import Picture
-from ..inference.regions import Region
+from ..data import dates
+from ..inference.prediction.plot_data import PlotData
+from ..inference.regions.confidence_curve import CurveData
+from ..inference.regions.joint import JointRegion
+from ..numerics.arrays import Array
 from .text import method_label
 
 _STYLES = ("-", "--", ":", "-.")
@@ -55,7 +55,7 @@ def _padded(low: float, high: float, share: float = 0.06) -> tuple[float, float]
     return low - margin, high + margin
 
 
-def plot_fit(picture: Picture, ax: Any) -> Any:
+def plot_fit(picture: PlotData, ax: Any) -> Any:
     ax, level = _axes(ax), f"{100 * (1 - picture.alpha):g}%"
     points = np.concatenate([np.r_[one.y, one.mean] for one in picture.series])
     low, high = np.nanmin(points), np.nanmax(points)
@@ -172,7 +172,7 @@ def plot_ssr(curve: CurveData, ax: Any) -> Any:
     return ax.figure
 
 
-def plot_regions(regions: Sequence[Region], ax: Any, style: dict[str, Any]) -> Any:
+def plot_regions(regions: Sequence[JointRegion], ax: Any, style: dict[str, Any]) -> Any:
     outlines = [region.curves for region in regions]  # first, since it refuses other than two
     ax, (first, second) = _axes(ax), regions[0].targets
     drawn = [
@@ -183,13 +183,13 @@ def plot_regions(regions: Sequence[Region], ax: Any, style: dict[str, Any]) -> A
         return [_on_axis(points[..., 0], first.zone), _on_axis(points[..., 1], second.zone)]
 
     for region, curves in zip(regions, outlines):
-        drawn.append(["region", region.method, str(region.alpha)])
+        drawn.append(["region", region.method.name, str(region.alpha)])
         methods, levels = (list(dict.fromkeys(item[i] for item in drawn)) for i in (1, 2))
         own = {
-            "color": f"C{methods.index(region.method)}",
+            "color": f"C{methods.index(region.method.name)}",
             "linestyle": _STYLES[levels.index(str(region.alpha)) % len(_STYLES)],
             "linewidth": 1.4,
-            "label": f"{100 * (1 - region.alpha):g}% {method_label(region.method)}",
+            "label": f"{100 * (1 - region.alpha):g}% {method_label(region.method.name)}",
         }
         for number, curve in enumerate(curves):
             (line,) = ax.plot(*placed(curve), gid=" ".join(drawn[-1]), **own)

@@ -9,9 +9,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from ..inference.curvature import CurvatureMeasures
-from ..inference.outcomes import format_value
-from ..inference.report import Report
+from ..data.formats import format_value
+from ..inference.diagnostics.curvature import CurvatureMeasures
+from .notes import Report
 from .text import Block, Summary, Summary2, method_label
 
 _TITLE = "Semilinear Regression Results"
@@ -40,7 +40,7 @@ class Content(NamedTuple):
         left = {
             "Dep. Variable": results.model.endog_names,
             "Model": "Semilinear",
-            "Method": "Least Squares" if results.norm == 2 else f"L{results.norm:g} norm",
+            "Method": results._options.loss.label,
             "No. Observations": int(results.nobs),
             "Df Residuals": int(results.df_resid),
             "Df Model": int(results.df_model),

@@ -13,6 +13,8 @@ from statsmodels.iolib import summary, summary2
 from statsmodels.iolib.table import SimpleTable
 from statsmodels.iolib.tableformatting import fmt_2cols, fmt_params
 
+from ..inference.methods import REGISTRY
+
 WIDTH = 78
 _LATEX = {
     "\\": r"\textbackslash{}",
@@ -27,8 +29,7 @@ _LATEX = {
 
 
 def method_label(method: str) -> str:
-    labels = {"profile": "Profile (AF)", "clr": "CLR", "clr-exact": "CLR (exact)"}
-    return labels.get(method, method.capitalize())
+    return REGISTRY[method].label or method.capitalize()
 
 
 def escape_latex(text: str) -> str:

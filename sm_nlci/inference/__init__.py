@@ -1,1 +1,5 @@
-"""From a `Profile` to confidence sets, tests, regions and bands. One module a method."""
+"""Sets, tests, regions and bands, as numbers.
+
+A `FittedModel` and a user's request come in; the request is checked here, once. It imports
+`profile` and what lies below that. Wording for summaries is in `display`.
+"""

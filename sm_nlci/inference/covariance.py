@@ -7,14 +7,14 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import special
 from statsmodels.stats import sandwich_covariance as sandwich
 
-from ..design.arrays import Array
+from ..data.table import align, no_such_column
 from ..design.assembly import Setup
-from ..design.table import align, no_such_column
 from ..exceptions import DataError
-from ..solve.tangent import Tangent
+from ..inner.losses import Loss
+from ..inner.tangent import Tangent
+from ..numerics.arrays import Array
 from .options import check_choice, check_count
 
 HETEROSKEDASTIC = ("HC0", "HC1", "HC2", "HC3")
@@ -30,18 +30,18 @@ _KERNELS = {"bartlett": sandwich.weights_bartlett, "uniform": sandwich.weights_u
 
 
 def read_covariance(
-    cov_type: str, cov_kwds: Mapping[str, Any] | None, norm: float, setup: Setup, frame: Any
+    cov_type: str, cov_kwds: Mapping[str, Any] | None, loss: Loss, setup: Setup, frame: Any
 ) -> tuple[str, dict[str, Any]]:
     """The type in its usual spelling, and its keywords checked and matched to the rows."""
     spellings = {name.lower().replace(" ", "_"): name for name in _KEYWORDS}
     cov_type = spellings.get(str(cov_type).lower().replace(" ", "_"), cov_type)
     check_choice(cov_type, _KEYWORDS, "cov_type")
     kwds, allowed = dict(cov_kwds or {}), _KEYWORDS[cov_type]
-    if norm != 2:
-        if cov_type != "nonrobust":
-            raise ValueError(f"cov_type={cov_type!r} needs least squares, that is norm=2.")
-        allowed = ("errors",)
-        check_choice(kwds.get("errors", "estimated"), ("estimated", *_LP_FACTORS), "errors")
+    if not loss.is_quadratic and cov_type != "nonrobust":
+        raise ValueError(f"cov_type={cov_type!r} needs least squares, that is norm=2.")
+    allowed = (*allowed, *loss.keywords)
+    for name, choices in loss.keywords.items():
+        check_choice(kwds.get(name, choices[0]), choices, name)
     for name in kwds:
         if name not in allowed:
             raise ValueError(
@@ -142,43 +142,3 @@ def robust_meat(tangent: Tangent, resid: Array, cov_type: str, kwds: Mapping[str
             arrays, kwds["groups"], use_correction=kwds.get("use_correction", True)
         )[0]
     return np.atleast_2d(meat)
-
-
-_LP_FACTORS = {
-    "normal": lambda p: (
-        np.exp(special.gammaln(p - 0.5) - 2 * special.gammaln((p + 1) / 2)) * np.sqrt(np.pi) / 2
-    ),
-    "uniform": lambda p: 3 / (2 * p - 1),
-    "laplace": lambda p: np.exp(special.gammaln(2 * p - 1) - 2 * special.gammaln(p)) / 2,
-}
-
-
-def lp_variance(resid: Array, n_params: int, norm: float, errors: str) -> float:
-    """Benšić's omega squared, which takes the error variance's place after an Lp fit."""
-    nobs = len(resid)
-    variance = resid @ resid / (nobs - n_params)
-    if errors != "estimated" or variance == 0:
-        return float(variance * _LP_FACTORS.get(errors, lambda p: 1.0)(norm))
-    if norm == 1:
-        return _median_sparsity(resid, n_params) ** 2 / 4
-    unit = resid / np.sqrt(variance)
-    width = 2 * nobs ** (-1 / 3)
-
-    def psi(values: Array) -> Array:
-        return np.sign(values) * np.abs(values) ** (norm - 1)
-
-    slope = np.mean(psi(unit + width) - psi(unit - width)) / (2 * width)
-    return float(variance * nobs / (nobs - n_params) * np.mean(psi(unit) ** 2) / slope**2)
-
-
-def _median_sparsity(resid: Array, n_params: int) -> float:
-    """Cox and Hinkley's estimate of 1 / f(median), from order statistics either side of it.
-
-    The residuals that the fit makes zero are left out.
-    """
-    rest = np.sort(resid[np.argsort(np.abs(resid))[n_params:]])
-    if len(rest) < 2:
-        return 2 * float(np.abs(rest[0]))
-    reach = min(0.97 * len(rest) ** (-1 / 3), 0.5)  # Hall and Sheather's bandwidth
-    low, high = np.quantile(rest, [0.5 - reach, 0.5 + reach])
-    return float((high - low) / (2 * reach) * (len(rest) + 1) / (len(rest) - 1))

@@ -5,13 +5,11 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import special
 
-from ..design.arrays import Array
-from ..solve.linear import remove_span
-from ..solve.lp import lp_norm
-from ..solve.profile import Profile
-from .fit import Fit
+from ..numerics.arrays import Array
+from ..numerics.linalg import remove_span
+from ..profile.base import Profile
+from .fitted_model import FittedModel
 
 
 @dataclass(frozen=True)
@@ -46,15 +44,7 @@ def constant_count(profile: Profile) -> int:
     return int(ones @ ones <= 1e-20 * size)
 
 
-def log_likelihood(resid: Array, norm: float, floor: float = 0.0) -> float:
-    """For whitened errors of density ``exp(-|e / scale|**norm)``, at the best scale."""
-    nobs = len(resid)
-    size = max(np.sqrt(resid @ resid) if norm == 2 else float(lp_norm(resid, norm)), np.sqrt(floor))
-    log_scale = np.log(size) + np.log(norm / nobs) / norm
-    return float(-nobs * (log_scale + np.log(2) + special.gammaln(1 + 1 / norm) + 1 / norm))
-
-
-def estimates_of(fit: Fit) -> Estimates:
+def estimates_of(fit: FittedModel) -> Estimates:
     design, coordinates = fit.design, fit.setup.coordinates
     matrix, root = coordinates.matrix, coordinates.matrix @ fit.tangent.root
     y, ones = design.whitener(design.y), design.whitener(np.ones(design.nobs))
@@ -73,7 +63,6 @@ def estimates_of(fit: Fit) -> Estimates:
         fit.ssr,
         float(centred @ centred),
         float(y @ y),
-        log_likelihood(fit.resid, fit.options.norm, fit.noise / 100)
-        + design.whitener.log_determinant,
+        fit.loss.log_likelihood(fit.resid, fit.noise / 100) + design.whitener.log_determinant,
         bool(fit.is_proven),
     )

@@ -9,13 +9,13 @@ from typing import Any, TypeVar, cast
 
 import numpy as np
 
-from ..design import progress
-from ..design.table import suggestion
+from ..data.table import suggestion
+from ..numerics import progress
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
 
-def quietly(function: _Function) -> _Function:
+def user_call(function: _Function) -> _Function:
     """Run as a user's call: without NumPy's floating-point warnings, since overflow at a trial
     value means "not here", and with a progress bar if it takes long.
     """

@@ -2,21 +2,21 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from ..design import dates
-from ..design.arrays import Array
-from ..design.limits import as_number
+from ..data import dates
+from ..data.formats import as_number, format_intervals
 from ..exceptions import NotApplicableError
-from ..solve.scalar import BOUND, Interval
+from ..numerics.arrays import Array
+from ..numerics.intervals import BOUND, Interval
 
 
-class Tests(NamedTuple):
+class TestResults(NamedTuple):
     """A method's verdicts on several hypotheses; `reps` is 0 unless they were simulated."""
 
     statistic: Array
@@ -24,7 +24,7 @@ class Tests(NamedTuple):
     reps: int = 0
 
 
-class Found(NamedTuple):
+class SetResult(NamedTuple):
     """A method's set, in working units; `reps` is 0 unless it was simulated."""
 
     intervals: list[Interval]
@@ -64,36 +64,6 @@ class HypothesisTest:
 
     def __iter__(self) -> Iterator[float]:
         return iter((self.statistic, self.pvalue))
-
-
-def format_value(value: float, zone: str | None = None, width: float = np.inf) -> str:
-    """A number or a date, with enough digits to show differences of about `width`."""
-    if np.isnan(value):
-        return "n/a"
-    stamp = pd.NaT if zone is None else dates.to_dates(value, zone)[0]
-    if stamp is not pd.NaT:
-        unit, form = ("s", "%Y-%m-%d %H:%M:%S") if width < 0.05 else ("min", "%Y-%m-%d %H:%M")
-        stamp = stamp.tz_localize(None)
-        return (
-            stamp.round("D").strftime("%Y-%m-%d")
-            if width > 20
-            else stamp.round(unit).strftime(form)
-        )
-    extra = np.log10(abs(value) / width) if 0 < width < abs(value) < np.inf else 0
-    return f"{value:.{min(max(5, int(extra) + 3), 15)}g}"
-
-
-def format_intervals(intervals: Sequence[Sequence[float]], zone: str | None) -> str:
-    finite = [end for pair in intervals for end in pair[:2] if np.isfinite(end)]
-    width = np.ptp(finite) if len(finite) > 1 else np.inf
-    parts = [
-        ("(" if np.isinf(low) else "[")
-        + f"{format_value(low, zone, width)}, {format_value(high, zone, width)}"
-        + (")" if np.isinf(high) else "]")
-        for low, high, *_ in intervals
-    ]
-    shown = parts if len(parts) <= 6 else [*parts[:3], "...", *parts[-2:]]
-    return " U ".join(shown) or "empty"
 
 
 @dataclass(frozen=True, repr=False)

@@ -9,18 +9,19 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
-from ..design import tree
-from ..design.arrays import Array
-from ..design.limits import as_number
-from ..design.names import find_function, parse_code, uses
+from ..data.formats import as_number
+from ..data.table import suggestion
 from ..design.new_rows import read_rows
-from ..design.table import suggestion
-from ..design.translate import Translator
 from ..exceptions import DataError, FormulaError
-from ..solve.targets import FIRST, Joint, LinearTargets, Targets
-from .fit import Fit
-from .functions import CallableTarget, MeanTargets, TreeTarget
+from ..formula import tree
+from ..formula.names import find_function, parse_code, uses
+from ..formula.translate import Translator
+from ..inner.estimands import FIRST, Estimands, JointEstimands, LinearEstimands
+from ..inner.model_estimands import CallableEstimand, ExpressionEstimand, MeanEstimands
+from ..numerics.arrays import Array
+from .fitted_model import FittedModel
 
 
 @dataclass(frozen=True)
@@ -38,8 +39,8 @@ class Target:
     """A function of the working parameters; users see its value plus `shift`."""
 
     label: str
-    function: Targets
-    fit: Fit
+    function: Estimands
+    fit: FittedModel
     shift: float = 0.0
     zone: str | None = None
 
@@ -68,8 +69,10 @@ class Target:
         return as_number(value, f"The value for {self.label!r}", self.zone) - self.shift
 
 
-def joint(targets: Sequence[Target]) -> Targets:
-    return targets[0].function if len(targets) == 1 else Joint([t.function for t in targets])
+def joint(targets: Sequence[Target]) -> Estimands:
+    return (
+        targets[0].function if len(targets) == 1 else JointEstimands([t.function for t in targets])
+    )
 
 
 def replace_names(text: str, names: Sequence[str], by: Callable[[int], str]) -> str:
@@ -84,7 +87,7 @@ def replace_names(text: str, names: Sequence[str], by: Callable[[int], str]) -> 
     return re.sub(either, lambda match: by(order[(match.lastindex or 1) - 1]), text)
 
 
-def read_target(fit: Fit, given: Any) -> Target:
+def read_target(fit: FittedModel, given: Any) -> Target:
     if isinstance(given, str):
         key = ("target", given)
         if key not in fit.cache:
@@ -94,10 +97,10 @@ def read_target(fit: Fit, given: Any) -> Target:
         new = read_rows(fit.setup, {name: [value] for name, value in given.point.items()})
         if new.rows.size != 1:
             raise DataError(f"The model is undefined for the {given}.")
-        target = Target(str(given), MeanTargets(fit.design.mean, new.rows), fit)
+        target = Target(str(given), MeanEstimands(fit.design.mean, new.rows), fit)
     elif callable(given):
         label = getattr(given, "__name__", "<lambda>").replace("<lambda>", "target")
-        target = _simplified(Target(label, CallableTarget(fit, given), fit))
+        target = _simplified(Target(label, _callable(fit, given), fit))
     else:
         raise FormulaError(
             f"A target is a parameter's name, an expression in those names, a function of the "
@@ -106,6 +109,24 @@ def read_target(fit: Fit, given: Any) -> Target:
     if not np.isfinite(target.estimate):
         raise FormulaError(f"The target {target.label!r} is undefined at the estimates.")
     return target
+
+
+def _callable(fit: FittedModel, function: Callable[[pd.Series], Any]) -> CallableEstimand:
+    coordinates, names = fit.setup.coordinates, pd.Index(fit.setup.coordinates.names)
+
+    def of_vector(public: Array) -> Any:
+        return function(pd.Series(public, names))
+
+    try:
+        size = np.size(of_vector(coordinates.to_public(fit.params)))
+    except KeyError as error:
+        raise FormulaError(
+            f"The target asks for {error}, but the parameters are {list(names)}."
+        ) from error
+    if size != 1:
+        raise FormulaError(f"A target must return one number; this one returns {size}.")
+    errors = np.sqrt(fit.variances(np.eye(len(names))))
+    return CallableEstimand(coordinates, fit.design.n_linear, of_vector, fit.params, errors)
 
 
 def _simplified(target: Target) -> Target:
@@ -120,15 +141,15 @@ def _simplified(target: Target) -> Target:
     return target
 
 
-def _linear(fit: Fit, label: str, weights: Array, constant: float) -> Target:
+def _linear(fit: FittedModel, label: str, weights: Array, constant: float) -> Target:
     coordinates = fit.setup.coordinates
-    function = LinearTargets((weights @ coordinates.matrix)[None], fit.design.n_linear)
+    function = LinearEstimands((weights @ coordinates.matrix)[None], fit.design.n_linear)
     zones = [fit.setup.date_zones.get(n) for n, w in zip(coordinates.names, weights) if w]
     zone = zones[0] if None not in zones and weights.sum() == 1 else None
     return Target(label, function, fit, constant + float(weights @ coordinates.shift), zone)
 
 
-def _from_text(fit: Fit, text: str) -> Target:
+def _from_text(fit: FittedModel, text: str) -> Target:
     names = fit.setup.spec.names
     if text in names:
         return _linear(fit, text, np.eye(len(names))[names.index(text)], 0.0)
@@ -161,9 +182,9 @@ def _from_text(fit: Fit, text: str) -> Target:
         def function(params: Any) -> Any:
             return eval(code, scope | dict(zip(stand_ins, params.to_numpy())))
 
-        return Target(text, CallableTarget(fit, function), fit)
+        return Target(text, _callable(fit, function), fit)
     root = tree.rewrite(root, lambda n: tree.param(stand_ins[n.key]) if n.op == "param" else None)
-    function_of = TreeTarget(fit, root)
+    function_of = ExpressionEstimand(fit.setup.coordinates, list(fit.setup.spec.columns), root)
     if tree.linear_form(root, names) is None:
         return Target(text, function_of, fit)
     weights, constant = function_of.public_line()

@@ -1,0 +1,58 @@
+"""Single numbers and dates: from users, and for them."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..exceptions import FormulaError
+from . import dates
+
+
+def as_number(value: Any, what: str, zone: str | None) -> float:
+    """A number, or on an axis of dates a date, as a float."""
+    try:
+        if zone is not None and isinstance(value, str) or dates.is_date(value):
+            number = dates.to_days(value, zone or "")
+        else:
+            number = float(value)
+    except (TypeError, ValueError):
+        number = math.nan
+    if math.isnan(number):
+        kind = "number" if zone is None else "date or a number"
+        raise FormulaError(f"{what} must be a {kind}; got {value!r}.")
+    return number
+
+
+def format_value(value: float, zone: str | None = None, width: float = np.inf) -> str:
+    """A number or a date, with enough digits to show differences of about `width`."""
+    if np.isnan(value):
+        return "n/a"
+    stamp = pd.NaT if zone is None else dates.to_dates(value, zone)[0]
+    if stamp is not pd.NaT:
+        unit, form = ("s", "%Y-%m-%d %H:%M:%S") if width < 0.05 else ("min", "%Y-%m-%d %H:%M")
+        stamp = stamp.tz_localize(None)
+        return (
+            stamp.round("D").strftime("%Y-%m-%d")
+            if width > 20
+            else stamp.round(unit).strftime(form)
+        )
+    extra = np.log10(abs(value) / width) if 0 < width < abs(value) < np.inf else 0
+    return f"{value:.{min(max(5, int(extra) + 3), 15)}g}"
+
+
+def format_intervals(intervals: Sequence[Sequence[float]], zone: str | None) -> str:
+    finite = [end for pair in intervals for end in pair[:2] if np.isfinite(end)]
+    width = np.ptp(finite) if len(finite) > 1 else np.inf
+    parts = [
+        ("(" if np.isinf(low) else "[")
+        + f"{format_value(low, zone, width)}, {format_value(high, zone, width)}"
+        + (")" if np.isinf(high) else "]")
+        for low, high, *_ in intervals
+    ]
+    shown = parts if len(parts) <= 6 else [*parts[:3], "...", *parts[-2:]]
+    return " U ".join(shown) or "empty"

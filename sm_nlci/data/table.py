@@ -1,0 +1,240 @@
+"""Turn the data as users have them into plain columns, and say what is wrong with them."""
+
+from __future__ import annotations
+
+import difflib
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..exceptions import DataError
+from ..numerics.arrays import Array
+from . import dates
+
+_NUMBER_KINDS = ("integer", "floating", "mixed-integer-float", "decimal", "empty")
+_DATE_KINDS = ("datetime", "datetime64", "date", "period")
+
+
+@dataclass(frozen=True)
+class Table:
+    """Columns of floats, integers, booleans, text or categories, without missing values.
+
+    `zones` names the columns that were dates. `positions` places the rows among those of
+    the user's frame, whose index is `source_index`.
+    """
+
+    columns: dict[str, Any]
+    source_index: pd.Index
+    positions: Array
+    zones: dict[str, str] = field(default_factory=dict)
+
+    @property
+    def size(self) -> int:
+        return len(self.positions)
+
+    @property
+    def index(self) -> pd.Index:
+        whole = self.size == len(self.source_index)
+        return self.source_index if whole else self.source_index[self.positions]
+
+    def take(self, rows: Array) -> Table:
+        columns = {name: values[rows] for name, values in self.columns.items()}
+        return replace(self, columns=columns, positions=self.positions[rows])
+
+    def is_numeric(self, name: str) -> bool:
+        values = self.columns[name]
+        return isinstance(values, np.ndarray) and values.dtype.kind in "fi"
+
+    def series(self, name: str) -> pd.Series:
+        values = self.columns[name]
+        if name in self.zones:
+            values = dates.to_dates(values, self.zones[name])
+        return pd.Series(values, index=self.index, name=name)
+
+    def frame(self) -> pd.DataFrame:
+        return pd.DataFrame({name: self.series(name).array for name in self.columns}, self.index)
+
+
+def as_frame(data: Any) -> pd.DataFrame:
+    """A pandas frame from a frame of any library, a mapping or a record array."""
+    if isinstance(data, pd.DataFrame):
+        return data
+    if isinstance(data, pd.Series):
+        data = data.to_dict() if data.name is None else {data.name: data}
+    if hasattr(data, "collect_schema") and hasattr(data, "collect"):
+        data = data.collect()
+    if hasattr(data, "to_pandas"):
+        try:
+            return data.to_pandas()
+        except ImportError:  # polars without pyarrow
+            data = data.to_dict(as_series=False)
+    records = isinstance(data, list) and all(isinstance(row, Mapping) for row in data)
+    if not (isinstance(data, Mapping) or records or getattr(data, "dtype", np.dtype(float)).names):
+        raise DataError(
+            f"The data must be a data frame or a mapping of names to columns, "
+            f"not {type(data).__name__}."
+        )
+    if isinstance(data, Mapping):
+        data = dict(data)
+        if all(np.ndim(values) == 0 for values in data.values()):
+            data = {name: [value] for name, value in data.items()}
+    try:
+        return pd.DataFrame(data)
+    except ValueError as error:
+        raise DataError(f"The columns do not make a table: {error}.") from None
+
+
+def suggestion(name: str, known: Iterable[Any], cutoff: float = 0.6) -> str | None:
+    """The known name that `name` may be a misspelling of."""
+    folded = {str(other).strip(" \ufeff\xa0").casefold(): str(other) for other in known}
+    matches = difflib.get_close_matches(name.casefold(), folded, n=1, cutoff=cutoff)
+    return folded[matches[0]] if matches else None
+
+
+def no_such_column(name: str, known: Iterable[Any]) -> str:
+    names = [str(other) for other in known]
+    listed = ", ".join(map(repr, names[:12])) + (", ..." if len(names) > 12 else "")
+    message = f"There is no column {name!r} in the data."
+    if any(mark in other for other in names[:1] for mark in ";\t|") or names[:1] == ["sep="]:
+        return f"{message} The header is {listed}: read the file with the right `sep`."
+    if sum(other.startswith("Unnamed: ") for other in names) * 2 >= len(names) > 0:
+        return f"{message} The header is {listed}: skip the lines above it with `skiprows`."
+    match = suggestion(name, names)
+    return f"{message} Did you mean {match!r}?" if match else f"{message} It has {listed}."
+
+
+def _plain_column(column: pd.Series, zone: str | None) -> tuple[Any, str | None]:
+    """A column without missing values in a plain dtype, and its time zone if it holds dates."""
+    dtype = column.dtype
+    if isinstance(dtype, pd.CategoricalDtype):
+        return column.array.remove_unused_categories(), None
+    kind = dtype.kind
+    if kind not in "fiubMmc":
+        inferred = pd.api.types.infer_dtype(column.astype(object))
+        if inferred in _DATE_KINDS or (zone is not None and inferred == "string"):
+            kind = "M"
+        elif inferred in _NUMBER_KINDS:
+            kind = "i" if inferred == "integer" else "f"
+        elif inferred == "boolean":
+            kind = "b"
+    if kind == "M":
+        try:
+            return dates.column_to_days(column, zone or "")
+        except ValueError as error:
+            raise DataError(f"Column {column.name!r} must hold dates: {error}") from None
+    if kind == "m":
+        return (column / pd.Timedelta(days=1)).to_numpy(dtype=float), None
+    if kind == "c":
+        raise DataError(f"Column {column.name!r} is complex. Use its real part or its modulus.")
+    if kind in "iu" and len(column) and dtype != np.int64 and column.max() >= 2**63:
+        kind = "f"
+    plain = {"f": float, "i": np.int64, "u": np.int64, "b": bool}.get(kind, object)
+    return column.to_numpy(dtype=plain, copy=True), None
+
+
+def read_table(
+    frame: pd.DataFrame,
+    names: Iterable[str],
+    *,
+    keep: Array | None = None,
+    missing: str = "drop",
+    extra: Mapping[str, pd.Series] | None = None,
+    zones: Mapping[str, str] | None = None,
+) -> Table:
+    """Copy the named columns, on the rows in `keep` that have no missing value."""
+    raw = {}
+    for name in names:
+        if name not in (extra or ()) and name not in frame.columns:
+            raise DataError(no_such_column(name, frame.columns))
+        raw[name] = extra[name] if extra and name in extra else frame[name]
+        if raw[name].ndim != 1:
+            raise DataError(f"Several columns are named {name!r}. Rename all but one.")
+    keep = np.ones(len(frame), dtype=bool) if keep is None else keep.copy()
+    for name, column in raw.items():
+        absent = np.asarray(pd.isna(column.array)) & keep
+        if missing != "drop" and absent.any():
+            raise DataError(
+                f"Column {name!r} is missing in {absent.sum()} rows, first at index "
+                f"{frame.index[absent.argmax()]}. Fill them, or pass missing='drop'."
+            )
+        keep &= ~absent
+    positions = np.flatnonzero(keep)
+    columns, found_zones = {}, {}
+    for name, column in raw.items():
+        kept = column if len(positions) == len(frame) else column.iloc[positions]
+        columns[name], zone = _plain_column(kept, (zones or {}).get(name))
+        if zone is not None:
+            found_zones[name] = zone
+    return Table(columns, frame.index, positions, found_zones)
+
+
+def align(values: Any, index: pd.Index, what: str) -> pd.Series:
+    """One value for each row: a Series is matched by its index, anything else by position."""
+    if isinstance(values, pd.Series):
+        if values.index.equals(index):
+            return values
+        if not values.index.is_unique or not index.is_unique:
+            raise DataError(
+                f"`{what}` cannot be matched to the rows, since an index holds duplicates and "
+                f"the two differ. Pass a column name or an array."
+            )
+        if not index.isin(values.index).all():
+            lacking = index[~index.isin(values.index)]
+            raise DataError(
+                f"The index of `{what}` lacks {len(lacking)} of the data's rows, first "
+                f"{lacking[0]}. To match by position, pass an array."
+            )
+        return values.reindex(index)
+    array = np.asarray(values)
+    if array.shape != (len(index),):
+        raise DataError(
+            f"`{what}` must hold one value for each of the {len(index)} rows; "
+            f"its shape is {array.shape}."
+        )
+    return pd.Series(array, index=index)
+
+
+def subset_mask(subset: Any, index: pd.Index) -> Array | None:
+    """The rows that `subset`, a boolean mask or index labels, selects."""
+    if subset is None:
+        return None
+    if isinstance(subset, slice):
+        mask = pd.Series(False, index=index)
+        mask.loc[subset] = True
+        return mask.to_numpy()
+    if isinstance(subset, str):
+        raise DataError("`subset` takes a boolean mask or index labels, such as `data.x > 0`.")
+    if pd.api.types.infer_dtype(subset) == "boolean":
+        return align(subset, index, "subset").astype("boolean").fillna(False).to_numpy(dtype=bool)
+    labels = pd.Index(subset)
+    if not labels.isin(index).all():
+        raise DataError(f"`subset` holds {labels[~labels.isin(index)][0]}, not in the index.")
+    if not labels.is_unique and index.is_unique:
+        raise DataError("`subset` repeats labels. To repeat rows, pass `data.loc[labels]`.")
+    return index.isin(labels)
+
+
+def text_problem(name: str, values: Any) -> str | None:
+    """If a text column looks as though it should hold numbers or dates, why and what to do."""
+    text = pd.Series(pd.unique(np.asarray(values, dtype=object))[:1000]).astype(str).str.strip()
+    numeric = pd.to_numeric(text, errors="coerce").notna()
+    commas = text.str.fullmatch(r"[-+]?[\d. ]*\d,\d+([eE][-+]?\d+)?")
+    dressed = text.str.fullmatch(r"[-+−(']?[$€£]?\s?[-−]?\d[\d,.'\s]*\s?[%$€£)-]?")
+    start = f"Column {name!r} holds"
+    if text.str.match(r"\d{1,4}[-/.]\d{1,2}[-/.]\d{2,4}").mean() > 0.5:
+        return f"{start} dates as text, such as {text[0]!r}. Convert it with pd.to_datetime."
+    if commas.any() and (numeric | commas).mean() > 0.5:
+        return (
+            f"{start} numbers with commas as text, such as {text[commas].iloc[0]!r}. Read the "
+            f"file with decimal=',' if that is a decimal comma, or else with thousands=','."
+        )
+    if (numeric | dressed).mean() > 0.5:
+        example = text[0] if numeric.all() else text[~numeric].iloc[0]
+        return (
+            f"{start} numbers stored as text, such as {example!r}. Convert it with "
+            f"pd.to_numeric, or write C({name}) if these are categories."
+        )
+    return None

@@ -1,0 +1,244 @@
+"""The words for what was found: warnings at the fit, and the notes of a summary."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..data.formats import format_intervals
+from ..inference import needs
+from ..inference.covariance import cluster_count
+from ..inference.diagnostics.checks import FitChecks
+from ..inference.fitted_model import FittedModel
+from ..inference.methods.base import Method
+from ..inference.methods.clr import CLR
+from ..inference.methods.profile import PROFILE
+from ..inference.methods.wald import WALD
+from ..inference.outcomes import ConfidenceSet
+from ..inference.summary import BreakFinding, Findings
+from ..numerics.arrays import Array
+from ..numerics.intervals import BOUND, UNBOUNDED
+
+# Clustered intervals are plainly too short below the first count, and may be below the second.
+_FEW_CLUSTERS, _ENOUGH_CLUSTERS = 20, 50
+
+
+@dataclass(frozen=True)
+class Report:
+    """Plain data, so that it can be saved.
+
+    `coefficients` maps each linear coefficient to its ends, `nonlinear` each theta to its ends by
+    method, and `tests` each break to a method, a statistic and a p-value.
+    """
+
+    alpha: float
+    method: str
+    coefficients: dict[str, list[float]]
+    nonlinear: dict[str, dict[str, list[float]]]
+    zones: dict[str, str]
+    tests: dict[str, tuple[str, float, float]]
+    notes: list[str]
+
+
+def _set_notes(found: ConfidenceSet, zone: str | None) -> list[str]:
+    start, notes = f"The {found.method} set for {found.target}", []
+    if len(found.intervals) > 1:
+        notes.append(
+            f"{start} is in {len(found.intervals)} pieces: "
+            f"{format_intervals(found.intervals, zone)}. The table shows its outer ends."
+        )
+    sides = {"lower": found.lower_status, "upper": found.upper_status}
+    if cut := [side for side, status in sides.items() if status == BOUND]:
+        notes.append(
+            f"{start} reaches its {' and '.join(cut)} bound: the data do not limit it there."
+        )
+    if open_ends := [side for side, status in sides.items() if status == UNBOUNDED]:
+        notes.append(f"{start} is unbounded: it has no {' or '.join(open_ends)} end.")
+    return notes
+
+
+def _robust_warnings(checks: FitChecks, kind: str) -> Iterator[str]:
+    if checks.rows_fitted_exactly:
+        yield (
+            f"Some estimate rests on the single row at index {checks.rows_fitted_exactly[0]}, "
+            f"whose residual is zero, so {kind} cannot see its error. Robust intervals that "
+            f"depend on it are unreliable. For a break, set `trim` or `min_obs`."
+        )
+    elif checks.in_one_cluster:
+        yield (
+            f"The estimates of {checks.in_one_cluster} rest mostly on one cluster, whose error a "
+            f"clustered covariance cannot see: their intervals are too short. "
+            f"Use method='bootstrap'."
+        )
+    if checks.has_negative_variance:
+        yield (
+            f"The {kind} covariance gives some combinations a negative variance; their "
+            f"intervals fall back on the classical one. "
+            + ("Use the Bartlett kernel." if kind == "HAC" else "Cluster in one way.")
+        )
+
+
+def fit_warnings(fit: FittedModel, checks: FitChecks) -> Iterator[str]:
+    """Whatever is wrong with the estimates themselves."""
+    if checks.is_exact:
+        yield (
+            "The model fits the data exactly. Standard errors and confidence sets show "
+            "rounding, or values that fit equally well, and not sampling error."
+        )
+    if checks.flat:
+        yield (
+            f"The minimum is flat: a stretch of values of {checks.flat[0]!r} fits "
+            f"equally well. The estimate is its inner end."
+        )
+    if checks.is_better_beyond:
+        yield (
+            f"{fit.setup.spec.theta_names[0]!r} ranges only where every coefficient is identified, "
+            f"and a better fit lies outside that range: some group or regime has too few rows on "
+            f"one side of it. Let fewer coefficients change, or leave that group out."
+        )
+    if checks.at_infinity:
+        yield (
+            f"The best fit lies at infinity: it does not worsen as "
+            f"{', '.join(map(repr, checks.at_infinity))} grows without bound. "
+            f"That estimate is arbitrary, and its confidence set is unbounded."
+        )
+    elif checks.undetermined and not checks.flat:
+        yield (
+            f"At the estimate the data cannot separate {checks.undetermined}: their "
+            f"standard errors are infinite. Profile sets still hold."
+        )
+    yield from _robust_warnings(checks, fit.options.cov_type)
+
+
+def _break_notes(fit: FittedModel, name: str, found: BreakFinding) -> Iterator[str]:
+    if fit.is_robust:
+        yield (
+            f"To test for the break with these errors, use test_term({name!r}, method='bootstrap')."
+        )
+    elif found.test is None:
+        yield f"The test for the break takes longer at this size; see test_term({name!r})."
+    elif found.is_weak:
+        better = f"method={found.conditional!r} for {name} and " if found.conditional else ""
+        yield (
+            f"The break {name} is weak: at a statistic of {found.test.statistic:.3g}, profile "
+            f"intervals may be too short. Use {better}method='bootstrap' for "
+            f"{'other' if found.conditional else 'all'} targets."
+        )
+
+
+def _equivalent_note(fit: FittedModel, other: Array) -> str:
+    coordinates, m = fit.setup.coordinates, fit.design.n_linear
+    here, there = (coordinates.to_public(params) for params in (fit.params, other))
+    changed = np.flatnonzero(~np.isclose(here, there, rtol=1e-4, atol=0))
+    listed = ", ".join(f"{coordinates.names[j]} = {there[j]:.5g}" for j in changed)
+    theta, image = fit.optimum.theta, other[m:]
+    k = int(np.flatnonzero(np.isin(image, theta) & (image != theta))[0])
+    middle = f"{(theta[k] + image[k]) / 2:.3g}"
+    bounds = f"({middle}, None)" if image[k] > theta[k] else f"(None, {middle})"
+    return (
+        f"Another solution gives the very same curve: {listed}. The data cannot choose between "
+        f"them. To get it, fit with bounds={{{fit.setup.spec.theta_names[k]!r}: {bounds}}}."
+    )
+
+
+def _covariance_notes(fit: FittedModel, method: Method) -> Iterator[str]:
+    options = fit.options
+    if needs.quadratic_loss(fit):
+        yield (
+            f"This is an {fit.loss.label.removesuffix(' norm')} fit. Its intervals are Wald "
+            f"intervals from the asymptotic variance omega^2 "
+            f"({options.cov_kwds.get('errors', 'estimated')} errors)."
+            + " For a break they are somewhat too short."
+            * bool(fit.design.break_forms)
+        )
+    elif fit.is_known:
+        yield f"The error variance is taken as known: {fit.variance:g}."
+    elif fit.is_robust:
+        scaled = " Profile cutoffs are scaled to match." if method is PROFILE else ""
+        yield f"Standard errors are robust ({options.cov_type}).{scaled}"
+    if "groups" in options.cov_kwds:
+        count, advice = cluster_count(options.cov_kwds["groups"]), ""
+        if count < _FEW_CLUSTERS:
+            advice = " With so few, intervals are too short; see method='bootstrap'."
+        elif count < _ENOUGH_CLUSTERS and options.cov_type == "cluster":
+            advice = " If they differ in their regressors, cov_type='cluster-crv3' is safer."
+        yield f"There are {count} clusters.{advice}"
+
+
+def _estimate_notes(fit: FittedModel, findings: Findings) -> Iterator[str]:
+    names, space, theta = fit.setup.spec.theta_names, fit.design.space, fit.optimum.theta
+    for k in np.flatnonzero(space.jumps):
+        cutoff = ", and its profile set takes Hansen's cutoff" * (
+            PROFILE in findings.sets[names[k]]
+        )
+        yield f"{names[k]} is a threshold: it has no standard error{cutoff}."
+    for k in np.flatnonzero((theta <= space.lower) | (theta >= space.upper)):
+        yield (
+            f"The estimate of {names[k]} lies on a bound of its range, where standard "
+            f"errors mean little. A wider range may hold a better fit."
+        )
+    if space.axes and not fit.is_proven:
+        yield "The optimum was found by a search, and is not proven to be the global one."
+    yield from (_equivalent_note(fit, params) for params in fit.optimum.equivalents[:3])
+
+
+def _data_notes(fit: FittedModel) -> Iterator[str]:
+    table = fit.setup.table
+    for name, value in fit.setup.spec.scope_numbers.items():
+        yield f"{name} = {value:g} was taken from the calling scope, and is not estimated."
+    if dropped := len(table.source_index) - table.size:
+        yield f"Rows left out, as missing or outside the subset: {dropped}."
+
+
+def _unbounded_note(fit: FittedModel, labels: list[str]) -> str:
+    listed = ", ".join(labels[:6]) + ", ..." * (len(labels) > 6)
+    note = f"The sets for {listed} are unbounded; conf_set shows any gaps in them."
+    if fit.design.break_forms:
+        note += " A break near an end of the data frees the outer slope; `trim` prevents that."
+    if fit.is_robust:
+        note += (
+            " A coefficient's robust cutoff may admit breaks that the break's own set rules "
+            "out; method='wald' is then the better guide."
+        )
+    return note
+
+
+def _interval_notes(fit: FittedModel, findings: Findings) -> Iterator[str]:
+    for label, sets in findings.sets.items():
+        if label in findings.refusals:
+            yield f"The set for {label} is not available. {findings.refusals[label]}"
+        for method, found in sets.items():
+            is_extra = method is CLR and len(found.intervals) < 2 and findings.method is not CLR
+            if method is not WALD and not is_extra:
+                yield from _set_notes(found, fit.setup.date_zones.get(label))
+    if unbounded := [name for name, ends in findings.coefficients.items() if np.isinf(ends).any()]:
+        yield _unbounded_note(fit, unbounded)
+    if findings.poorly_approximated:
+        yield (
+            f"The linear approximation is poor for {', '.join(findings.poorly_approximated)}: "
+            f"standard errors, Wald intervals and the p-values of the coefficients mislead."
+        )
+
+
+def write_report(fit: FittedModel, findings: Findings) -> Report:
+    notes = [
+        *fit_warnings(fit, findings.checks),
+        *_covariance_notes(fit, findings.method),
+        *_estimate_notes(fit, findings),
+        *_data_notes(fit),
+        *_interval_notes(fit, findings),
+        *(note for item in findings.breaks.items() for note in _break_notes(fit, *item)),
+    ]
+    nonlinear = {
+        label: {method.name: [found.lower, found.upper] for method, found in sets.items()}
+        for label, sets in findings.sets.items()
+    }
+    tests = {
+        name: (found.test.method, found.test.statistic, found.test.pvalue)
+        for name, found in findings.breaks.items()
+        if found.test is not None
+    }
+    method, zones = findings.coefficient_method.name, fit.setup.date_zones
+    return Report(findings.alpha, method, findings.coefficients, nonlinear, zones, tests, notes)

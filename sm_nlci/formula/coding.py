@@ -1,0 +1,94 @@
+"""patsy's choice of columns for a formula's terms, kept as plain data."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import patsy
+import patsy.builtins
+
+from ..exceptions import DataError
+from ..numerics.arrays import Array
+
+
+@dataclass(frozen=True)
+class Coding:
+    """How each column is a product of factors' columns.
+
+    For each column, `products` lists pairs of a factor's code and either the number of one of
+    its columns or, for a categorical factor, one contrast value for each of its `levels`.
+    """
+
+    names: list[str]
+    terms: list[str]
+    products: list[list[tuple[str, Any]]]
+    levels: dict[str, list[Any]]
+
+    def column(self, product: Sequence[tuple[str, Any]], values: Mapping[str, Array]) -> Array:
+        """One column, from numeric factors' values and categorical factors' level numbers."""
+        result: Any = 1.0
+        for code, choice in product:
+            value = values[code]
+            if code in self.levels:
+                result = result * np.asarray(choice)[value]
+            else:
+                result = result * (value[:, choice] if value.ndim == 2 else value)
+        return result
+
+
+def choose_coding(terms: Sequence[Sequence[str]], values: Mapping[str, Any]) -> Coding:
+    """Let patsy order, code and name the terms, given the values of their factors."""
+    values = {code: _with_plain_levels(value) for code, value in values.items()}
+    factors = {code: patsy.LookupFactor(code) for term in terms for code in term}
+    termlist = [patsy.Term([factors[code] for code in term]) for term in terms]
+    (info,) = patsy.design_matrix_builders([termlist], lambda: iter([values]), eval_env=0)
+    labels, products = [], []
+    for term, subterms in info.term_codings.items():
+        for subterm in subterms:
+            columns: list[list[tuple[str, Any]]] = [[]]
+            for factor in subterm.factors:
+                contrast = subterm.contrast_matrices.get(factor)
+                width = info.factor_infos[factor].num_columns
+                choices = range(width) if contrast is None else contrast.matrix.T.tolist()
+                # In patsy the leftmost factor varies fastest.
+                columns = [[*old, (factor.name(), new)] for new in choices for old in columns]
+            products += columns
+            labels += [term.name()] * len(columns)
+    levels = {
+        factor.name(): [plain_level(level) for level in about.categories]
+        for factor, about in info.factor_infos.items()
+        if about.type == "categorical"
+    }
+    return Coding(list(info.column_names), labels, products, levels)
+
+
+def _with_plain_levels(value: Any) -> Any:
+    """Else patsy reads what C() wraps row by row, and names a level ``np.int64(1)``."""
+    if hasattr(value, "contrast") and np.asarray(value.data).dtype != bool:
+        return patsy.builtins.C(pd.Categorical(value.data), value.contrast, value.levels)
+    return value
+
+
+def plain_level(level: Any) -> Any:
+    return level.item() if isinstance(level, np.generic) else level
+
+
+def level_numbers(code: str, value: Any, levels: Sequence[Any]) -> Array:
+    """The position of each value among the levels that the model knows."""
+    if hasattr(value, "contrast"):  # wrapped by C()
+        value = value.data
+    codes, found = pd.factorize(value if isinstance(value, pd.Categorical) else np.asarray(value))
+    position = {level: number for number, level in enumerate(levels)}
+    for level in found:
+        if level not in position:
+            raise DataError(
+                f"{code} has the level {plain_level(level)!r}, which the model has not seen. "
+                f"Its levels are {list(levels)}."
+            )
+    if (codes < 0).any():
+        raise DataError(f"{code} is missing in {(codes < 0).sum()} rows. Give each row a level.")
+    return np.array([position[level] for level in found], dtype=int)[codes]

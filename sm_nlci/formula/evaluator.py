@@ -1,0 +1,212 @@
+"""Run the parts of a formula that hold no parameter, on the data or on new rows."""
+
+from __future__ import annotations
+
+import ast
+import copy
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, field
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..data import dates
+from ..data.table import Table, text_problem
+from ..exceptions import DataError, FormulaError
+from ..numerics.arrays import Array
+from .names import callee, match_column, name_of, parse_code, uses
+from .terms import BREAK_TERMS, TERMS
+
+_SUMMARIES = {"mean", "median", "std", "var", "min", "max", "sum", "quantile", "percentile", "ptp"}
+_SUMMARIES |= {f"nan{name}" for name in _SUMMARIES} | {"average", "amin", "amax", "len"}
+
+
+def is_stateful(function: Any) -> bool:
+    return hasattr(function, "__patsy_stateful_transform__")
+
+
+@dataclass
+class Evaluator:
+    """Evaluates code on a table, and remembers what new rows must not change.
+
+    `memory` holds, by their code, the state of patsy's transforms and summaries such as
+    ``x.mean()``, as they were on the first table.
+    """
+
+    scope: dict[str, Any]
+    columns: Collection[str]
+    memory: dict[str, Any] = field(default_factory=dict)
+
+    def __call__(self, code: str, table: Table, args: Sequence[Any] = ()) -> Any:
+        """The value of `code`, in which ``_0``, ``_1``, ... stand for `args`."""
+        return self.prepare(code, table)(args)
+
+    def prepare(self, code: str, table: Table) -> Any:
+        """Compile `code` into a function of its arguments."""
+        if code in table.columns:
+            return lambda args: _column(table, code, as_label=False)
+        binder = _Binder(self, table)
+        try:
+            compiled = binder.compile(binder.visit(parse_code(code)))
+        except (DataError, FormulaError):
+            raise
+        except Exception as error:
+            raise self._explain(code, table, error) from error
+
+        def run(args: Sequence[Any]) -> Any:
+            try:
+                with np.errstate(all="ignore"):
+                    return eval(compiled, binder.bound | {f"_{i}": a for i, a in enumerate(args)})
+            except Exception as error:
+                if args and isinstance(error, ArithmeticError):
+                    return np.nan  # overflow at a trial value means "not here"
+                raise self._explain(code, table, error) from error
+
+        return run
+
+    def numbers(self, code: str, table: Table, origin: float = 0.0) -> Array:
+        """`code` less `origin`, as one float for each row."""
+        exact = table.columns.get(code)
+        if origin and isinstance(exact, np.ndarray) and exact.dtype.kind == "i":
+            whole = int(origin)  # subtract first: floats cannot hold epoch nanoseconds
+            return (exact - whole) - (origin - whole)
+        values = self.as_floats(code, self(code, table), table)
+        if values.ndim != 1:
+            raise FormulaError(f"{code!r} gives {values.shape[1]} columns where one is needed.")
+        return values - origin if origin else values
+
+    def as_floats(self, code: str, value: Any, table: Table) -> Array:
+        """A value as floats with one row for each of the table's, or an error that says why."""
+        if isinstance(value, pd.Categorical) or np.asarray(value).dtype.kind not in "fiub":
+            raise self._explain(code, table, TypeError("it does not give numbers"))
+        values = np.asarray(value, dtype=float)
+        if values.ndim == 0:
+            return np.full(table.size, values)
+        if len(values) != table.size or values.ndim > 2:
+            raise DataError(
+                f"{code!r} has shape {values.shape}, but there are {table.size} rows. "
+                f"Make every variable of the formula a column of the data."
+            )
+        return values[:, 0] if values.shape[1:] == (1,) else values
+
+    def _explain(self, code: str, table: Table, error: Exception) -> ValueError:
+        used = [code] if code in table.columns else [name for name, _ in uses(parse_code(code))]
+        for name in used:
+            values = table.columns.get(name)
+            if values is None or table.is_numeric(name) or values.dtype == bool:
+                continue
+            if isinstance(error, (TypeError, ValueError)):
+                return DataError(
+                    text_problem(name, values)
+                    or f"Column {name!r} holds text or categories, such as {values[0]!r}, but "
+                    f"{code!r} needs numbers. Convert it, with pd.to_numeric or pd.to_datetime. "
+                    f"For a parameter in each group, write a[{name}]."
+                )
+        return FormulaError(f"Cannot evaluate {code!r}: {error}.{self._leftovers(used)}")
+
+    def _leftovers(self, used: Sequence[str]) -> str:
+        """A variable left over in a notebook may have taken a parameter's place."""
+        found = {name: self.scope[name] for name in used if name in self.scope}
+        names = [n for n, v in found.items() if not (callable(v) or isinstance(v, ModuleType))]
+        return (
+            f" It takes {', '.join(map(repr, names))} from the calling scope. To estimate a "
+            f"parameter of that name, put it in `start` or `bounds`."
+        ) * bool(names)
+
+
+def _column(table: Table, name: str, as_label: bool) -> Any:
+    values = table.columns[name]
+    # Integers overflow silently in x**2, but name their levels better in C(g).
+    return values if as_label or not table.is_numeric(name) else values.astype(float, copy=False)
+
+
+class _Binder(ast.NodeTransformer):
+    """Replaces columns and remembered things by private names, so that none can collide."""
+
+    def __init__(self, evaluator: Evaluator, table: Table) -> None:
+        self.evaluator, self.table, self.as_label = evaluator, table, False
+        self.bound: dict[str, Any] = TERMS | evaluator.scope
+
+    def bind(self, value: Any) -> ast.expr:
+        name = f"_bound{len(self.bound)}"
+        self.bound[name] = value
+        return ast.Name(name, ast.Load())
+
+    def compile(self, node: ast.expr) -> Any:
+        return compile(ast.fix_missing_locations(ast.Expression(node)), "<formula>", "eval")
+
+    def run(self, node: ast.expr) -> Any:
+        return eval(self.compile(node), self.bound)
+
+    def column_of(self, node: ast.AST) -> str | None:
+        return match_column(name_of(node), self.evaluator.columns)
+
+    def visit_Name(self, node: ast.expr) -> ast.expr:
+        name = self.column_of(node)
+        return node if name is None else self.bind(_column(self.table, name, self.as_label))
+
+    def visit_Attribute(self, node: ast.Attribute) -> ast.AST:
+        name = self.column_of(node.value)
+        if name is None:
+            return self.generic_visit(node)
+        return ast.Attribute(self.bind(self.table.series(name)), node.attr, ast.Load())
+
+    def visit_Call(self, node: ast.Call) -> ast.expr:
+        if self.column_of(node):
+            return self.visit_Name(node)
+        code, memory = ast.unparse(node), self.evaluator.memory
+        called = callee(node) or getattr(node.func, "attr", None)
+        if called in _SUMMARIES and code in memory:
+            return self.bind(memory[code])
+        node = copy.copy(node)
+        zone = self.table.zones.get(self.column_of(node.args[0]) or "") if node.args else None
+        node.args = [self.argument(arg, called, zone) for arg in node.args]
+        node.keywords = [ast.keyword(k.arg, self.visit(k.value)) for k in node.keywords]
+        if not isinstance(node.func, ast.Name):
+            node.func = self.visit(node.func)
+        function = self.run(node.func)
+        if is_stateful(function):
+            node.func = self.bind(self.transform(function, node, code).transform)
+        elif called in _SUMMARIES and not _holds_argument(node) and np.ndim(self.run(node)) == 0:
+            memory[code] = float(self.run(node))
+            return self.bind(memory[code])
+        return node
+
+    def argument(self, node: ast.expr, called: str | None, zone: str | None) -> ast.expr:
+        if called == "C" and not self.as_label:
+            self.as_label = True
+            node, self.as_label = self.visit(node), False
+            return node
+        return self.beside_dates(node, zone if called in BREAK_TERMS else None)
+
+    def visit_Compare(self, node: ast.Compare) -> ast.expr:
+        sides = [node.left, *node.comparators]
+        zones = (self.table.zones.get(self.column_of(side) or "") for side in sides)
+        zone = next((zone for zone in zones if zone is not None), None)
+        left, *others = (self.beside_dates(side, zone) for side in sides)
+        return ast.Compare(left, node.ops, others)
+
+    def beside_dates(self, node: ast.expr, zone: str | None) -> ast.expr:
+        """Beside a column of dates, a date or its text counts as days too."""
+        has_column = any(self.column_of(part) for part in ast.walk(node))
+        node = self.visit(node)
+        if zone is None or has_column or _holds_argument(node):
+            return node
+        value = self.run(node)
+        is_date = isinstance(value, str) or dates.is_date(value)
+        return self.bind(dates.to_days(value, zone) if is_date else value)
+
+    def transform(self, function: Any, node: ast.Call, code: str) -> Any:
+        transform, memory = function.__patsy_stateful_transform__(), self.evaluator.memory
+        if code not in memory:
+            self.run(ast.Call(self.bind(transform.memorize_chunk), node.args, node.keywords))
+            transform.memorize_finish()
+            memory[code] = dict(vars(transform))
+        vars(transform).update(memory[code])
+        return transform
+
+
+def _holds_argument(node: ast.AST) -> bool:
+    return any(name[0] == "_" and name[1:].isdigit() for name, _ in uses(node))

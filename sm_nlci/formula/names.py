@@ -1,0 +1,196 @@
+"""Decide which names in a formula are columns, parameters, and things of the caller's."""
+
+from __future__ import annotations
+
+import ast
+import builtins
+import unicodedata
+from collections.abc import Collection, Iterable, Iterator, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import patsy.builtins
+from scipy import special
+
+from ..data import dates
+from ..data.table import no_such_column, suggestion
+from ..exceptions import FormulaError, SpecificationWarning, warn
+from .terms import BREAK_TERMS, TERMS
+
+_PATSY = {name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__}
+_ALIASES = {"np": np, "numpy": np, "asin": np.arcsin, "acos": np.arccos, "atan": np.arctan}
+_ALIASES |= {name: getattr(special, name) for name in ("erf", "erfc", "expit", "logit", "ndtr")}
+_ABSENT = object()
+
+
+@dataclass
+class Names:
+    """The names of a formula, each in order of first appearance."""
+
+    columns: list[str] = field(default_factory=list)
+    parameters: list[str] = field(default_factory=list)
+    scope: dict[str, Any] = field(default_factory=dict)
+    arrays: dict[str, Any] = field(default_factory=dict)
+
+
+def parse_code(code: str) -> ast.expr:
+    """The syntax tree of an expression, with every ``Q("name")`` read as a name."""
+    try:
+        tree = ast.parse(code.strip(), mode="eval").body
+    except SyntaxError as error:
+        raise FormulaError(
+            f"Cannot read {code.strip()!r}: {error.msg}. Write a name that holds spaces or "
+            f'signs as Q("the name"), and name no parameter by a keyword such as lambda.'
+        ) from None
+    if any(isinstance(node, ast.BitXor) for node in ast.walk(tree)):
+        raise FormulaError(
+            f"In {code.strip()!r}, `^` is Python's exclusive or. Write a power with `**`, "
+            f"in a formula inside I(): I(x**2)."
+        )
+    return tree
+
+
+def name_of(node: ast.AST) -> str | None:
+    """The name that a node spells, bare or as ``Q("name")``."""
+    if isinstance(node, ast.Name):
+        return node.id
+    if callee(node) == "Q":
+        assert isinstance(node, ast.Call)
+        if len(node.args) == 1 and isinstance(node.args[0], ast.Constant):
+            return str(node.args[0].value)
+    return None
+
+
+def callee(node: ast.AST) -> str | None:
+    """The name of the function, if the node calls one by a bare name."""
+    return node.func.id if isinstance(node, ast.Call) and isinstance(node.func, ast.Name) else None
+
+
+def match_column(name: str | None, columns: Collection[Any]) -> str | None:
+    """The column with this name. Python reads some letters, such as µ, as others."""
+    if name is None or name in columns:
+        return name
+    if name.isascii():
+        return None
+    return next((c for c in columns if unicodedata.normalize("NFKC", str(c)) == name), None)
+
+
+def uses(node: ast.AST, role: str = "value") -> Iterator[tuple[str, str]]:
+    """Each name with its role: function, owner (of an attribute), slot, operand or value."""
+    name = name_of(node)
+    if name is not None:
+        yield name, role if isinstance(node, ast.Name) else "quoted"
+    elif isinstance(node, ast.Call):
+        yield from uses(node.func, "function")
+        is_term = callee(node) in BREAK_TERMS
+        for position, arg in enumerate(node.args):
+            yield from uses(arg, "slot" if is_term and position else "value")
+        for keyword in node.keywords:
+            yield from uses(keyword.value, "slot" if is_term and keyword.arg != "x" else "value")
+    elif isinstance(node, ast.Attribute):
+        yield from uses(node.value, "owner")
+    elif isinstance(node, ast.Subscript):
+        yield from uses(node.value, role)
+        yield from uses(node.slice)
+    else:
+        inner = "operand" if isinstance(node, (ast.BinOp, ast.UnaryOp, ast.Compare)) else "value"
+        local = {n.arg for n in ast.walk(node) if isinstance(n, ast.arg)}
+        for child in ast.iter_child_nodes(node):
+            yield from (use for use in uses(child, inner) if use[0] not in local)
+
+
+def find_function(name: str, scope: Mapping[str, Any]) -> Any:
+    """A function or module by name: the terms first, so that no variable can hide them."""
+    if name in TERMS:
+        return TERMS[name]
+    found = scope.get(name, _ABSENT)
+    if found is not _ABSENT and (callable(found) or name not in _PATSY and not hasattr(np, name)):
+        return found
+    for source in (_PATSY, _ALIASES, vars(builtins), vars(np)):
+        if name in source:
+            return source[name]
+    raise FormulaError(f"The formula uses {name!r}, which is not defined. Import or define it.")
+
+
+def classify(
+    factors: Iterable[ast.expr],
+    frame: pd.DataFrame,
+    scope: Mapping[str, Any],
+    declared: Collection[str],
+    *,
+    is_expression: bool,
+) -> Names:
+    """Sort the names of a formula. `declared` are those in `bounds` and `start`."""
+    factors = list(factors)
+    all_uses = [list(uses(factor)) for factor in factors]
+    in_slots = {name for found in all_uses for name, role in found if role == "slot"}
+    names = Names()
+    for factor, found in zip(factors, all_uses):
+        unknown, has_data = [], False
+        for name, role in found:
+            column = match_column(name, frame.columns) if role != "function" else None
+            value = _ABSENT if is_expression else _scope_value(name, role, scope)
+            if column is not None:
+                names.columns.append(column)
+                has_data = True
+            elif role in ("function", "owner") and not _is_column(value, len(frame)):
+                is_own = role == "owner" and name in scope
+                names.scope[name] = scope[name] if is_own else find_function(name, scope)
+                has_data |= isinstance(names.scope[name], pd.DataFrame)
+            elif name in declared or name in in_slots:
+                names.parameters.append(name)
+            elif name in frame.index.names and value is _ABSENT:
+                raise FormulaError(f"{name!r} is in the index, not a column. Use reset_index().")
+            elif _is_column(value, len(frame)):
+                names.columns.append(name)
+                names.arrays[name], has_data = value, True
+            elif value is not _ABSENT or name == "pi":
+                value = np.pi if value is _ABSENT else value
+                names.scope[name] = dates.to_days(value) if dates.is_date(value) else value
+            elif role == "quoted":
+                raise FormulaError(no_such_column(name, frame.columns))
+            else:
+                names.parameters.append(name)
+                unknown.append(name)
+        _check_unknown(unknown, has_data, factor, frame.columns, is_expression)
+    names.columns = list(dict.fromkeys(names.columns))
+    names.parameters = list(dict.fromkeys(names.parameters))
+    return names
+
+
+def _scope_value(name: str, role: str, scope: Mapping[str, Any]) -> Any:
+    value = scope.get(name, _ABSENT)
+    if value is _ABSENT and role == "value":
+        value = _PATSY.get(name, vars(builtins).get(name, _ABSENT))
+        return value if isinstance(value, type) else _ABSENT  # a contrast, or a dtype
+    # Arithmetic on a function, say scipy's `gamma`, can only mean a parameter.
+    return _ABSENT if role == "operand" and callable(value) else value
+
+
+def _is_column(value: Any, size: int) -> bool:
+    return isinstance(value, pd.Series) or isinstance(value, np.ndarray) and value.shape == (size,)
+
+
+def _check_unknown(
+    unknown: list[str], has_data: bool, factor: ast.expr, columns: pd.Index, is_expression: bool
+) -> None:
+    if unknown and not has_data and not (is_expression and len(unknown) == 1 and callee(factor)):
+        likely = next((name for name in unknown if suggestion(name, columns)), unknown[-1])
+        message = no_such_column(likely, columns)
+        if isinstance(factor, ast.Name) and not is_expression and "It has" in message:
+            message += " To write the coefficients out, as in `a * x`, use from_expression."
+        if not is_expression or suggestion(likely, columns) or isinstance(factor, ast.Name):
+            raise FormulaError(message)
+    for name in unknown:
+        match = suggestion(name, columns, cutoff=0.75) if len(name) >= 4 else None
+        if match is None:
+            continue
+        message = (
+            f"{name!r} is not a column. Did you mean {match!r}? If {name!r} is a parameter, "
+            f"name it in `start` or `bounds`."
+        )
+        if not is_expression:
+            raise FormulaError(message)
+        warn(message, SpecificationWarning)

@@ -1,0 +1,259 @@
+"""What a formula, an expression or a basis says, apart from any rows of data."""
+
+from __future__ import annotations
+
+import ast
+import numbers
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
+from functools import reduce
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import patsy
+from patsy.parse_formula import parse_formula
+
+from ..data.table import Table, text_problem
+from ..exceptions import DataError, FormulaError
+from ..numerics.arrays import Array
+from . import tree
+from .breaks import locations
+from .coding import Coding, choose_coding, level_numbers, plain_level
+from .evaluator import Evaluator
+from .names import callee, match_column, name_of, parse_code, uses
+from .rows import Rows
+from .translate import Translator, group_code
+from .tree import ONE, ZERO, Node
+
+_CODED = "#column "
+
+
+def split_formula(formula: Any, kind: str) -> tuple[str, list[list[str]]]:
+    """The code of the response, and of each factor of each term on the right."""
+    if not isinstance(formula, str) or "~" not in formula or not formula.split("~")[0].strip():
+        raise FormulaError(f"The formula must be text of the form 'y ~ ...', not {formula!r}.")
+    if kind == "expression":
+        response, _, mean = formula.partition("~")
+        return response.strip(), [[f"({mean.strip()})"]]
+    if "**" in formula:
+        _refuse_bare_powers(parse_formula(formula))
+    description = patsy.ModelDesc.from_formula(formula)
+    left = [factor.code for term in description.lhs_termlist for factor in term.factors]
+    if len(left) != 1:
+        raise FormulaError("The formula needs one response. Wrap arithmetic on it in I().")
+    return left[0], [[factor.code for factor in term.factors] for term in description.rhs_termlist]
+
+
+def _refuse_bare_powers(node: Any) -> None:
+    if node.type == "**" and node.args[0].type == "PYTHON_EXPR":
+        code = node.origin.relevant_code()
+        raise FormulaError(f"In a formula, {code} crosses terms and is no power. Write I({code}).")
+    for child in node.args:
+        _refuse_bare_powers(child)
+
+
+@dataclass
+class Specification:
+    """A mean ``offset(theta) + sum of beta[j] * columns[j](theta)``, as trees.
+
+    The fields that are arguments are plain data, from which `interpret` derives the rest.
+    `profiled` names parameters of an expression that have bounds, and so cannot be linear.
+    """
+
+    kind: str
+    formula: str
+    parameters: list[str]
+    evaluator: Evaluator
+    zones: dict[str, str]
+    profiled: list[str] = field(default_factory=list)
+    levels: dict[str, list[Any]] = field(default_factory=dict)
+    coding: Coding | None = None
+
+    response: str = field(init=False)
+    variables: list[str] = field(init=False)
+    columns: dict[str, Node] = field(init=False)
+    offset: Node = field(init=False)
+    theta_names: list[str] = field(init=False)
+    names: list[str] = field(init=False)
+
+    def interpret(
+        self, response: str, terms: Sequence[Sequence[str]], table: Table | None = None
+    ) -> Specification:
+        """Derive the trees. The first time, `table` gives the levels of categories."""
+        self.response = response
+        known = self.evaluator.columns
+        translate = Translator(
+            self.parameters, known, self.evaluator.scope, lambda g: self._levels_of(g, table)
+        )
+        syntax = {code: parse_code(code) for term in terms for code in term}
+        used = (match_column(n, known) for node in syntax.values() for n, _ in uses(node))
+        self.variables = list(dict.fromkeys(name for name in used if name is not None))
+        if translate.holds_parameter(parse_code(response)):
+            raise FormulaError(
+                f"The response {response!r} holds a name that is not a column. It cannot "
+                f"hold a parameter, since sums of squares on different scales do not compare."
+            )
+        if self.kind == "expression":
+            self._find_linear_parameters(translate(syntax[terms[0][0]]))
+        else:
+            self._code_terms(terms, syntax, translate, table)
+        return self
+
+    def _levels_of(self, column: str, table: Table | None) -> list[Any]:
+        if table is not None and column not in self.levels:
+            found = pd.Categorical(table.columns[column]).remove_unused_categories().categories
+            self.levels[column] = [plain_level(level) for level in found]
+        return self.levels[column]
+
+    def _find_linear_parameters(self, mean: Node) -> None:
+        self.names = _in_order([mean], self.parameters)
+        linear: list[str] = []
+        for name in self.names:
+            bounded = name in self.profiled or name.partition("[")[0] in self.profiled
+            if not bounded and tree.linear_form(mean, [*linear, name]) is not None:
+                linear.append(name)
+        form = tree.linear_form(mean, linear)
+        assert form is not None
+        self.columns = {name: form[tree.param(name)] for name in linear}
+        self.offset = form.get(ONE, ZERO)
+        self.theta_names = [name for name in self.names if name not in linear]
+
+    def _code_terms(
+        self,
+        terms: Sequence[Sequence[str]],
+        syntax: dict[str, ast.expr],
+        translate: Translator,
+        table: Table | None,
+    ) -> None:
+        offsets = [code for code, node in syntax.items() if callee(node) == "offset"]
+        if any(len(term) > 1 and set(term) & set(offsets) for term in terms):
+            raise FormulaError("offset() cannot be part of an interaction. Multiply inside it.")
+        trees = {
+            code: translate(node)
+            for code, node in syntax.items()
+            if code in offsets or translate.holds_parameter(node)
+        }
+        if self.coding is None:
+            assert table is not None
+            values = {
+                code: np.ones(1) if code in trees else self._factor(code, node, table)
+                for code, node in syntax.items()
+            }
+            self.coding = choose_coding([t for t in terms if not set(t) & set(offsets)], values)
+        self.columns = {}
+        for number, (name, product) in enumerate(zip(self.coding.names, self.coding.products)):
+            plain = [code for code, _ in product if code not in trees]
+            multiplier = tree.data(f"{_CODED}{number}") if plain else ONE
+            if len(plain) == 1 and plain[0] not in self.coding.levels:
+                column = match_column(name_of(syntax[plain[0]]), self.evaluator.columns)
+                multiplier = tree.data(column) if column else multiplier
+            nonlinear = (trees[code] for code, _ in product if code in trees)
+            self.columns[name] = reduce(tree.mul, nonlinear, multiplier)
+        self.offset = tree.total(trees[code] for code in offsets)
+        self.theta_names = _in_order(trees.values(), self.parameters)
+        self.names = [*self.columns, *self.theta_names]
+
+    def _factor(self, code: str, node: ast.expr, table: Table) -> Any:
+        """The value of a factor without parameters, from which patsy tells its type."""
+        column = match_column(name_of(node), table.columns)
+        value = self.evaluator(column or code, table)
+        if column and isinstance(value, np.ndarray) and value.dtype == object:
+            problem = text_problem(column, value)
+            if problem:
+                raise DataError(problem)
+            return pd.Categorical(value)
+        if np.ndim(value) == 0 and not hasattr(value, "contrast"):
+            return self.evaluator.as_floats(code, value, table)
+        return value
+
+    @property
+    def trees(self) -> list[Node]:
+        return [*self.columns.values(), self.offset]
+
+    @property
+    def working_names(self) -> list[str]:
+        return [*self.columns, *self.theta_names]
+
+    @property
+    def scope_numbers(self) -> dict[str, float]:
+        """The numbers taken from the calling scope."""
+        scope = self.evaluator.scope
+        return {k: float(v) for k, v in scope.items() if isinstance(v, numbers.Real) and k != "pi"}
+
+    def describe(self, code: str) -> str:
+        """A leaf's code as the user wrote it."""
+        if code.startswith(_CODED) and self.coding:
+            return self.coding.names[int(code[len(_CODED) :])]
+        return code
+
+    def variables_in(self, code: str) -> set[str]:
+        """The columns that a leaf's or a factor's code uses."""
+        known = self.evaluator.columns
+        if code.startswith(_CODED) and self.coding:
+            product = self.coding.products[int(code[len(_CODED) :])]
+            return set().union(*(self.variables_in(part) for part, _ in product))
+        if code in known or code.startswith(group_code("")):
+            return {code.removeprefix(group_code(""))}
+        return {c for name, _ in uses(parse_code(code)) if (c := match_column(name, known))}
+
+    @staticmethod
+    def codes_in(trees: Iterable[Node]) -> list[str]:
+        parts = [part for root in trees for part in tree.walk(root)]
+        return [p.key[0] if p.op == "data" else p.key for p in parts if p.op in ("data", "opaque")]
+
+    def break_codes(self) -> list[str]:
+        """The code of the data in which there are breaks."""
+        return self.codes_in(place.x for place in locations(self.trees))
+
+    def nonlinear_codes(self) -> list[str]:
+        """The code of the data in the factors that hold a theta."""
+        parts = (part for root in self.trees for part in tree.operands(root, "mul"))
+        return self.codes_in(part for part in parts if tree.parameters(part))
+
+    def rows(self, table: Table, trees: Iterable[Node]) -> Rows:
+        """Evaluate, on a table, every leaf that the trees need."""
+        evaluator, coding = self.evaluator, self.coding
+        groups = {group_code(column): column for column in self.levels}
+
+        class Factors(dict):
+            def __missing__(self, code: str) -> Array:
+                assert coding is not None
+                value = evaluator(code, table)
+                if code in coding.levels:
+                    self[code] = level_numbers(code, value, coding.levels[code])
+                    evaluator.as_floats(code, self[code], table)  # checks the number of rows
+                else:
+                    self[code] = evaluator.as_floats(code, value, table)
+                return self[code]
+
+        factors = Factors()
+
+        def leaf(code: str, origin: float) -> Array:
+            if code in groups:
+                column = groups[code]
+                return level_numbers(column, table.columns[column], self.levels[column])
+            if coding is None or not code.startswith(_CODED):
+                return evaluator.numbers(code, table, origin)
+            product = coding.products[int(code[len(_CODED) :])]
+            plain = [part for part in product if not self.holds_parameter(part[0])]
+            return coding.column(plain, factors) - origin
+
+        prepared: dict[str, Any] = {}
+
+        def run(code: str, args: Sequence[Any]) -> Array:
+            if code not in prepared:
+                prepared[code] = evaluator.prepare(code, table)
+            return evaluator.as_floats(code, prepared[code](args), table)
+
+        keys = (node.key for root in trees for node in tree.walk(root) if node.op == "data")
+        return Rows(table.size, {key: leaf(*key) for key in dict.fromkeys(keys)}, run)
+
+    def holds_parameter(self, code: str) -> bool:
+        return any(n in self.parameters and r != "function" for n, r in uses(parse_code(code)))
+
+
+def _in_order(trees: Iterable[Node], spelt: Sequence[str]) -> list[str]:
+    """The parameters of the trees, a group's levels together, in the order they are spelt."""
+    found = dict.fromkeys(n.key for root in trees for n in tree.walk(root) if n.op == "param")
+    return sorted(found, key=lambda name: spelt.index(name.partition("[")[0]))

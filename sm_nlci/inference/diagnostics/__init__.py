@@ -1,0 +1,1 @@
+"""Checks of a fit: what is wrong with its estimates, its curvature, and influential rows."""

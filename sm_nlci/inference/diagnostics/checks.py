@@ -1,0 +1,65 @@
+"""What is wrong with the estimates themselves, as facts that `display.notes` puts into words."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..covariance import CLUSTERED, leverage
+from ..fitted_model import FittedModel
+
+# A row with this leverage is fitted exactly, whatever its error.
+_FULL_LEVERAGE = 1 - 1e-10
+# An eigenvalue this far below zero, as a share of the greatest, is no rounding error.
+_NEGATIVE = 1e-9
+# A clustered covariance misses the error of an estimate that owes this share to one cluster.
+_ONE_CLUSTER = 0.6
+
+
+@dataclass(frozen=True)
+class FitChecks:
+    """Parameters are given by name, and rows by their labels."""
+
+    is_exact: bool
+    is_better_beyond: bool
+    flat: list[str]
+    at_infinity: list[str]
+    undetermined: list[str]
+    rows_fitted_exactly: list[Any]
+    in_one_cluster: list[str]
+    has_negative_variance: bool
+
+
+def _in_one_cluster(fit: FittedModel) -> list[str]:
+    """The nonlinear terms' parameters that owe most of their variance to one cluster."""
+    rows = [*fit.optimum.problem.moving, *range(fit.design.n_linear, len(fit.params))]
+    effects = (fit.tangent.root[rows] @ fit.tangent.basis) ** 2
+    ways = np.reshape(fit.options.cov_kwds["groups"], (fit.design.nobs, -1)).T
+    return [
+        fit.setup.spec.working_names[j]
+        for j, effect in zip(rows, effects)
+        if max(np.bincount(way, effect).max() for way in ways) > _ONE_CLUSTER * effect.sum()
+    ]
+
+
+def check_fit(fit: FittedModel) -> FitChecks:
+    optimum, spec = fit.optimum, fit.setup.spec
+    loose = fit.tangent.is_undetermined(fit.setup.coordinates.matrix)
+    alone, clustered, is_negative = [], [], False
+    if fit.is_robust and not fit.is_exact:
+        alone = list(fit.setup.table.index[leverage(fit.tangent) > _FULL_LEVERAGE])
+        clustered = _in_one_cluster(fit) if fit.options.cov_type in CLUSTERED else []
+        values = np.linalg.eigvalsh(fit.meat)
+        is_negative = values[0] < -_NEGATIVE * values[-1]
+    return FitChecks(
+        fit.is_exact,
+        optimum.is_better_beyond,
+        [spec.theta_names[k] for k in optimum.flat],
+        [spec.theta_names[k] for k in optimum.at_infinity],
+        [name for name, is_loose in zip(spec.names, loose) if is_loose],
+        alone,
+        clustered,
+        is_negative,
+    )

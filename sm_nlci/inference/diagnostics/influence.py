@@ -1,0 +1,56 @@
+"""statsmodels' influence measures, for the tangent plane and the fit's own residuals."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from statsmodels.regression.linear_model import OLS, OLSResults
+from statsmodels.stats.outliers_influence import OLSInfluence
+
+from ...numerics.arrays import Array
+from ..covariance import leverage
+from ..fitted_model import FittedModel
+
+
+class TangentInfluence(OLSInfluence):
+    """Deleting a row changes the fit as it would change a regression on the Jacobian.
+
+    On a kink the residuals are not orthogonal to the Jacobian, so that regression is not run:
+    it would have other residuals. A threshold has no derivative, and is left out.
+    """
+
+    def __init__(self, fit: FittedModel) -> None:
+        coordinates, tangent = fit.setup.coordinates, fit.tangent
+        smooth = ~fit.depends_on_jump(coordinates.matrix)
+        jacobian = fit.design.jacobian(fit.params)
+        jacobian[fit.design.n_linear :] = fit.design.slopes(tangent.slope_point)
+        jacobian = np.linalg.solve(coordinates.matrix.T, jacobian)[smooth].T
+        params, root = (
+            coordinates.to_public(fit.params)[smooth],
+            (coordinates.matrix @ tangent.root)[smooth],
+        )
+        frame = pd.DataFrame(jacobian, fit.setup.table.index, np.array(coordinates.names)[smooth])
+        model = OLS(pd.Series(jacobian @ params + fit.resid, frame.index), frame)
+        model.df_resid = fit.df_resid
+        results = OLSResults(model, params, root @ root.T)
+        results._cache.update(resid=fit.resid, wresid=fit.resid)
+        super().__init__(results)
+        self._leverage, self._effects = leverage(tangent), (root @ tangent.basis).T
+
+    @property
+    def hat_matrix_diag(self) -> Array:
+        return self._leverage
+
+    @cached_property
+    def _res_looo(self) -> dict[str, Any]:
+        results, room = self.results, 1 - self._leverage
+        variance = (results.ssr - self.resid**2 / room) / (results.df_resid - 1)
+        determinant = np.linalg.det(results.normalized_cov_params) / room
+        return {
+            "params": results.params - self._effects * (self.resid / room)[:, None],
+            "mse_resid": variance,
+            "det_cov_params": variance**self.k_vars * determinant,
+        }

@@ -1,0 +1,216 @@
+"""Are the terms that hold a theta needed at all? Without them, that theta has no meaning."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ...data.table import suggestion
+from ...design.design import Design, Mean
+from ...design.trial_values import trial_values
+from ...exceptions import FormulaError, NotApplicableError
+from ...formula import tree
+from ...inner.least_squares import LeastSquares
+from ...numerics.arrays import Array
+from ...numerics.linalg import dot, remove_span
+from ...profile.base import Profile
+from ...profile.grid import Grid, gains, vertices
+from ...profile.one_theta import OneThetaProfile, as_one_theta
+from ...profile.solver import solve
+from .. import needs
+from ..fitted_model import FittedModel
+from ..needs import first_unmet
+from ..options import check_choice, user_call
+from ..outcomes import HypothesisTest, simulation_error
+from ..simulation.normal_draws import NormalDraws
+from ..simulation.resampling import Resampler
+from ..simulation.workers import Simulation
+from .davies import davies_bound
+
+_REPS = {"exact": 20_000, "bootstrap": 999}
+
+
+class _Alternative(NamedTuple):
+    """The model whose moving columns are under test. With one theta, also its profile."""
+
+    problem: LeastSquares
+    path: OneThetaProfile | None = None
+
+    @classmethod
+    def scanned(cls, profile: Profile) -> _Alternative:
+        return cls(profile.problem, as_one_theta(profile))
+
+
+def _thetas_named(fit: FittedModel, param: Any) -> list[int]:
+    names = fit.design.mean.theta_names
+    wanted = "".join(str(param).split())
+    found = [
+        k
+        for k, name in enumerate(names)
+        if wanted in ("".join(name.split()), name.partition("[")[0])
+    ]
+    if not found:
+        match = suggestion(str(param), names)
+        raise FormulaError(
+            f"test_term takes a nonlinear parameter, one of {list(names)}; got {param!r}."
+            + (f" Did you mean {match!r}?" if match else "")
+        )
+    return found
+
+
+def _part(design: Design, columns: list[tree.Node], offset: tree.Node, thetas: list[int]) -> Design:
+    mean = Mean(tuple(columns), offset, tuple(design.mean.theta_names[k] for k in thetas))
+    return replace(design, mean=mean, space=design.space.part(thetas))
+
+
+def _null_fit(fit: FittedModel, design: Design, names: list[str]) -> Profile:
+    """Leaving out any one of several alike breaks leaves the same model, so it is fitted once."""
+    numbered = {name: tree.param(str(k)) for k, name in enumerate(design.mean.theta_names)}
+    trees = (
+        tree.rewrite(root, lambda n: numbered[n.key] if n.op == "param" else None)
+        for root in design.mean.trees
+    )
+    space = design.space
+    key = ("null", *trees, *(part.tobytes() for part in (space.lower, space.upper, space.start)))
+    if key not in fit.cache:
+        fit.cache[key] = solve(design, names)
+    return fit.cache[key]
+
+
+def _alternative(fit: FittedModel, tested: list[int]) -> _Alternative:
+    """The terms under test, beside the tangent plane of the best fit without them."""
+    design, mean = fit.design, fit.design.mean
+    moving = design.columns_with(tested)
+    if any(mean.theta_names[k] in tree.parameters(mean.offset) for k in tested):
+        raise NotApplicableError(
+            f"{mean.theta_names[tested[0]]!r} stands in a term with no coefficient of its own, so "
+            f"no hypothesis removes it. Test a value of it with test_value."
+        )
+    rest = [node for j, node in enumerate(mean.columns) if j not in moving]
+    remaining = frozenset().union(*map(tree.parameters, [*rest, mean.offset]))
+    kept = [k for k, name in enumerate(mean.theta_names) if name in remaining]
+    own = [k for k in range(design.n_theta) if k not in kept]
+    if not kept:
+        return _Alternative(fit.profile.problem, fit.path if len(own) == 1 else None)
+    names = fit.setup.spec.working_names
+    null_names = [n for j, n in enumerate(names[: design.n_linear]) if j not in moving]
+    null = _null_fit(
+        fit,
+        _part(design, rest, mean.offset, kept),
+        null_names + [mean.theta_names[k] for k in kept],
+    )
+    plane = null.tangent.basis[null.tangent.basis.any(axis=1)]
+    leaves = {
+        (f"#tangent {j}", 0.0): column for j, column in enumerate(design.whitener.undo(plane))
+    }
+    leaves["#fit", 0.0] = null.design.fitted(null.params)
+    values = {mean.theta_names[k]: tree.const(value) for k, value in zip(kept, null.theta)}
+    terms = [
+        tree.rewrite(mean.columns[j], lambda n: values.get(n.key) if n.op == "param" else None)
+        for j in moving
+    ]
+    columns = [tree.data(*key) for key in leaves][:-1] + terms
+    other = _part(design, columns, tree.data("#fit"), own)
+    other = replace(other, rows=replace(other.rows, leaves={**other.rows.leaves, **leaves}))
+    if len(own) > 1:
+        return _Alternative(LeastSquares(other))
+    labels = [f"column {j}" for j in range(len(columns) + 1)]
+    return _Alternative.scanned(solve(other, labels, check=False))
+
+
+def _refusal(fit: FittedModel, method: str, alternative: _Alternative) -> str | None:
+    if method == "bootstrap":
+        return needs.quadratic_loss(fit)
+    reason, path = first_unmet(needs.NORMAL_ERRORS, fit), alternative.path
+    is_curve = path is not None and len(path.problem.moving) == 1 and not path.scan.jumps
+    if method == "davies" and not is_curve:
+        return reason or "it needs one parameter in one continuous column"
+    return reason
+
+
+def methods_for(fit: FittedModel, param: str) -> list[str]:
+    alternative = _cached_alternative(fit, param)
+    return [m for m in ("davies", *_REPS) if _refusal(fit, m, alternative) is None]
+
+
+def _cached_alternative(fit: FittedModel, param: Any) -> _Alternative:
+    tested = _thetas_named(fit, param)
+    if (key := ("alternative", *tested)) not in fit.cache:
+        fit.cache[key] = _alternative(fit, tested)
+    return fit.cache[key]
+
+
+@user_call
+def test_term(fit: FittedModel, param: Any, method: str, **options: Any) -> HypothesisTest:
+    check_choice(method, ("davies", *_REPS), "method")
+    alternative = _cached_alternative(fit, param)
+    if (reason := _refusal(fit, method, alternative)) is not None:
+        others = " or ".join(map(repr, methods_for(fit, param)))
+        advice = f"Use {others}." if others else "Refit with norm=2."
+        raise NotApplicableError(f"The {method!r} test does not apply: {reason}. {advice}")
+    allowed = [] if method == "davies" else ["reps", "rng", "n_jobs", "progress"]
+    for option in options.keys() - {*allowed, *["resampling"] * (method == "bootstrap")}:
+        raise ValueError(f"The {method!r} test has no option {option!r}.")
+    if method == "davies":
+        assert alternative.path is not None
+        return HypothesisTest(
+            *davies_bound(alternative.path, fit.variance if fit.is_known else None), method
+        )
+    settings = {"reps": _REPS[method], "rng": 0, "n_jobs": None, "progress": True, **options}
+    scheme = settings.pop("resampling", "wild")
+    return _simulated(fit, alternative, method, scheme, Simulation.checked(**settings))
+
+
+def _simulated(
+    fit: FittedModel,
+    alternative: _Alternative,
+    method: str,
+    scheme: str,
+    simulation: Simulation,
+) -> HypothesisTest:
+    """The statistic is the root of the greatest F, which for one column is the greatest |t|."""
+    problem, path = alternative
+    if path is not None:
+        t = vertices(path, 2 * problem.null_ssr + problem.noise + fit.variance, 300)
+        grid, gain = Grid.of(path, path.scan.thetas(t)), problem.null_ssr - path.ssr
+    else:  # data and draws alike are fitted on one design of thetas, so the test stays exact
+        theta = trial_values(
+            problem.design, 4096 if problem.design.nobs * len(problem.moving) < 4000 else 1024
+        )
+        grid = Grid(problem, theta[problem.design.space.allows(theta)])
+        gain = problem.null_ssr - grid.fits.ssr.min()
+    df = problem.design.nobs - len(problem.fixed)
+
+    def statistic(gain: Any, total: Any) -> Array:
+        variance = np.maximum(total - gain, problem.noise) / (df - grid.width)
+        return np.sqrt(
+            np.maximum(gain, 0) / grid.width / (fit.variance if fit.is_known else variance)
+        )
+
+    observed = compared = statistic(gain * (gain > 100 * problem.noise), problem.null_ssr)
+    if method == "exact":
+        unit = fit.variance if fit.is_known else problem.null_ssr / df + problem.noise * 1e6
+        simulated = NormalDraws(grid, simulation).statistics(
+            lambda block: statistic(
+                unit * gains(block.coordinates).max(axis=0), unit * block.lengths
+            )
+        )
+    else:
+        resampler = Resampler(fit, scheme, simulation)
+        # On the grid, as the draws are, so that a draw that repeats the data ties with them.
+        on_grid = statistic(problem.null_ssr - grid.fits.ssr.min(), problem.null_ssr)
+        compared = np.minimum(observed, on_grid * (1 - 1e-7))
+
+        def block(task: tuple[int, int]) -> Array:
+            errors = resampler.errors(problem.resid, df, *task)
+            remove_span(errors, problem.basis)
+            return statistic(gains(grid.coordinates(errors)).max(axis=0), dot(errors, errors))
+
+        tasks = simulation.blocks(max(problem.design.nobs, len(grid) * grid.width))
+        simulated = np.concatenate(simulation.map(block, tasks))
+    pvalue = float(simulation.pvalue(simulated, compared))
+    return HypothesisTest(
+        float(observed), pvalue, method, simulation_error(pvalue, simulation.reps)
+    )

@@ -1,0 +1,126 @@
+"""A fitted model, in working coordinates: what every method of inference starts from."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ..design.assembly import Setup
+from ..inner.losses import Loss
+from ..inner.lp import loss_for
+from ..inner.tangent import Tangent
+from ..numerics.arrays import Array
+from ..numerics.linalg import dot
+from ..profile.base import Profile
+from ..profile.cutoffs import FCutoff
+from ..profile.one_theta import OneThetaProfile, as_one_theta
+from ..profile.solver import optimum_under
+from .covariance import cluster_count, robust_meat
+
+
+@dataclass(frozen=True)
+class FitOptions:
+    cov_type: str = "nonrobust"
+    cov_kwds: dict[str, Any] = field(default_factory=dict)
+    use_t: bool = True
+    norm: float = 2.0
+
+    @property
+    def loss(self) -> Loss:
+        return loss_for(self.norm)
+
+
+class FittedModel:
+    """The estimates and their spread.
+
+    Attributes
+    ----------
+    optimum, profile
+        The estimates under the fit's own loss, and the profile of least squares. A method that
+        reads from the profile declares `needs.quadratic_loss`.
+    variance
+        The error variance, estimated or known; never below what rounding leaves.
+    df
+        The degrees of freedom of t and F; infinite where the normal distribution is used.
+    """
+
+    def __init__(self, setup: Setup, profile: Profile, options: FitOptions) -> None:
+        self.setup, self.profile, self.options = setup, profile, options
+        self.design = design = profile.design
+        self.cache: dict[Any, Any] = {}
+        self.loss, self.optimum = options.loss, optimum_under(options.loss, profile)
+        self.params, self.is_proven = self.optimum.params, self.optimum.is_proven
+        self.resid = design.residuals(self.params)
+        self.ssr = float(self.resid @ self.resid)
+        self.df_resid = design.nobs - len(self.params)
+        self.noise = profile.problem.noise
+        self.is_exact = self.ssr <= 100 * self.noise
+        self.variance = max(self.ssr / self.df_resid, 30 * self.noise if self.is_exact else 0.0)
+        self.is_known = options.cov_type == "fixed scale"
+        self.is_robust = options.cov_type not in ("nonrobust", "fixed scale")
+        if self.is_known:
+            self.variance = float(options.cov_kwds["scale"])
+        self.df_inference = self.df_resid
+        if "groups" in options.cov_kwds and options.cov_kwds.get("df_correction", True):
+            self.df_inference = cluster_count(options.cov_kwds["groups"]) - 1
+        self.df = float(self.df_inference) if options.use_t else np.inf
+
+    @property
+    def tangent(self) -> Tangent:
+        return self.optimum.tangent
+
+    @property
+    def path(self) -> OneThetaProfile:
+        """The profile of the only theta, for a method that declares `needs.one_theta`."""
+        return as_one_theta(self.profile)
+
+    @cached_property
+    def meat(self) -> Array:
+        """The estimates' covariance is ``root @ meat @ root.T``, with the tangent's root."""
+        options, count = self.options, len(self.params)
+        if self.is_robust and not self.is_exact:
+            return robust_meat(self.tangent, self.resid, options.cov_type, options.cov_kwds)
+        if not self.is_known and not self.is_exact:
+            dispersion = self.loss.dispersion(self.resid, count, options.cov_kwds)
+            return np.eye(count) * max(dispersion, self.noise)
+        return np.eye(count) * self.variance
+
+    def covariance(self, gradient: Array) -> Array:
+        """Of linear functions of the parameters, as far as the data determine them."""
+        spread = gradient @ self.tangent.root
+        return spread @ self.meat @ spread.T
+
+    def variances(self, gradient: Array) -> Array:
+        spread = gradient @ self.tangent.root
+        found = dot(spread @ self.meat, spread)
+        return np.where(found < 0, self.variance * dot(spread, spread), found)
+
+    def standard_errors(self, gradient: Array, noise: Array | float = 0.0) -> Array:
+        """Infinite for what the data do not determine."""
+        errors = np.sqrt(self.variances(gradient) + noise * self.variance)
+        return np.where(self.tangent.is_undetermined(gradient), np.inf, errors)
+
+    def inflation(self, gradient: Array, noise: Array | float = 0.0) -> Array:
+        """Each target's ratio of robust to classical variance."""
+        if not self.is_robust:
+            return np.ones(len(gradient))
+        spread = gradient @ self.tangent.root
+        classical = self.variance * (dot(spread, spread) + noise)
+        ratio = (self.variances(gradient) + noise * self.variance) / classical
+        return np.where(ratio > 1e-12, ratio, 1.0)
+
+    def level(self, cutoff: Any) -> Any:
+        """The sum of squares that lies `cutoff` error variances above the least."""
+        return self.profile.ssr + self.variance * cutoff
+
+    def cutoff(self, alpha: float, count: int = 1) -> float:
+        """The F cutoff for `count` targets, in error variances."""
+        return FCutoff(self.df, count).rise(alpha)
+
+    def depends_on_jump(self, gradient: Array) -> Array:
+        return (gradient[..., self.design.n_linear :][..., self.design.space.jumps] != 0).any(
+            axis=-1
+        )

@@ -1,0 +1,135 @@
+"""Duncan's jackknife, and Fox, Hinkley and Larntz's linear one, as Benšić (1997) gives them."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ...exceptions import IdentificationError, InferenceWarning, NotApplicableError, warn
+from ...inner.estimands import FIRST
+from ...inner.least_squares import LeastSquares
+from ...numerics.arrays import Array
+from ...optimize.descent import descend, polish
+from ...profile.cutoffs import f_quantile, f_tail
+from ...profile.solver import solve
+from .. import needs
+from ..covariance import HETEROSKEDASTIC, leverage
+from ..fitted_model import FittedModel
+from ..outcomes import SetResult, TestResults
+from ..simulation.workers import run
+from ..targets import Target
+from . import wald
+from .base import Method
+from .wald import WALD
+
+
+def _can_leave_out_rows(fit: FittedModel, targets: Sequence[Target]) -> str | None:
+    if fit.design.space.jumps.any():
+        return "the jackknife is inconsistent for a model with a step"
+    dependent = fit.is_robust and fit.options.cov_type not in HETEROSKEDASTIC
+    if dependent or fit.design.whitener.mixes_rows:
+        return "leaving out one row at a time needs independent errors"
+    if fit.df_resid < 2 or len(fit.tangent.null) or leverage(fit.tangent).max() > 1 - 1e-9:
+        return "without some row the parameters are not determined"
+    return None
+
+
+def _refit_without(fit: FittedModel, row: int) -> Array:
+    design = fit.design.take(np.delete(np.arange(fit.design.nobs), row))
+    if design.space.axes or not design.n_theta:
+        return solve(design, fit.setup.spec.working_names).params
+    # Staying with the minimum at hand keeps exchangeable terms in their places.
+    problem = LeastSquares(design)
+    theta = descend(problem, fit.params[None], iterations=500)[1][0, design.n_linear :]
+    return problem.fits(polish(problem, theta)[None]).params[0]
+
+
+def pseudo_values(
+    fit: FittedModel, targets: Sequence[Target], linear: bool, n_jobs: int | None, progress: bool
+) -> Array:
+    """One row for each observation, one column for each target."""
+    nobs, estimates = fit.design.nobs, np.array([target.estimate for target in targets])
+    if fit.design.break_forms:
+        warn(
+            "The jackknife is unreliable at a kink, where the estimates are not smooth in the "
+            "data. Prefer method='profile' or 'bootstrap'.",
+            InferenceWarning,
+        )
+    if linear:
+        tangent = fit.tangent
+        changes = tangent.root @ (tangent.basis * fit.resid / (1 - leverage(tangent)))
+        return estimates + (nobs - 1) * (np.array([t.gradient for t in targets]) @ changes).T
+    if "jackknife" not in fit.cache:
+        try:
+            refits = run(
+                lambda row: _refit_without(fit, row), range(nobs), n_jobs, progress, "processes"
+            )
+            fit.cache["jackknife"] = np.array(list(refits))
+        except IdentificationError as error:
+            raise NotApplicableError(
+                f"The jackknife fails with one row left out. {error}"
+            ) from None
+    without = np.column_stack([t.function.value(fit.cache["jackknife"], FIRST) for t in targets])
+    if not np.isfinite(without).all():
+        raise NotApplicableError("The jackknife fails: without some row the target is undefined.")
+    return estimates + (nobs - 1) * (estimates - without)
+
+
+class Jackknife:
+    """Intervals are marginal, or with `simultaneous` the shadows of Duncan's region."""
+
+    def __init__(self, linear: bool) -> None:
+        self.linear = linear
+
+    @staticmethod
+    def _scaling(fit: FittedModel, count: int, simultaneous: bool) -> tuple[int, float]:
+        """The numerator's degrees of freedom, and what divides the pseudo-values' covariance."""
+        count = max(count, len(fit.params)) if simultaneous else count
+        return count, fit.df_resid if simultaneous or count > 1 else fit.design.nobs
+
+    def confidence_set(
+        self,
+        fit: FittedModel,
+        target: Target,
+        alpha: float,
+        *,
+        simultaneous: bool = False,
+        n_jobs: int | None = None,
+        progress: bool = True,
+    ) -> SetResult:
+        values = pseudo_values(fit, [target], self.linear, n_jobs, progress)
+        count, divisor = self._scaling(fit, 1, simultaneous)
+        cutoff = count * f_quantile(alpha, count, fit.df_resid)
+        centre, half = float(values.mean()), float(np.sqrt(cutoff * values.var(ddof=1) / divisor))
+        return SetResult([wald.symmetric(centre, half)], centre=centre)
+
+    def test(
+        self,
+        fit: FittedModel,
+        targets: Sequence[Target],
+        values: Array,
+        *,
+        simultaneous: bool = False,
+        n_jobs: int | None = None,
+        progress: bool = True,
+    ) -> TestResults:
+        pseudo = pseudo_values(fit, targets, self.linear, n_jobs, progress)
+        count, divisor = self._scaling(fit, len(targets), simultaneous)
+        covariance = np.atleast_2d(np.cov(pseudo, rowvar=False)) / divisor
+        statistic = wald.distance(values - pseudo.mean(axis=0), covariance) / count
+        return TestResults(statistic, f_tail(statistic, count, fit.df_resid))
+
+
+METHODS = tuple(
+    Method(
+        name,
+        (_can_leave_out_rows, needs.quadratic_loss, *WALD.needs),
+        one.test,
+        one.confidence_set,
+        is_elliptic=True,
+        has_closed_sets=True,
+        fails_at_kinks=True,
+    )
+    for name, one in (("jackknife", Jackknife(False)), ("linear-jackknife", Jackknife(True)))
+)

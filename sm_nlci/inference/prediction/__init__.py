@@ -1,0 +1,1 @@
+"""The fitted mean along a variable: intervals, bands, inverse prediction and segments."""

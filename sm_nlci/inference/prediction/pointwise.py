@@ -1,0 +1,121 @@
+"""Pointwise intervals for the mean and for new observations."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ...data.table import as_frame
+from ...design.new_rows import read_rows
+from ...design.reading import check_positive, read_vector
+from ...exceptions import NotApplicableError
+from ...inner.estimands import Estimands
+from ...inner.model_estimands import MeanEstimands
+from ...numerics.arrays import Array
+from ..fitted_model import FittedModel
+from ..methods.base import Method
+from ..options import check_alpha, user_call
+from ..requests import method_named
+
+
+def pointwise_method(fit: FittedModel, name: str | None) -> Method:
+    method = method_named(fit, name)
+    if method.outer_ends is None:
+        reason = "many rows take only 'profile' and 'delta'; for one, use conf_set(mean_at(...))"
+    elif not (reason := method.refusal(fit, []) or ""):
+        return method
+    raise NotApplicableError(f"The method {method.name!r} does not apply: {reason}.")
+
+
+def mean_ends(fit: FittedModel, means: Estimands, cutoff: float, method: Method) -> Array:
+    """Lower and upper ends for each estimand, at a cutoff in error variances."""
+    assert method.outer_ends is not None
+    if not means.size:
+        return np.zeros((2, 0))
+    is_defined = np.isfinite(means.value(fit.params, np.arange(means.size)))
+    return np.where(is_defined, method.outer_ends(fit, means, cutoff), np.nan)
+
+
+class Prediction:
+    """Predicted means with pointwise intervals. Made by ``results.get_prediction``.
+
+    Attributes
+    ----------
+    predicted_mean, se_mean : ndarray
+        One value a row; NaN for a row with missing values.
+    row_labels : Index
+
+    Examples
+    --------
+    >>> from sm_nlci import SemilinearModel, datasets
+    >>> data = datasets.load("renal_a")
+    >>> res = SemilinearModel.from_formula("y ~ x + hinge(x, theta)", data).fit()
+    >>> res.get_prediction({"x": [4]}).conf_int(obs=True).round(2)
+    array([[61.6 , 78.95]])
+    """
+
+    def __init__(self, fit: FittedModel, exog: Any, method: str | None, weights: Any) -> None:
+        self._fit, self._method = fit, pointwise_method(fit, method)
+        self.method = self._method.name
+        self._new = new = read_rows(fit.setup, exog)
+        self.row_labels = new.table.source_index
+        self._targets = MeanEstimands(fit.design.mean, new.rows)
+        self._noise: Array | float = 1.0
+        if weights is not None:
+            is_named = isinstance(weights, str) and exog is not None
+            frame = as_frame(exog) if is_named else pd.DataFrame(index=self.row_labels)
+            values = read_vector(weights, frame, "weights")[new.table.positions]
+            check_positive(values, new.table.index, "weights")
+            self._noise = 1 / values
+        elif exog is None:
+            self._noise = fit.design.whitener.variances
+
+    @cached_property
+    @user_call
+    def predicted_mean(self) -> Array:
+        return self._new.spread(
+            self._targets.value(self._fit.params, np.arange(self._targets.size))
+        )
+
+    @user_call
+    def _errors(self, noise: Array | float) -> Array:
+        gradient = self._targets.gradient(self._fit.params, np.arange(self._targets.size))
+        return self._new.spread(self._fit.standard_errors(gradient, noise))
+
+    @cached_property
+    def se_mean(self) -> Array:
+        return self._errors(0.0)
+
+    @cached_property
+    def se_obs(self) -> Array:
+        return self._errors(self._noise)
+
+    @user_call
+    def conf_int(self, obs: bool = False, alpha: float = 0.05) -> Array:
+        """The interval for the mean on each row or, with `obs`, for a new observation."""
+        fit = self._fit
+        targets = MeanEstimands(fit.design.mean, self._new.rows, self._noise if obs else 0.0)
+        return self._new.spread(
+            mean_ends(fit, targets, fit.cutoff(check_alpha(alpha)), self._method).T
+        )
+
+    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
+        """statsmodels' six columns: the mean, its standard error, and both intervals."""
+        values = np.c_[
+            self.predicted_mean,
+            self.se_mean,
+            self.conf_int(False, alpha),
+            self.conf_int(True, alpha),
+        ]
+        columns = [
+            "mean",
+            "mean_se",
+            "mean_ci_lower",
+            "mean_ci_upper",
+            "obs_ci_lower",
+            "obs_ci_upper",
+        ]
+        return pd.DataFrame(values, index=self.row_labels, columns=columns)

@@ -1,0 +1,1 @@
+"""Joint confidence regions, and confidence curves."""

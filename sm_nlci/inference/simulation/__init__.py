@@ -1,0 +1,1 @@
+"""Seeds, workers, and simulated errors for the methods that need them."""

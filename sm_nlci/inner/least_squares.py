@@ -1,0 +1,183 @@
+"""Least squares in the linear coefficients, for many values of theta at once."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from ..design.design import Design, stack
+from ..design.space import Space
+from ..formula import tree
+from ..formula.cancellation import operand_size
+from ..numerics.arrays import EPS, Array, batches
+from ..numerics.linalg import (
+    COLLINEAR,
+    dot,
+    invert_triangle,
+    orthonormalise,
+    remove_span,
+    times,
+    transpose,
+)
+from .base import InnerFit, LinearFits, join
+
+
+class Projection(NamedTuple):
+    """Fits, with the orthonormal moving columns, the residuals and the columns' `lengths`.
+
+    `own_share` is the least share of a moving column that lies off all the others, counted
+    against the numbers from which it was subtracted. Rounding errors grow by its inverse.
+    """
+
+    fits: LinearFits
+    basis: Array
+    resid: Array
+    own_share: Array
+    lengths: Array
+
+
+class LeastSquares(InnerFit):
+    """A design in which the thetas in `free` move, and the others stay at `anchor`.
+
+    The columns that do not move are factored once: `basis` spans them, and `resid` is the
+    whitened response less its part in that span.
+    """
+
+    def __init__(
+        self, design: Design, free: Sequence[int] | None = None, anchor: Array | None = None
+    ) -> None:
+        super().__init__(design)
+        mean = design.mean
+        self.free = list(range(design.n_theta) if free is None else free)
+        self.anchor = np.zeros(design.n_theta) if anchor is None else anchor
+        self.moving = design.columns_with(self.free)
+        self.fixed = [j for j in range(design.n_linear) if j not in self.moving]
+        self.moving_trees = [mean.columns[j] for j in self.moving]
+        free_names = {mean.theta_names[k] for k in self.free}
+        self.offset_moves = bool(tree.parameters(mean.offset) & free_names)
+
+        columns = design.vectors([mean.columns[j] for j in self.fixed], self.anchor)
+        self.factors = orthonormalise(columns, np.empty((0, design.nobs)))
+        self.basis = self.factors.basis
+        self.inverse = invert_triangle(self.factors.triangle)
+        self.y = design.whitener(design.y)
+        # Rounding alone leaves a sum of squares of about this size.
+        self.noise = max((8 * EPS) ** 2 * float(self.y @ self.y), 1e-280)
+        if mean.offset != tree.ZERO and not self.offset_moves:
+            self.y = self.y - design.vectors([mean.offset], self.anchor)[0]
+        self.resid = self.y.copy()
+        self.shares = remove_span(self.resid, self.basis)
+        self.null_ssr = float(self.resid @ self.resid)
+        if self.null_ssr < 1e-4 * (self.shares @ self.shares):
+            self.shares += remove_span(self.resid, self.basis)
+            self.null_ssr = float(self.resid @ self.resid)
+
+    def within(self, space: Space) -> LeastSquares:
+        """The same problem, with theta kept to another range."""
+        twin = copy.copy(self)
+        twin.design = replace(self.design, space=space)
+        return twin
+
+    @property
+    def is_regular(self) -> bool:
+        return not self.factors.collinear.any()
+
+    @cached_property
+    def _row_order(self) -> Array:
+        return np.argsort(self.fixed + self.moving)
+
+    @cached_property
+    def _operand_sizes(self) -> dict[int, tree.Node]:
+        """For each moving column that is a difference, the size of what is subtracted."""
+        if len(self.free) == 1 and self.free[0] in self.design.break_forms:
+            return {}  # its scan finds the places at which a column vanishes
+        sizes = (operand_size(node, self.design.rows) for node in self.moving_trees)
+        return {j: size for j, size in enumerate(sizes) if size is not None}
+
+    def _columns(self, theta: Array) -> tuple[Array, Array]:
+        """The whitened moving columns, and the share of each that survives cancellation."""
+        design, sizes, count = self.design, self._operand_sizes, len(self.moving)
+        nodes = [*self.moving_trees, *sizes.values()]
+        values = design.mean.evaluate(nodes, design.rows, theta[:, None])
+        columns = stack(values[:count], (len(theta), design.nobs))
+        surviving = np.ones(columns.shape[:-1])
+        for j, size in zip(sizes, values[count:]):
+            surviving[:, j] = np.abs(columns[:, j]).max(axis=-1) / np.atleast_1d(size).max(axis=-1)
+        return design.whitener(columns), surviving
+
+    def project(
+        self, theta: Array, responses: Array | None = None, thin: bool = False
+    ) -> Projection:
+        """Regress the response on the columns at each theta.
+
+        `responses`, whitened and one for each theta, take the place of `y`.
+        """
+        columns, surviving = self._columns(theta)
+        factors = orthonormalise(columns, self.basis)
+        resid, shares = self.resid, self.shares
+        if self.offset_moves or responses is not None:
+            resid = np.array(self.y if responses is None else responses)
+            if self.offset_moves:
+                resid = resid - self.design.vectors([self.design.mean.offset], theta)[:, 0]
+            shares = remove_span(resid, self.basis)
+        coordinates = (factors.basis @ resid[..., None])[..., 0]
+        if len(self.moving) == 1:
+            resid = resid - coordinates * factors.basis[:, 0]
+        else:
+            resid = resid - (coordinates[:, None] @ factors.basis)[:, 0]
+        ssr = dot(resid, resid)
+        ssr = np.where(factors.finite.all(axis=-1) & np.isfinite(ssr), ssr, np.inf)
+        root = self.root(factors.triangle, factors.shared, thin)
+        inverse = root[:, len(self.fixed) :, root.shape[-1] - len(self.moving) :]
+        inflation = inverse * factors.lengths[..., None]
+        own = (surviving / np.sqrt(dot(inflation, inflation))).min(axis=-1, initial=1.0)
+        singular = factors.collinear.any(axis=-1) | np.isinf(ssr) | ~(own > COLLINEAR)
+        fits = self.assemble(theta, ssr, root, shares, coordinates, singular)
+        return Projection(fits, factors.basis, resid, own, factors.lengths)
+
+    def root(self, triangle: Array, shared: Array, thin: bool = False) -> Array:
+        """The inverse triangular factor of the fixed columns followed by others.
+
+        If `thin`, its first columns are left out: they are `common` to every theta.
+        """
+        r, q = len(self.fixed), triangle.shape[-1]
+        root = np.zeros((*triangle.shape[:-2], r + q, q if thin else r + q))
+        first = root.shape[-1] - q
+        root[..., :r, :first] = self.inverse[:, :first]
+        root[..., r:, first:] = inverse = invert_triangle(triangle)
+        effect = transpose(shared @ -self.inverse.T)
+        root[..., :r, first:] = effect * inverse if q == 1 else effect @ inverse
+        return root
+
+    @cached_property
+    def common(self) -> Array:
+        return np.r_[self.inverse, np.zeros((len(self.moving), len(self.fixed)))][self._row_order]
+
+    def assemble(
+        self, theta: Array, ssr: Array, root: Array, shares: Array, moving: Array, singular: Array
+    ) -> LinearFits:
+        """Fits from the response's coordinates on the fixed and the moving basis."""
+        if self.fixed and self.moving and self.moving[0] < self.fixed[-1]:
+            root = root[:, self._row_order]
+        beta = shares @ self.common.T + times(
+            root[..., root.shape[-1] - len(self.moving) :], moving
+        )
+        beta[singular] = np.nan
+        return LinearFits(theta, ssr, beta, root)
+
+    def regress(self, columns: Array, y: Array) -> tuple[Array, Array, Array]:
+        factors = orthonormalise(columns.copy(), self.basis[:0])
+        coordinates, root = times(factors.basis, y), invert_triangle(factors.triangle)
+        resid = y - times(transpose(factors.basis), coordinates)
+        is_defined = factors.finite.all(axis=1) & np.isfinite(y).all(axis=1)
+        return np.where(is_defined, dot(resid, resid), np.inf), times(root, coordinates), root
+
+    def fits(self, theta: Array) -> LinearFits:
+        each = self.design.nobs * max(1, len(self.moving))
+        parts = list(batches(len(theta), each)) or [slice(0)]
+        return join([self.project(theta[part])[0] for part in parts])

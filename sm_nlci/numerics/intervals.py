@@ -1,0 +1,26 @@
+"""Intervals whose ends say how they came about."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+CROSSING, BOUND, UNBOUNDED = "crossing", "bound", "unbounded"
+
+
+class Interval(NamedTuple):
+    lower: float
+    upper: float
+    lower_status: str = CROSSING
+    upper_status: str = CROSSING
+
+
+def merge(intervals: Iterable[Interval], slack: float = 0.0) -> list[Interval]:
+    """The union, as sorted intervals more than `slack` apart."""
+    merged: list[Interval] = []
+    for piece in sorted(intervals):
+        if not merged or piece.lower > merged[-1].upper + slack:
+            merged.append(piece)
+        elif piece.upper > merged[-1].upper:
+            merged[-1] = merged[-1]._replace(upper=piece.upper, upper_status=piece.upper_status)
+    return merged

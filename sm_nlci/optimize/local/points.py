@@ -1,0 +1,166 @@
+"""Linear fits at many thetas, and the linear approximation of the mean at each."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ...design.trial_values import trial_values
+from ...formula import tree
+from ...formula.breaks import locations
+from ...inner.base import LinearFits
+from ...inner.estimands import Estimands
+from ...inner.least_squares import LeastSquares
+from ...numerics.arrays import Array, batches, finite
+from ...numerics.linalg import length, remove_span, times, transpose
+
+# The edge of what can be computed, in decades. With nine digits of a column lost to collinearity
+# or cancellation, seven are left for the sum of squares. A theta nine decades from its typical
+# size has reached its limiting model. Floats end near 1e308.
+_LOST_DIGITS, _THETA_DECADES, _COLUMN_DECADES = 9.0, 9.0, 280.0
+# A user's function is run one theta at a time, and a call takes as long as this many numbers.
+_OPAQUE_COST = 8000
+
+
+class Points(NamedTuple):
+    """Linear fits. `ssr` is infinite where theta is not allowed or the fit cannot be computed.
+
+    `root` lacks the columns that all fits have in `LeastSquares.common`. `degeneracy` runs from 0, for
+    an ordinary fit, to 1 at the edge of what can be computed, on a scale of decades.
+    """
+
+    theta: Array
+    ssr: Array
+    beta: Array
+    root: Array
+    degeneracy: Array
+
+    def pick(self, index: Any) -> Points:
+        return Points(*(part[index] for part in self))
+
+    def put(self, index: Array, other: Points) -> None:
+        for part, new in zip(self, other):
+            part[index] = new
+
+
+def pool(parts: Sequence[Points]) -> Points:
+    return Points(*map(np.concatenate, zip(*parts)))
+
+
+class Slopes(NamedTuple):
+    """The derivatives S of the mean by theta, split into their parts in and off the columns' span.
+
+    `on_columns` has their coordinates on the columns' orthonormal basis. With ``S_off`` the rest,
+    `gram` is ``S_off @ S_off.T`` and `pull` is ``S_off @ residuals``.
+    """
+
+    on_columns: Array
+    gram: Array
+    pull: Array
+
+
+class PointFitter:
+    """Fits by orthogonalising the columns. `cost` is about the numbers handled for one theta."""
+
+    def __init__(self, problem: LeastSquares, estimate: Array) -> None:
+        self.problem, self.design = problem, problem.design
+        self.space = space = problem.design.space
+        self.cost = self.design.nobs * (len(problem.moving) + 1)
+        self.cost += _OPAQUE_COST * self.design.mean.is_opaque
+        self.draws = space.repair(space.onto_branch(trial_values(self.design, 2048)))
+        self.typical = np.median(np.abs(self.draws), axis=0)
+        self.typical[self.typical == 0] = 1.0
+        self.is_smooth = ~np.isin(np.arange(len(estimate)), list(space.axes)) & ~space.jumps
+        self._bends = self._widths_of_bends()
+        # An estimate that lies at infinity may itself be past the usual edge.
+        self._edges = np.array([_LOST_DIGITS, _COLUMN_DECADES, _THETA_DECADES])
+        self._edges = np.fmax(self._edges, finite(self._decades(estimate[None])[1][0]) + 0.5)
+
+    def _widths_of_bends(self) -> dict[int, tree.Node]:
+        """For each break that is rounded wherever it appears, the tree of its width."""
+        mean, widths = self.design.mean, {}
+        for k in self.space.axes:
+            own = {p.width for p in locations(mean.trees) if p.name == mean.theta_names[k]}
+            if len(own) == 1 and (width := own.pop()) != tree.ZERO and not tree.has_data(width):
+                widths[k] = width
+        return widths
+
+    def has_kink(self, theta: Array) -> Array:
+        """For each point and theta, whether the fit has kinks at the data points around it.
+
+        A bend that is narrower than the gaps between the data acts as a kink.
+        """
+        found = np.tile(~self.is_smooth, (len(theta), 1))
+        for k, node in self._bends.items():
+            knots = self.space.axes[k].knots
+            after = np.searchsorted(knots, theta[:, k]).clip(1, len(knots) - 1)
+            width = self.design.mean.evaluate([node], self.design.rows, theta)[0]
+            found[:, k] = width < knots[after] - knots[after - 1]
+        return found
+
+    def _decades(self, theta: Array) -> tuple[LinearFits, Array]:
+        found = self.problem.project(theta, thin=True)
+        distance = np.log10(np.abs(theta) / self.typical)
+        # Passing close to zero is no fault, so that side is never past the edge.
+        distance = np.where(theta == 0, 0.0, np.abs(np.maximum(distance, -_THETA_DECADES)))
+        decades = [
+            -np.log10(found.own_share),
+            np.abs(np.log10(found.lengths)).max(axis=1, initial=0.0),
+            distance[:, self.is_smooth].max(axis=1, initial=0.0),
+        ]
+        return found.fits, np.column_stack(decades)
+
+    def _fit(self, theta: Array) -> Points:
+        fits, decades = self._decades(theta)
+        degeneracy = (decades / self._edges).max(axis=1)
+        ssr = np.where(degeneracy <= 1, fits.regular_ssr, np.inf)
+        return Points(theta, ssr, fits.beta, fits.root, degeneracy)
+
+    def __call__(self, theta: Array) -> Points:
+        count, m = len(theta), self.design.n_linear
+        root = np.zeros((count, m, len(self.problem.moving)))
+        points = Points(theta, np.full(count, np.inf), np.zeros((count, m)), root, np.ones(count))
+        allowed = np.flatnonzero(self.space.allows(theta))
+        for part in batches(len(allowed), self.cost):
+            points.put(allowed[part], self._fit(theta[allowed[part]]))
+        return points
+
+    def _slopes(self, points: Points, params: Array) -> Slopes:
+        _, basis, resid, *_ = self.problem.project(points.theta, thin=True)
+        slopes = finite(self.design.slopes(params))
+        on_fixed = remove_span(slopes, self.problem.basis)
+        on_moving = slopes @ transpose(basis)
+        slopes -= on_moving @ basis
+        on_columns = np.concatenate([on_fixed, on_moving], axis=-1)
+        return Slopes(on_columns, slopes @ transpose(slopes), times(slopes, resid))
+
+    def slopes(self, points: Points, params: Array) -> Slopes:
+        """At each point, for the coefficients in `params`, whose theta picks the side of a kink."""
+        parts = batches(len(params), 2 * self.cost)
+        found = [self._slopes(points.pick(part), params[part]) for part in parts]
+        return Slopes(*map(np.concatenate, zip(*found)))
+
+    def full(self, points: Points) -> LinearFits:
+        """The points as fits with their whole root."""
+        common = np.broadcast_to(self.problem.common, (len(points.ssr), *self.problem.common.shape))
+        return LinearFits(
+            points.theta, points.ssr, points.beta, np.concatenate([common, points.root], 2)
+        )
+
+    def spread(self, points: Points, estimands: Estimands, which: Array) -> tuple[Array, Array]:
+        """Affine targets' estimates, and their loadings on the columns' orthonormal basis.
+
+        `which` has a row for each point, or one row for all.
+        """
+        constant, loadings = estimands.linear(points.theta[:, None], which)
+        loadings = np.broadcast_to(loadings, (len(points.ssr), *loadings.shape[1:]))
+        centre = constant + (loadings @ points.beta[..., None])[..., 0]
+        on_fixed = np.tensordot(loadings, self.problem.common, 1)
+        return centre, np.concatenate([on_fixed, loadings @ points.root], axis=-1)
+
+    def moments(self, points: Points, estimands: Estimands, which: Array) -> tuple[Array, Array]:
+        """Affine targets' estimates and unscaled standard errors: ``(points, targets)``."""
+        centre, spread = self.spread(points, estimands, which)
+        return centre, length(spread, estimands.noise[which])

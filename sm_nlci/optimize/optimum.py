@@ -1,0 +1,58 @@
+"""What every solver finds: the global minimum, and what is known about it."""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+from ..inner.base import LinearFits
+from ..inner.least_squares import LeastSquares
+from ..inner.tangent import Tangent
+from ..numerics.arrays import Array
+
+
+class Optimum:
+    """The estimates of a design. `problem` is its least-squares problem, whatever the loss.
+
+    Attributes
+    ----------
+    theta
+        The global minimum.
+    is_proven
+        Whether it comes from an exhaustive calculation and not from a search.
+    flat, at_infinity
+        The thetas in which the minimum is not unique, and those in which it is never reached.
+    is_better_beyond
+        Whether some theta that leaves a coefficient unidentified would fit better.
+    equivalents
+        Other parameters that give the same curve, and would be read differently.
+    """
+
+    theta: Array
+    is_proven = is_better_beyond = False
+    flat: tuple[int, ...] = ()
+    at_infinity: tuple[int, ...] = ()
+    equivalents: tuple[Array, ...] = ()
+
+    def __init__(self, problem: LeastSquares) -> None:
+        self.problem, self.design = problem, problem.design
+
+    def fits(self, theta: Array) -> LinearFits:
+        """The linear fit at each row of theta."""
+        return self.problem.fits(theta)
+
+    @cached_property
+    def best(self) -> LinearFits:
+        return self.fits(self.theta[None])
+
+    @cached_property
+    def params(self) -> Array:
+        return self.best.params[0]
+
+    @property
+    def ssr(self) -> float:
+        """The minimum, as this solver computes sums of squares: levels are counted from it."""
+        return float(self.best.ssr[0])
+
+    @cached_property
+    def tangent(self) -> Tangent:
+        return Tangent(self.problem, self.params)

@@ -1,0 +1,231 @@
+"""Equivalent solutions: other values of theta that give the very same curve.
+
+``A * exp(-k1 * x) + B * exp(-k2 * x)`` is unchanged when its terms are exchanged, a logistic curve
+when its scale changes sign and its asymptotes are exchanged, and a wave when its phase moves by pi.
+The estimate is put on a conventional branch, and the range of theta is then cut to that branch, so
+that a set does not hold its own mirror image.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from itertools import combinations
+
+import numpy as np
+
+from ..design.design import Design
+from ..design.space import Mirror, Space
+from ..design.trial_values import trial_values
+from ..formula import tree
+from ..formula.operations import derivative
+from ..inner.least_squares import LeastSquares
+from ..numerics.arrays import Array, batches, sobol
+from .descent import descend
+
+# Sums of squares that agree to this share belong to the same curve.
+_TIE = 1e-8
+# The fits at which a symmetry must hold. Some may be lost to rounding on the other branch.
+_TEST_POINTS = 10
+# A parameter tells two branches apart clearly if they are this many standard errors apart in it.
+_CLEAR = 4.0
+
+
+def _terms(design: Design) -> list[tuple[int, ...]]:
+    """The thetas of each term, in order of appearance."""
+    mean = design.mean
+    position = {name: k for k, name in enumerate(mean.theta_names)}
+    terms = [*mean.columns, *tree.operands(mean.offset, "add")]
+    found = ([position[n.key] for n in tree.walk(term) if n.op == "param"] for term in terms)
+    return list(dict.fromkeys(tuple(dict.fromkeys(block)) for block in found if block))
+
+
+def _exchange(count: int, own: list[int], theirs: list[int]) -> Mirror:
+    order = np.arange(count)
+    order[own], order[theirs] = theirs, own
+    return Mirror(order, np.ones(count), np.zeros(count))
+
+
+def _pairs_within_terms(design: Design) -> list[tuple[int, int]]:
+    pairs = (pair for block in _terms(design) for pair in combinations(sorted(block), 2))
+    return list(dict.fromkeys(pairs))
+
+
+def _alike(design: Design, pairs: list[tuple[int, int]]) -> list[tuple[int, int]]:
+    """A break and a width are no mirror images, though on a ridge only their sum may matter."""
+    return [(i, j) for i, j in pairs if (i in design.space.axes) == (j in design.space.axes)]
+
+
+def _sound_ssr(problem: LeastSquares, theta: Array) -> Array:
+    """The sum of squares where it has enough digits to show a tie, else NaN."""
+    parts = batches(len(theta), problem.design.nobs * (len(problem.moving) + 1))
+    found = (problem.project(theta[part], thin=True) for part in parts)
+    ssr = np.concatenate([np.where(p.own_share > 1e-5, p.fits.regular_ssr, np.nan) for p in found])
+    return np.where(np.isinf(ssr), -1.0, ssr)
+
+
+def find_mirrors(problem: LeastSquares, estimate: Array) -> list[Mirror]:
+    """The changes of sign and exchanges that keep the sum of squares at several good fits."""
+    points = np.r_[
+        estimate * (1 + 0.1 * (sobol(3, len(estimate)) - 0.5)), trial_values(problem.design, 64)
+    ]
+    ssr = _sound_ssr(problem, points)
+    kept = np.argsort(np.where(ssr >= 0, ssr, np.inf))[: min((ssr >= 0).sum(), _TEST_POINTS)]
+    points, ssr = points[kept], ssr[kept]
+    if not len(points):
+        return []
+    count, blocks = problem.design.n_theta, _terms(problem.design)
+    same, pairs = np.arange(count), _pairs_within_terms(problem.design)
+    flips = [
+        np.where(np.isin(same, flip), -1, 1) for flip in [(k, k) for k in range(count)] + pairs
+    ]
+    candidates = [Mirror(same, signs, np.zeros(count)) for signs in flips]
+    candidates += [_exchange(count, [i], [j]) for i, j in _alike(problem.design, pairs)]
+    for one, other in combinations(blocks, 2):
+        own, theirs = [k for k in one if k not in other], [k for k in other if k not in one]
+        if own and len(own) == len(theirs):
+            candidates.append(_exchange(count, own, theirs))
+    if not candidates:
+        return []
+    images = _sound_ssr(problem, np.concatenate([candidate(points) for candidate in candidates]))
+    gaps = np.abs(images.reshape(len(candidates), -1) - ssr) - _TIE * ssr - problem.noise
+    holds = ~(gaps > 0).any(axis=1) & ((gaps <= 0).sum(axis=1) >= 2)
+    found = [candidates[i] for i in np.flatnonzero(holds)]
+    # Changing two signs adds nothing if each may change alone.
+    alone = sum((mirror.signs < 0 for mirror in found if (mirror.signs < 0).sum() == 1), 0 * same)
+    return [m for m in found if (m.signs < 0).sum() < 2 or not alone[m.signs < 0].any()]
+
+
+def _angle_slopes(design: Design) -> dict[int, tree.Node]:
+    """For each theta in the angle of a wave, the angle's derivative by it."""
+    nodes = (part for root in design.mean.trees for part in tree.walk(root))
+    angles = [node.args[0] for node in nodes if node.op in ("sin", "cos", "tan")]
+    return {
+        k: derivative(angle, name)
+        for angle in angles[::-1]
+        for k, name in enumerate(design.mean.theta_names)
+        if name in tree.parameters(angle)
+    }
+
+
+def _phases(design: Design) -> list[int]:
+    return [k for k, slope in _angle_slopes(design).items() if not tree.has_data(slope)]
+
+
+def _periods(problem: LeastSquares, theta: Array, index: int) -> Array:
+    """Those of a half and a full turn of a phase that leave the sum of squares as it is."""
+    design = problem.design
+    rate = design.mean.evaluate([_angle_slopes(design)[index]], design.rows, theta)[0]
+    shifts = np.pi * np.array([0.0, 1.0, 2.0]) / abs(rate)
+    ssr = problem.fits(theta + np.outer(shifts, np.arange(len(theta)) == index)).ssr
+    return shifts[1:][np.abs(ssr[1:] - ssr[0]) <= _TIE * ssr[0] + problem.noise]
+
+
+def _nearest_turn(problem: LeastSquares, theta: Array) -> Array:
+    """With each phase moved by whole turns towards its start value, or zero."""
+    space = problem.design.space
+    for k in _phases(problem.design):
+        for period in _periods(problem, theta, k)[-1:]:
+            turns = np.round((theta[k] - np.nan_to_num(space.start[k])) / period)
+            moved = theta - turns * period * (np.arange(len(theta)) == k)
+            theta = moved if space.allows(moved) else theta
+    return theta
+
+
+def canonical(problem: LeastSquares, mirrors: list[Mirror], theta: Array) -> Array:
+    """The image of theta nearest to the start values. Without any: positive, and ascending."""
+    space, phases = problem.design.space, _phases(problem.design)
+    near, hinted = space.start, ~np.isnan(space.start)
+
+    def is_better(mirror: Mirror) -> bool:
+        image = mirror(theta)
+        changed = image != theta
+        changed[phases] = False  # the sign of a phase means nothing
+        if not changed.any() or not space.allows(image):
+            return False
+        if (changed & hinted).any():
+            size = np.abs(theta) + np.abs(image) + np.nan_to_num(np.abs(near))
+            size = size + size[mirror.order]
+            return bool(np.nansum(((image - near) / size) ** 2 - ((theta - near) / size) ** 2) < 0)
+        first, last = np.flatnonzero(changed)[[0, -1]]
+        if (mirror.signs < 0).any():
+            return bool((image[changed] > 0).sum() * 2 + (image[last] > 0) > changed.sum())
+        return bool(image[first] < theta[first])
+
+    for _ in range(len(theta) ** 2):
+        if (better := next(filter(is_better, mirrors), None)) is None:
+            break
+        theta = better(theta)
+    return _nearest_turn(problem, theta)
+
+
+def exchanged_solutions(problem: LeastSquares, theta: Array) -> list[tuple[Mirror, Array]]:
+    """The same curve with two thetas of one term exchanged, and any others refitted.
+
+    In a one-compartment curve the rates of absorption and elimination trade places, and the volume
+    changes with them. Unlike an exchange of whole terms, that is a different scientific claim.
+    """
+    design, count = problem.design, len(theta)
+    pairs = [
+        (i, j) for i, j in _alike(design, _pairs_within_terms(design)) if theta[i] * theta[j] > 0
+    ]
+    pairs = [(i, j) for i, j in pairs if not np.isclose(theta[i], theta[j], rtol=1e-3, atol=0)]
+    if not pairs or design.mean.is_opaque and count > 3:
+        return []
+    mirrors = [_exchange(count, [i], [j]) for i, j in pairs]
+    frozen = np.array([mirror.order != np.arange(count) for mirror in mirrors])
+    starts = np.array([mirror(theta) for mirror in mirrors])
+    free = Space(np.full(count, -np.inf), np.full(count, np.inf), theta, design.space.jumps)
+    ssr, params = descend(problem.within(free), starts, frozen=frozen, iterations=25 * (count > 2))
+    best = problem.fits(theta[None])
+    change = design.whitener(design.fitted(params) - design.fitted(best.params))
+    is_same = np.isfinite(ssr) & ((change**2).sum(axis=1) <= _TIE * best.ssr + 100 * problem.noise)
+    return [(mirror, row) for mirror, row, holds in zip(mirrors, params, is_same) if holds]
+
+
+def _oriented(mirror: Mirror, theta: Array, errors: Array, phases: list[int]) -> Mirror:
+    """With the normal of the estimate's branch, in a parameter that tells the branches apart."""
+    gap = theta - mirror(theta)
+    moved = np.flatnonzero((mirror.order != np.arange(len(theta))) | (mirror.signs < 0))
+    moved = moved[::-1] if (mirror.signs < 0).any() else moved  # as in `canonical`
+    moved = np.array([k for k in moved if k not in phases] or moved)
+    clarity = np.nan_to_num(np.abs(gap) / np.hypot(errors, errors[mirror.order]))[moved]
+    k = moved[(clarity > _CLEAR).argmax()]
+    normal = np.zeros(len(theta))
+    normal[mirror.order[k]] = -1.0
+    normal[k] = 1.0
+    return replace(mirror, normal=normal if normal @ theta >= 0 else -normal)
+
+
+def _within_one_period(problem: LeastSquares, theta: Array, lower: Array, upper: Array) -> None:
+    """Narrow the bounds of a wave's phase to one period, and of its frequency to the data's."""
+    design = problem.design
+    for k, slope in _angle_slopes(design).items():
+        if tree.has_data(slope):  # beyond the frequencies that the fit tried lie only aliases
+            sizes = np.r_[
+                np.abs(trial_values(design, 512)[:, k]), abs(theta[k]) * np.array([0.5, 2])
+            ]
+            if design.mean.theta_names[k] not in tree.parameters(slope):
+                lower[k] = -sizes.max() if np.isinf(lower[k]) else lower[k]
+                upper[k] = sizes.max() if np.isinf(upper[k]) else upper[k]
+            elif theta[k] > 0 >= lower[k]:  # a period
+                lower[k] = sizes.min()
+        elif np.isinf(upper[k] - lower[k]):
+            for period in _periods(problem, theta, k)[:1]:
+                lower[k] = max(lower[k], theta[k] - period / 2)
+                upper[k] = min(upper[k], theta[k] + period / 2)
+
+
+def branch_of(problem: LeastSquares, mirrors: list[Mirror], theta: Array, errors: Array) -> Space:
+    """The range of theta, cut to the branch of the estimate, whose standard errors are given."""
+    space, kept = problem.design.space, []
+    lower, upper = space.lower.copy(), space.upper.copy()
+    chained = [k for chain in space.chains for k in chain.members]
+    for mirror in (_oriented(mirror, theta, errors, _phases(problem.design)) for mirror in mirrors):
+        is_flip = np.count_nonzero(mirror.normal) == 1
+        if is_flip and (np.where(mirror.signs < 0, space.lower == -space.upper, True)).all():
+            k = int(np.abs(mirror.normal).argmax())
+            (lower if mirror.normal[k] > 0 else upper)[k] = 0.0
+        if not mirror.normal[chained].any():
+            kept.append(mirror)
+    _within_one_period(problem, theta, lower, upper)
+    return replace(space, lower=lower, upper=upper, mirrors=kept)

@@ -1,0 +1,109 @@
+"""The cutoff: how far the objective may rise above its minimum within a confidence set."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import optimize, special
+
+from ..numerics.arrays import Array
+
+# No test has a critical t beyond this; a tail that is still above alpha there never falls to it.
+_HIGHEST_ROOT = 1e12
+# Hansen's law is convolved on a grid: its tail at 60 is 2e-13, and the step gives four digits.
+_CONVOLUTION_REACH, _CONVOLUTION_STEP = 60, 0.05
+
+
+def f_quantile(alpha: float, count: int, df: float) -> float:
+    """The upper point of F, or with infinite `df` of chi-square over `count`."""
+    if np.isinf(df):
+        return float(special.chdtri(count, alpha) / count)
+    tail = special.betaincinv(df / 2, count / 2, alpha)
+    share = special.betainccinv(count / 2, df / 2, alpha)
+    return float(df / count * share / tail)
+
+
+def f_tail(statistic: Any, count: Any, df: Any) -> Array:
+    statistic = np.maximum(statistic, 0)
+    if np.all(np.isinf(df)):
+        return special.chdtrc(count, count * statistic)
+    return np.where(np.isinf(statistic), 0.0, special.fdtrc(count, df, statistic))
+
+
+class Cutoff(ABC):
+    """The law of the rise of the objective at the true value, in error variances."""
+
+    @abstractmethod
+    def tail(self, rise: Array | float) -> Array:
+        """The chance of a greater rise: the p-value."""
+
+    def rise(self, alpha: float) -> float:
+        """How far the objective may rise within the set of error rate `alpha`."""
+        if self.tail(0.0) <= alpha:
+            return 0.0
+        high = 1.0
+        while self.tail(high**2) > alpha:
+            if (high := 2 * high) > _HIGHEST_ROOT:
+                return np.inf
+        return float(optimize.brentq(lambda c: self.tail(c * c) - alpha, 0, high, xtol=1e-13)) ** 2
+
+
+@dataclass(frozen=True)
+class FCutoff(Cutoff):
+    """For `count` smooth targets. With infinite `df` it is chi-square."""
+
+    df: float
+    count: int = 1
+
+    def tail(self, rise: Array | float) -> Array:
+        return f_tail(rise / self.count, self.count, self.df)
+
+    def rise(self, alpha: float) -> float:
+        return self.count * f_quantile(alpha, self.count, self.df)
+
+
+class HansenCutoff(Cutoff):
+    """For a threshold: the greater of two exponentials of mean 2, one for each side of it."""
+
+    def tail(self, rise: Array | float) -> Array:
+        one_side = np.exp(-np.maximum(rise, 0) / 2)
+        return one_side * (2 - one_side)
+
+    def rise(self, alpha: float) -> float:
+        return float(-2 * np.log(-np.expm1(np.log1p(-alpha) / 2)))
+
+
+@dataclass(frozen=True)
+class Rescaled(Cutoff):
+    """Another law times a factor, such as a target's ratio of robust to classical variance."""
+
+    law: Cutoff
+    factor: float
+
+    def tail(self, rise: Array | float) -> Array:
+        return self.law.tail(rise / self.factor)
+
+    def rise(self, alpha: float) -> float:
+        return self.law.rise(alpha) * self.factor
+
+
+class _WithThresholds(Cutoff):
+    def __init__(self, law: Cutoff, count: int) -> None:
+        edges = np.arange(0, _CONVOLUTION_REACH + 10 * count, _CONVOLUTION_STEP)
+        one, mass = -np.diff(HansenCutoff().tail(edges)), np.ones(1)
+        for _ in range(count):
+            mass = np.convolve(mass, one)[: len(one)]
+        self._law, self._mass, self._parts = law, mass, edges[:-1] + count * edges[1] / 2
+
+    def tail(self, rise: Array | float) -> Array:
+        rest = np.subtract.outer(rise, self._parts)
+        tails = np.minimum(self._law.tail(np.maximum(rest, 0)), 1)
+        return np.where(rest > 0, tails, 1.0) @ self._mass
+
+
+def with_thresholds(law: Cutoff, count: int) -> Cutoff:
+    """The law of a rise to which each of `count` thresholds adds an independent part."""
+    return _WithThresholds(law, count) if count else law

@@ -1,0 +1,241 @@
+"""The profile of a model whose parameters belong to separate groups of rows.
+
+The sum of squares is then a sum over the groups, so each is fitted alone. A target that involves
+one group has the set that this group gives when its own sum of squares may rise by the whole
+amount, since the others stay at their best. A contrast of two groups reads from a region of those
+two. Treatment contrasts are no obstacle: ``Intercept + C(g)[T.b]`` is recoded as one level a group.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ..design.design import Design, Mean
+from ..design.groups import Group, separate_groups
+from ..design.space import Mirror, Space
+from ..formula import tree
+from ..inner.base import LinearFits
+from ..inner.estimands import Constraints, Estimands, Submodel
+from ..inner.least_squares import LeastSquares
+from ..numerics.arrays import Array, evenly
+from ..numerics.intervals import Interval
+from ..numerics.linalg import orthonormalise
+from ..optimize.minimum import Minimum
+from .base import Profile
+from .region.profile import RegionProfile
+
+# Below this share of a column's length, a part of it is rounding.
+_ROUNDING = 1e-9
+
+
+class GroupBlock(NamedTuple):
+    """A group, and its own coefficients: the model's coefficients are ``recoding @ own``."""
+
+    group: Group
+    recoding: Array
+
+
+def find_blocks(problem: LeastSquares) -> list[GroupBlock] | None:
+    """None unless there are several groups, and no coefficient is shared between them."""
+    design = problem.design
+    if design.whitener.mixes_rows or len(groups := separate_groups(design)) < 2:
+        return None
+    fixed = design.vectors([design.mean.columns[j] for j in problem.fixed], problem.anchor)
+    lengths, blocks = np.linalg.norm(fixed, axis=1), []
+    for group in groups:
+        own = (fixed * group.rows)[fixed[:, group.rows].any(axis=1)]
+        own = own[
+            ~orthonormalise(own[:, group.rows].copy(), np.empty((0, group.rows.sum()))).collinear
+        ]
+        shares = own @ problem.basis.T
+        sizes = np.linalg.norm(own, axis=1)
+        if (np.linalg.norm(own - shares @ problem.basis, axis=1) > _ROUNDING * sizes).any():
+            return None
+        weights = problem.inverse @ shares.T
+        weights[np.abs(weights) * lengths[:, None] < _ROUNDING * sizes] = 0.0
+        weights = np.where(np.isclose(weights, weights.round(), 1e-10, 0), weights.round(), weights)
+        recoding = np.zeros((design.n_linear, len(own) + len(group.columns)))
+        recoding[problem.fixed, : len(own)] = weights
+        recoding[group.columns, len(own) + np.arange(len(group.columns))] = 1.0
+        blocks.append(GroupBlock(group, recoding))
+    return blocks if all(block.group.rows.any() for block in blocks) else None
+
+
+def _design_of(design: Design, blocks: Sequence[GroupBlock]) -> Design:
+    """The model on the rows of some groups, in their own coefficients."""
+    thetas = [k for block in blocks for k in block.group.thetas]
+    names = tuple(design.mean.theta_names[k] for k in thetas)
+    part = design.take(np.flatnonzero(np.any([block.group.rows for block in blocks], axis=0)))
+
+    def own(node: tree.Node) -> tree.Node | None:
+        if node.op == "pick" and np.ptp(codes := part.rows.leaves[node.args[0].key]) == 0:
+            return tree.rewrite(node.args[1 + int(codes[0])], own)
+        return tree.ONE if node.op == "param" and node.key not in names else None
+
+    def column(weights: Array) -> tree.Node:
+        parts = zip(weights[weights != 0], np.flatnonzero(weights))
+        return tree.total(tree.mul(tree.const(w), design.mean.columns[j]) for w, j in parts)
+
+    columns = (tree.rewrite(column(w), own) for block in blocks for w in block.recoding.T)
+    mean = Mean(tuple(columns), tree.rewrite(design.mean.offset, own), names)
+    return replace(part, mean=mean, space=design.space.part(thetas))
+
+
+def _joined_space(space: Space, places: list[list[int]], parts: list[Space]) -> Space:
+    """`space`, with the branch that each part keeps to in the thetas at its `places`."""
+    lower, upper, mirrors, count = space.lower.copy(), space.upper.copy(), [], len(space.lower)
+    for own, part in zip(places, parts):
+        lower[own], upper[own] = part.lower, part.upper
+        for mirror in part.mirrors:
+            order, signs, normal = np.arange(count), np.ones(count), np.zeros(count)
+            order[own] = np.array(own)[mirror.order]
+            signs[own], normal[own] = mirror.signs, mirror.normal
+            mirrors.append(Mirror(order, signs, normal))
+    return replace(space, lower=lower, upper=upper, mirrors=mirrors)
+
+
+class GroupedProfile(Profile):
+    """`solve` gives the profile of one group's design, given the names of its parameters."""
+
+    def __init__(
+        self,
+        problem: LeastSquares,
+        blocks: list[GroupBlock],
+        names: Sequence[str],
+        solve: Callable[[Design, Sequence[str]], Profile],
+    ) -> None:
+        design, self.blocks = problem.design, blocks
+        self.groups: list[Profile] = []
+        self.theta, places = np.empty(design.n_theta), [block.group.thetas for block in blocks]
+        for block, own in zip(blocks, places):
+            part = _design_of(design, [block])
+            labels = [names[np.flatnonzero(weights)[-1]] for weights in block.recoding.T]
+            self.groups.append(solve(part, [*labels, *part.mean.theta_names]))
+            self.theta[own] = self.groups[-1].theta
+        self._whole = design
+        spaces = [group.design.space for group in self.groups]
+        super().__init__(problem.within(_joined_space(design.space, places, spaces)))
+        pairs = list(zip(places, self.groups))
+        self.is_proven = all(group.is_proven for group in self.groups)
+        self.flat = tuple(own[k] for own, group in pairs for k in group.flat)
+        self.at_infinity = tuple(own[k] for own, group in pairs for k in group.at_infinity)
+        self.has_rough_ends = True
+        self._parts: dict[tuple[int, ...], Profile] = {}
+        for number, group in enumerate(self.groups):
+            group.usual_rise, self._parts[number,] = self.usual_rise, group
+        self.equivalents = tuple(
+            self._submodel((number,)).to_whole(params)
+            for number, group in enumerate(self.groups)
+            for params in group.equivalents
+        )
+
+    def _matrix(self, numbers: Sequence[int]) -> Array:
+        """From the parameters of some groups to those of the whole model."""
+        m, blocks = self.design.n_linear, [self.blocks[number] for number in numbers]
+        recoding = np.concatenate([block.recoding for block in blocks], axis=1)
+        thetas = np.eye(len(self.params))[:, [m + k for b in blocks for k in b.group.thetas]]
+        return np.c_[np.pad(recoding, [(0, self.design.n_theta), (0, 0)]), thetas]
+
+    def _submodel(self, numbers: tuple[int, ...]) -> Submodel:
+        others = (n for n in range(len(self.blocks)) if n not in numbers)
+        rest = sum((self._matrix([n]) @ self.groups[n].params for n in others), 0 * self.params)
+        return Submodel(self._part(numbers).design.mean, self._matrix(numbers), rest)
+
+    def _part(self, numbers: tuple[int, ...]) -> Profile:
+        """The profile of some groups together."""
+        if numbers not in self._parts:
+            groups = [self.groups[number] for number in numbers]
+            design = _design_of(self._whole, [self.blocks[number] for number in numbers])
+            stops = np.cumsum([group.design.n_theta for group in groups])
+            places = [list(range(b - g.design.n_theta, b)) for b, g in zip(stops, groups)]
+            space = _joined_space(design.space, places, [group.design.space for group in groups])
+            theta = np.concatenate([group.theta for group in groups])
+            far = tuple(own[k] for own, g in zip(places, groups) for k in g.at_infinity)
+            seeds = _one_group_at_a_time(theta, places, groups, self.usual_rise)
+            minimum = Minimum(
+                LeastSquares(replace(design, space=space)), theta, seeds, at_infinity=far
+            )
+            self._parts[numbers] = RegionProfile(minimum)
+            self._parts[numbers].usual_rise = self.usual_rise
+        return self._parts[numbers]
+
+    def _involved(self, estimands: Estimands) -> Array:
+        """For each target and group, whether the target depends on the group's parameters."""
+        # At the estimate alone, a coefficient of zero could hide a theta.
+        shifts = 0.01 * np.sin(np.outer([0, 1, 2], np.arange(1, len(self.params) + 1)))
+        points = self.params + shifts * np.where(self.params == 0, 1.0, self.params)
+        gradient = estimands.gradient(points[:, None], np.arange(estimands.size))
+        gradient = np.where(np.isfinite(gradient), gradient, 1.0)
+        matrices = (self._matrix([number]) for number in range(len(self.blocks)))
+        depends = (
+            np.abs(gradient @ t) > _ROUNDING * (np.abs(gradient) @ np.abs(t)) for t in matrices
+        )
+        return np.column_stack([mask.any(axis=(0, 2)) for mask in depends])
+
+    def _reading(self, involved: Array) -> tuple[Profile, Submodel, float]:
+        """The profile to read from, its parameters, and the sum of squares of the other groups."""
+        numbers = tuple(np.flatnonzero(involved).tolist()) or (0,)
+        part = self._part(numbers)
+        return part, self._submodel(numbers), self.ssr - part.ssr
+
+    def _by_groups(self, estimands: Estimands) -> Iterator[tuple[Array, Profile, Submodel, float]]:
+        patterns, inverse = np.unique(self._involved(estimands), axis=0, return_inverse=True)
+        for number, pattern in enumerate(patterns):
+            yield np.flatnonzero(inverse.ravel() == number), *self._reading(pattern)
+
+    def theta_set(self, index: int, level: float) -> list[Interval]:
+        number = next(n for n, block in enumerate(self.blocks) if index in block.group.thetas)
+        group, own = self.groups[number], self.blocks[number].group.thetas.index(index)
+        return group.theta_set(own, level - self.ssr + group.ssr)
+
+    def target_set(self, estimands: Estimands, level: float) -> list[Interval]:
+        ((which, part, submodel, rest),) = self._by_groups(estimands)
+        return part.target_set(estimands.within(submodel, which), level - rest)
+
+    def outer_ends(self, estimands: Estimands, levels: Array) -> Array:
+        ends = np.empty((2, estimands.size))
+        for which, part, submodel, rest in self._by_groups(estimands):
+            ends[:, which] = part.outer_ends(
+                estimands.within(submodel, which), levels[which] - rest
+            )
+        return ends
+
+    def rough_ends(
+        self, estimands: Estimands, levels: Array, anchors: Sequence[tuple[Estimands, Array]]
+    ) -> Array:
+        part, submodel, rest = self._reading(self._involved(estimands).max(axis=0))
+        first, *others = (
+            (some.within(submodel, np.arange(some.size)), heights - rest)
+            for some, heights in [(estimands, levels), *anchors]
+        )
+        return part.rough_ends(*first, others)
+
+    def constrained(
+        self, constraints: Constraints, start: Array | None = None, thorough: bool = True
+    ) -> tuple[Array, Array]:
+        part, submodel, rest = self._reading(self._involved(constraints.estimands).max(axis=0))
+        own = constraints._replace(
+            estimands=constraints.estimands.within(submodel, np.arange(constraints.estimands.size))
+        )
+        ssr, params = part.constrained(own)
+        return ssr + rest, submodel.to_whole(params)
+
+    def fits_within(self, level: float) -> LinearFits:
+        places = [block.group.thetas for block in self.blocks]
+        return self.fits(_one_group_at_a_time(self.theta, places, self.groups, level - self.ssr))
+
+
+def _one_group_at_a_time(
+    theta: Array, places: list[list[int]], groups: list[Profile], rise: float
+) -> Array:
+    """The estimate, and copies of it with one group's thetas spread over that group's region."""
+    found = [theta[None]]
+    for own, group in zip(places, groups):
+        thetas = group.fits_within(group.ssr + rise).theta
+        found.append(np.tile(theta, (min(len(thetas), 200), 1)))
+        found[-1][:, own] = thetas[evenly(len(thetas), 200)]
+    return np.concatenate(found)

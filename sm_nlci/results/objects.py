@@ -1,0 +1,165 @@
+"""Results of inference that can draw or print themselves."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import pandas as pd
+
+from ..display import plots
+from ..display.summaries import curvature_summary
+from ..display.text import Summary
+from ..inference.diagnostics.curvature import CurvatureMeasures
+from ..inference.options import check_alpha, check_choice
+from ..inference.regions.confidence_curve import CurveData
+from ..inference.regions.joint import JointRegion
+from ..inference.requests import choose
+from ..numerics.arrays import Array
+
+
+class ConfidenceRegion:
+    """A joint confidence region. Made by ``results.conf_region``.
+
+    Attributes
+    ----------
+    params : list of str
+    alpha : float
+    method : str
+
+    Examples
+    --------
+    >>> from sm_nlci import SemilinearModel, datasets
+    >>> data = datasets.load("renal_a")
+    >>> res = SemilinearModel.from_formula("y ~ x + hinge(x, theta)", data).fit()
+    >>> region = res.conf_region(["theta", "hinge(x, theta)"], method="clr")
+    >>> region.contains([4, -15]), region.contains([6, -15])
+    (True, False)
+    """
+
+    def __init__(self, region: JointRegion) -> None:
+        self._region = region
+        self.params = [target.label for target in region.targets]
+        self.alpha, self.method = region.alpha, region.method.name
+
+    def contains(self, point: Any) -> bool:
+        """Whether the joint test accepts a point: a value for each target, in order or by name."""
+        return self._region.contains(point)
+
+    __contains__ = contains
+
+    def boundary(self) -> list[Array]:
+        """For two targets, the outline: one closed curve of shape ``(points, 2)`` for each piece.
+
+        Where the region is unbounded, the curve is cut off well beyond the estimate.
+        """
+        return [curve.copy() for curve in self._region.curves]
+
+    def plot(
+        self,
+        ax: Any = None,
+        *,
+        methods: Sequence[str] | None = None,
+        alphas: Sequence[float] | None = None,
+        **style: Any,
+    ) -> Any:
+        """Draw the outline, and return the figure.
+
+        Parameters
+        ----------
+        ax : Axes, optional
+            Regions drawn on the same axes get a colour for each method and a dash for each level.
+        methods, alphas : list, optional
+            Overlay these methods at these levels, in place of the region's own.
+        **style
+            Properties of matplotlib's lines.
+        """
+        own, regions = self._region, []
+        for method in methods or [self.method]:
+            chosen = choose(own.fit, method, own.targets, {})
+            for alpha in map(check_alpha, alphas or [own.alpha]):
+                options = own.options if chosen is own.method else {}
+                is_own = (chosen, alpha) == (own.method, own.alpha)
+                regions.append(
+                    own if is_own else replace(own, method=chosen, alpha=alpha, options=options)
+                )
+        return plots.plot_regions(regions, ax, style)
+
+    def __repr__(self) -> str:
+        return f"<{100 * (1 - self.alpha):g}% {self.method} region for {', '.join(self.params)}>"
+
+
+class ConfidenceCurve:
+    """A target's profile, which shows its set at every level. Made by ``results.confidence_curve``.
+
+    Examples
+    --------
+    >>> from sm_nlci import SemilinearModel, datasets
+    >>> data = datasets.load("bod")
+    >>> res = SemilinearModel.from_expression("y ~ a * (1 - exp(-b * x))", data).fit()
+    >>> curve = res.confidence_curve("b", values=[0.2, 1.0])
+    >>> curve.to_frame().round(2)
+       value    ssr  profile_t  wald_t  confidence
+    0    0.2  56.43      -2.16   -1.63        0.90
+    1    1.0  42.85       1.61    2.31        0.82
+    """
+
+    def __init__(self, data: CurveData) -> None:
+        self._data = data
+
+    def to_frame(self) -> pd.DataFrame:
+        """The columns ``value``, ``ssr``, ``profile_t``, ``wald_t`` and ``confidence``.
+
+        Both t are negative below the estimate. ``wald_t`` is NaN for a threshold, which has no
+        standard error. ``confidence`` is the level of the profile set that ends at the value.
+        """
+        return self._data.frame.copy()
+
+    def plot(self, ax: Any = None, *, kind: str = "curve") -> Any:
+        """Draw Cook and Weisberg's plot, or with ``kind="ssr"`` the sum of squares and its cutoff.
+
+        Returns the figure.
+        """
+        is_curve = check_choice(kind, ("curve", "ssr"), "kind") == "curve"
+        return (plots.plot_curve if is_curve else plots.plot_ssr)(self._data, ax)
+
+    def __repr__(self) -> str:
+        return f"<confidence curve for {self._data.label}, at {len(self._data.frame)} values>"
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Curvature(CurvatureMeasures):
+    """How far a model is from linear at the estimate. Made by ``results.curvature``.
+
+    Attributes
+    ----------
+    parameter_effects, intrinsic : float
+        Bates and Watts' maximum relative curvatures.
+    rms_parameter_effects, rms_intrinsic : float
+        Their root mean squares over all directions.
+    guide : float
+        ``1 / sqrt(F(p, n - p))``. Curvature near or above it spoils the linear approximation.
+    axis_ratios : ndarray
+        The axes of the likelihood region over the radius of the linear one.
+    subset : DataFrame
+        Cook and Goldberg's ``parameter_effects`` and ``intrinsic`` for each parameter alone.
+    subset_guide : float
+        ``1 / (2 sqrt(F(1, n - p)))``.
+
+    Examples
+    --------
+    >>> from sm_nlci import SemilinearModel, datasets
+    >>> data = datasets.load("bod")
+    >>> res = SemilinearModel.from_expression("y ~ a * (1 - exp(-b * x))", data).fit()
+    >>> found = res.curvature()
+    >>> print(f"{found.parameter_effects:.3f} {found.intrinsic:.3f} {found.guide:.3f}")
+    2.172 0.301 0.379
+    """
+
+    def summary(self) -> Summary:
+        """The measures beside their guides, and a verdict in words."""
+        return curvature_summary(self)
+
+    def __repr__(self) -> str:
+        return str(self.summary())

@@ -1,0 +1,307 @@
+"""What statsmodels and the packages built on it expect of any regression's results."""
+
+from __future__ import annotations
+
+import re
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import patsy
+from scipy import special
+from statsmodels.base.model import LikelihoodModelResults
+from statsmodels.stats.contrast import WaldTestResults
+
+from ..exceptions import FormulaError, InferenceWarning, NotApplicableError, warn
+from ..inference.estimates import Estimates
+from ..inference.fitted_model import FitOptions
+from ..inference.targets import replace_names
+from ..numerics.arrays import Array
+from ..profile.cutoffs import f_tail
+
+
+class RegressionResults(LikelihoodModelResults):
+    """The statistics and Wald tests of OLS results, from the estimates alone."""
+
+    model: Any
+
+    def __init__(self, model: Any, estimates: Estimates, options: FitOptions) -> None:
+        self._estimates, self._options = estimates, options
+        self.nobs, count = float(estimates.nobs), len(estimates.params)
+        self.df_resid, self.df_model = self.nobs - count, float(count - estimates.k_constant)
+        self.ssr, self.df_resid_inference = estimates.ssr, estimates.df_inference
+        self.centered_tss, self.uncentered_tss = estimates.centered_tss, estimates.uncentered_tss
+        unscaled = self._marked(estimates.unscaled_covariance)
+        super().__init__(
+            model, estimates.params, unscaled, self.ssr / self.df_resid, use_t=options.use_t
+        )
+        self.k_constant, self.mse_resid = estimates.k_constant, self.scale
+        self.cov_type, self.cov_kwds = options.cov_type, dict(options.cov_kwds)
+        self.norm, self.is_proven = options.norm, estimates.is_proven
+
+    def _marked(self, covariance: Array) -> Array:
+        """NaN for what has no standard error, and infinite variance for what is undetermined."""
+        jumps, loose = self._estimates.jumps, self._estimates.null.any(axis=0)
+        marked = np.where(np.add.outer(jumps | loose, jumps | loose), np.nan, covariance)
+        marked[loose, loose] = np.inf
+        return marked
+
+    @property
+    def llf(self) -> float:
+        return self._estimates.llf
+
+    @property
+    def aic(self) -> float:
+        return -2 * self.llf + 2 * len(self.params)
+
+    @property
+    def bic(self) -> float:
+        return float(-2 * self.llf + np.log(self.nobs) * len(self.params))
+
+    @property
+    def _total(self) -> float:
+        return self.centered_tss if self.k_constant else self.uncentered_tss
+
+    @property
+    def ess(self) -> float:
+        return self._total - self.ssr
+
+    @property
+    def rsquared(self) -> float:
+        """About the mean if the model has a constant, else about zero, as for OLS."""
+        return 1 - self.ssr / self._total if self._total > 1e-28 * self.uncentered_tss else 1.0
+
+    @property
+    def rsquared_adj(self) -> float:
+        return 1 - (self.nobs - self.k_constant) / self.df_resid * (1 - self.rsquared)
+
+    @cached_property
+    def bse(self) -> Array:
+        return np.sqrt(np.abs(np.diag(self.cov_params())))
+
+    @cached_property
+    def tvalues(self) -> Array:
+        return self.params / self.bse
+
+    @cached_property
+    def pvalues(self) -> Array:
+        return f_tail(self.tvalues**2, 1, self.df_resid_inference if self.use_t else np.inf)
+
+    def cov_params(
+        self,
+        r_matrix: Any = None,
+        column: Any = None,
+        scale: Any = None,
+        cov_p: Any = None,
+        other: Any = None,
+    ) -> Array:
+        """The covariance of the estimates, or of the linear combinations in `r_matrix`."""
+        estimates = self._estimates
+        if cov_p is None:
+            cov_p = estimates.covariance if scale is None else scale * estimates.unscaled_covariance
+            if r_matrix is None:
+                cov_p = self._marked(cov_p)
+            else:
+                self._check_testable(np.atleast_2d(r_matrix))
+        return super().cov_params(r_matrix, column, None, cov_p, other)
+
+    def _check_testable(self, matrix: Array) -> None:
+        estimates = self._estimates
+        moved = np.abs(matrix @ estimates.null.T) > 1e-7 * np.abs(matrix) @ np.abs(estimates.null.T)
+        if matrix[:, estimates.jumps].any() or moved.any():
+            what = "that the data do not determine" if moved.any() else "that is a threshold"
+            raise NotApplicableError(
+                f"The hypothesis holds a parameter {what}, which has no standard error. "
+                "Use test_value."
+            )
+
+    def _constraints(self, r_matrix: Any) -> tuple[Array, Array]:
+        names = self.model.exog_names
+        stand_ins = [f"_p{j}" for j in range(len(names))]
+
+        def replaced(item: Any) -> Any:
+            if isinstance(item, dict):
+                return {replaced(key): value for key, value in item.items()}
+            if isinstance(item, list):
+                return [replaced(part) for part in item]
+            is_text = isinstance(item, str)
+            return replace_names(item, names, stand_ins.__getitem__) if is_text else item
+
+        try:
+            found = patsy.DesignInfo(stand_ins).linear_constraint(replaced(r_matrix))
+        except patsy.PatsyError as error:
+            cause = re.sub(r"_p(\d+)", lambda match: names[int(match[1])], error.message)
+            raise FormulaError(
+                f"Cannot read {r_matrix!r}: {cause}. The parameters are {names}."
+            ) from None
+        return found.coefs, found.constants
+
+    def t_test(self, r_matrix: Any, cov_p: Any = None, use_t: bool | None = None) -> Any:
+        """Wald tests of linear hypotheses, one by one. Names may be spaced in any way.
+
+        Examples
+        --------
+        >>> from sm_nlci import SemilinearModel, datasets
+        >>> data = datasets.load("renal_a")
+        >>> res = SemilinearModel.from_formula("y ~ x + hinge(x, theta)", data).fit()
+        >>> res.t_test("x + hinge(x,theta) = 0").effect.round(2)
+        array([-7.81])
+        """
+        return super().t_test(self._constraints(r_matrix), cov_p, use_t)
+
+    def wald_test(
+        self,
+        r_matrix: Any,
+        cov_p: Any = None,
+        invcov: Any = None,
+        use_f: bool | None = None,
+        df_constraints: int | None = None,
+        scalar: bool | None = True,
+    ) -> Any:
+        """A joint Wald test of linear hypotheses. `f_test` is this with ``use_f=True``.
+
+        Examples
+        --------
+        >>> from sm_nlci import SemilinearModel, datasets
+        >>> data = datasets.load("renal_a")
+        >>> res = SemilinearModel.from_formula("y ~ x + hinge(x, theta)", data).fit()
+        >>> round(float(res.f_test("x = 7, theta = 4").pvalue), 2)
+        0.56
+        """
+        matrix, values = self._constraints(r_matrix)
+        if invcov is None:  # statsmodels judges the rank unscaled, and so loses rows in odd units
+            variances = np.diag(self.cov_params(r_matrix=matrix, cov_p=cov_p))
+            errors = np.sqrt(np.abs(variances))[:, None]
+            matrix, values = (part / np.where(errors > 0, errors, 1) for part in (matrix, values))
+        return super().wald_test(
+            (matrix, values), cov_p, invcov, use_f, df_constraints, scalar is not False
+        )
+
+    def wald_test_terms(
+        self,
+        skip_single: bool = False,
+        extra_constraints: Any = None,
+        combine_terms: Any = None,
+        scalar: Any = True,
+    ) -> WaldTestResults:
+        """A Wald test for the coefficients of each term.
+
+        These treat the nonlinear parameters as identified. Whether a term that holds one is
+        needed at all is a question for `test_term`.
+
+        Examples
+        --------
+        >>> from sm_nlci import SemilinearModel, datasets
+        >>> data = datasets.load("renal_a")
+        >>> res = SemilinearModel.from_formula("y ~ x + hinge(x, theta)", data).fit()
+        >>> list(res.wald_test_terms().table.index)
+        ['Intercept', 'x', 'hinge(x, theta)']
+        """
+        spec, unit = self.model._spec, np.eye(len(self.params))
+        terms = spec.coding.terms if spec.coding else list(spec.columns)
+        rows = unit[[spec.names.index(name) for name in spec.columns]]
+        groups = {term: rows[np.equal(terms, term)] for term in terms}
+        tests = [(term, part) for term, part in groups.items() if len(part) > 1 or not skip_single]
+        tests += [(text, rows[[text in term for term in terms]]) for text in combine_terms or ()]
+        tests += extra_constraints or []
+        records = []
+        for _, constraint in tests:
+            test, count = self.wald_test(constraint), len(self._constraints(constraint)[0])
+            records.append([test.statistic, float(test.pvalue), count])
+            records[-1] += [test.df_denom] if self.use_t else []
+        columns = ["statistic", "pvalue", "df_constraint", "df_denom"][: 3 + self.use_t]
+        table = pd.DataFrame(records, [name for name, _ in tests], columns)
+        return WaldTestResults(None, "F" if self.use_t else "chi2", None, table=table)
+
+    def t_test_pairwise(self, *args: Any, **kwargs: Any) -> Any:
+        """Not offered; use `t_test`, or `conf_set` on a difference of coefficients."""
+        raise NotApplicableError(
+            "t_test_pairwise is not offered. Give the differences to t_test or conf_set."
+        )
+
+    def _overall_test(self) -> Any:
+        if self.model._spec.theta_names or self.df_model < 1:
+            raise AttributeError(
+                "This model has no overall F test; for a nonlinear term, use test_term."
+            )
+        rows = np.eye(len(self.params))
+        if self.k_constant:  # all the directions but the one that adds a constant
+            exog = self.model.exog / np.linalg.norm(self.model.exog, axis=0)
+            constant = np.linalg.lstsq(exog, np.ones(len(exog)), rcond=None)[0]
+            lead, constant = (
+                np.abs(constant).argmax(),
+                constant / np.linalg.norm(self.model.exog, axis=0),
+            )
+            rows[:, lead] -= np.where(
+                np.ptp(exog[:, lead]) > 0, constant / constant[lead], rows[lead]
+            )
+            rows = np.delete(rows, lead, axis=0)
+        return self.f_test(rows)
+
+    @property
+    def fvalue(self) -> float:
+        """The overall F statistic, for a model with no nonlinear parameter."""
+        return float(self._overall_test().fvalue)
+
+    @property
+    def f_pvalue(self) -> float:
+        return float(self._overall_test().pvalue)
+
+    def _compared_with(self, restricted: Any) -> float:
+        """The number of restrictions, after checks that the comparison means something."""
+        other_options = getattr(restricted, "_options", FitOptions())
+        if not (self._options.loss.is_quadratic and other_options.loss.is_quadratic):
+            raise NotApplicableError("Models are compared by least squares. Refit with norm=2.")
+        if restricted.nobs != self.nobs or restricted.df_resid <= self.df_resid:
+            raise ValueError("The restricted model must have the same rows and fewer parameters.")
+        spec, other = self.model._spec, getattr(restricted.model, "_spec", None)
+        extra = len(spec.theta_names) - (len(other.theta_names) if other else 0)
+        if extra > 0 and restricted.df_resid - self.df_resid > extra:
+            warn(
+                "A nonlinear parameter exists only under the alternative, so this statistic "
+                "does not have its usual distribution and the p-value is too small. Use test_term.",
+                InferenceWarning,
+            )
+        elif extra > 0 and self._estimates.jumps.any():
+            warn(
+                "A threshold's likelihood ratio is not chi-square. Use test_value.",
+                InferenceWarning,
+            )
+        if {self.cov_type, getattr(restricted, "cov_type", "nonrobust")} != {"nonrobust"}:
+            warn(
+                "This comparison ignores cov_type: it assumes a constant, unknown variance.",
+                InferenceWarning,
+            )
+        return restricted.df_resid - self.df_resid
+
+    def compare_f_test(self, restricted: Any) -> tuple[float, float, float]:
+        """F, its p-value and the number of restrictions, against a nested fit.
+
+        Examples
+        --------
+        >>> from sm_nlci import SemilinearModel, datasets
+        >>> data = datasets.load("renal_a")
+        >>> res = SemilinearModel.from_formula("y ~ x + hinge(x, theta)", data).fit()
+        >>> fixed = SemilinearModel.from_formula("y ~ x + hinge(x, 5)", data)
+        >>> [round(value, 3) for value in res.compare_f_test(fixed.fit())]
+        [12.803, 0.023, 1.0]
+        """
+        count = self._compared_with(restricted)
+        statistic = float((restricted.ssr - self.ssr) / count / self.scale)
+        return statistic, float(f_tail(statistic, count, self.df_resid)), float(count)
+
+    def compare_lr_test(self, restricted: Any) -> tuple[float, float, float]:
+        """The likelihood ratio statistic, its p-value and the number of restrictions.
+
+        Examples
+        --------
+        >>> from sm_nlci import SemilinearModel, datasets
+        >>> data = datasets.load("renal_a")
+        >>> res = SemilinearModel.from_formula("y ~ x + hinge(x, theta)", data).fit()
+        >>> fixed = SemilinearModel.from_formula("y ~ x + hinge(x, 5)", data)
+        >>> round(res.compare_lr_test(fixed.fit())[0], 2)
+        11.48
+        """
+        count, statistic = self._compared_with(restricted), float(2 * (self.llf - restricted.llf))
+        return statistic, float(special.chdtrc(count, max(statistic, 0))), float(count)

@@ -1,0 +1,188 @@
+"""The saved form of models and results: builtin types and NumPy arrays, under a version.
+
+Nothing of pandas, patsy or this package's classes is stored, so that their changes cannot
+break a saved file. A change to this layout raises `FORMAT` and converts the older states.
+"""
+
+from __future__ import annotations
+
+import importlib
+from dataclasses import asdict
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..data.table import Table
+from ..design.assembly import Inputs
+from ..design.limits import Limits
+from ..design.reading import describe_basis
+from ..display.notes import Report
+from ..exceptions import FormulaError
+from ..formula.coding import Coding
+from ..formula.evaluator import Evaluator
+from ..formula.names import find_function
+from ..formula.specification import Specification, split_formula
+from ..formula.terms import TERMS
+from ..inference.estimates import Estimates
+from ..inference.fitted_model import FitOptions
+from ..numerics.arrays import Array
+
+FORMAT = 1
+_TAG = "sm_nlci"
+
+
+def _is_builtin(name: str, value: Any) -> bool:
+    try:
+        return name in TERMS or callable(value) and find_function(name, {}) is value
+    except FormulaError:
+        return False
+
+
+def _pack(value: Any) -> Any:
+    """Replace pandas' objects, wherever they are, by tagged tuples of plain ones."""
+    if isinstance(value, dict):
+        return {key: _pack(item) for key, item in value.items()}
+    if isinstance(value, (list, tuple)):
+        return (list if isinstance(value, list) else tuple)(map(_pack, value))
+    if isinstance(value, ModuleType):
+        return (_TAG, "module", value.__name__)
+    if isinstance(value, pd.Categorical):
+        return (_TAG, "categories", value.codes, _pack(list(value.categories)), value.ordered)
+    if isinstance(value, pd.Interval):
+        return (_TAG, "interval", _pack(value.left), _pack(value.right), value.closed)
+    if isinstance(value, pd.Timestamp):
+        return value.to_pydatetime(warn=False)
+    if isinstance(value, pd.Period):
+        return (_TAG, "period", value.ordinal, value.freqstr)
+    if isinstance(value, pd.RangeIndex):
+        return (_TAG, "range", value.start, value.stop, value.step, value.name)
+    if isinstance(value, pd.MultiIndex):
+        return (_TAG, "levels", [_pack(value.get_level_values(i)) for i in range(value.nlevels)])
+    if isinstance(value, pd.DatetimeIndex) and value.tz is not None:
+        return (_TAG, "zoned", _pack(value.tz_convert(None)), value.tz)
+    if isinstance(value, pd.Index):
+        is_plain = isinstance(value.dtype, np.dtype) and value.dtype != object
+        labels = (
+            value.to_numpy()
+            if is_plain
+            else _pack([None if v is pd.NA or v is pd.NaT else v for v in value])
+        )
+        return (_TAG, "index", labels, value.name)
+    return value
+
+
+_UNPACKERS: dict[str, Any] = {
+    "module": importlib.import_module,
+    "categories": pd.Categorical.from_codes,
+    "interval": pd.Interval,
+    "period": lambda ordinal, freq: pd.Period(ordinal=ordinal, freq=freq),
+    "range": lambda start, stop, step, name: pd.RangeIndex(start, stop, step, name=name),
+    "levels": pd.MultiIndex.from_arrays,
+    "zoned": lambda index, zone: index.tz_localize("UTC").tz_convert(zone),
+    "index": lambda labels, name: pd.Index(labels, name=name, tupleize_cols=False),
+}
+
+
+def _unpack(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _unpack(item) for key, item in value.items()}
+    if (
+        isinstance(value, tuple)
+        and len(value) > 2
+        and isinstance(value[0], str)
+        and value[0] == _TAG
+    ):
+        return _UNPACKERS[value[1]](*map(_unpack, value[2:]))
+    if isinstance(value, (list, tuple)):
+        return (list if isinstance(value, list) else tuple)(map(_unpack, value))
+    return value
+
+
+def _spec_state(spec: Specification) -> dict[str, Any]:
+    scope = spec.evaluator.scope
+    return {
+        "kind": spec.kind,
+        "formula": spec.formula,
+        "parameters": spec.parameters,
+        "columns": list(spec.evaluator.columns),
+        "builtins": [name for name, value in scope.items() if _is_builtin(name, value)],
+        "scope": {name: value for name, value in scope.items() if not _is_builtin(name, value)},
+        "memory": spec.evaluator.memory,
+        "zones": spec.zones,
+        "profiled": spec.profiled,
+        "levels": spec.levels,
+        "coding": spec.coding and vars(spec.coding),
+        "arrays": (spec.response, spec.variables, len(spec.columns) - len(spec.variables))
+        if spec.kind == "basis"
+        else None,
+    }
+
+
+def _read_spec(state: dict[str, Any]) -> Specification:
+    scope = {name: find_function(name, {}) for name in state["builtins"]} | state["scope"]
+    spec = Specification(
+        state["kind"],
+        state["formula"],
+        state["parameters"],
+        Evaluator(scope, state["columns"], state["memory"]),
+        state["zones"],
+        state["profiled"],
+        state["levels"],
+        state["coding"] and Coding(**state["coding"]),
+    )
+    if spec.kind == "basis":
+        describe_basis(spec, *state["arrays"])
+        return spec
+    return spec.interpret(*split_formula(spec.formula, spec.kind))
+
+
+def without_data(spec: Specification) -> Specification:
+    """A copy that holds no rows, as a basis function does."""
+    return _read_spec(_spec_state(spec) | {"scope": {}}) if spec.kind == "basis" else spec
+
+
+def model_state(spec: Specification, inputs: Inputs | None) -> dict[str, Any]:
+    data = inputs and {
+        "table": vars(inputs.table),
+        "limits": vars(inputs.limits),
+        "weights": inputs.weights,
+        "sigma": inputs.sigma,
+        "missing": inputs.missing,
+    }
+    return _pack({"format": FORMAT, "spec": _spec_state(spec), "data": data})
+
+
+def results_state(
+    spec: Specification,
+    inputs: Inputs | None,
+    estimates: Estimates,
+    options: FitOptions,
+    kept: tuple[Report, Array] | None,
+) -> dict[str, Any]:
+    return model_state(spec, inputs) | {
+        "estimates": asdict(estimates),
+        "options": asdict(options),
+        "kept": kept and (asdict(kept[0]), kept[1]),
+    }
+
+
+def read_model(state: dict[str, Any]) -> tuple[Specification, Inputs | None]:
+    if state["format"] > FORMAT:
+        raise ValueError(
+            f"This was saved in format {state['format']}, and this release of sm_nlci reads up "
+            f"to format {FORMAT}. Upgrade sm_nlci."
+        )
+    spec, data = _read_spec(_unpack(state["spec"])), _unpack(state["data"])
+    if data is None:
+        return spec, None
+    table, limits = Table(**data["table"]), Limits(**data["limits"])
+    return spec, Inputs(spec, table, limits, data["weights"], data["sigma"], data["missing"])
+
+
+def read_results(
+    state: dict[str, Any],
+) -> tuple[Estimates, FitOptions, tuple[Report, Array] | None]:
+    kept = state["kept"] and (Report(**state["kept"][0]), state["kept"][1])
+    return Estimates(**state["estimates"]), FitOptions(**state["options"]), kept

@@ -1,0 +1,585 @@
+"""The results of a fit: the statsmodels face of the methods of inference."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from statsmodels.base.wrapper import ResultsWrapper
+
+from ..display import plots
+from ..display.notes import Report, write_report
+from ..display.summaries import Content
+from ..display.text import Summary, Summary2
+from ..exceptions import InferenceWarning, NotApplicableError, SemilinearWarning, warn
+from ..inference import needs, requests
+from ..inference.diagnostics.curvature import measure_curvature
+from ..inference.estimates import Estimates
+from ..inference.existence.term_tests import test_term
+from ..inference.fitted_model import FitOptions, FittedModel
+from ..inference.options import check_alpha, user_call
+from ..inference.outcomes import ConfidenceSet, HypothesisTest
+from ..inference.prediction import bands
+from ..inference.prediction.inverse import inverse_prediction
+from ..inference.prediction.plot_data import plot_data
+from ..inference.prediction.pointwise import Prediction
+from ..inference.prediction.segments import segments
+from ..inference.regions.confidence_curve import trace_curve
+from ..inference.regions.joint import JointRegion
+from ..inference.summary import gather_findings
+from ..inference.targets import MeanAt, read_target
+from ..numerics.arrays import Array
+from .objects import ConfidenceCurve, ConfidenceRegion, Curvature
+from .regression import RegressionResults
+
+
+class SemilinearResults(RegressionResults):
+    """A fitted `SemilinearModel`.
+
+    A *target* is a parameter's name, an expression in those names such as ``"log(2) / b"``, a
+    function of the Series of parameters, or ``mean_at(...)``. A *method* is ``"profile"`` (the
+    default), ``"wald"``, ``"clr"``, ``"clr-exact"``, ``"lack-of-fit"``, ``"bayes"``,
+    ``"jackknife"``, ``"linear-jackknife"`` or ``"bootstrap"``; further keywords go to it.
+
+    Attributes
+    ----------
+    params, bse, tvalues, pvalues : Series
+        A threshold has no standard error, and is NaN in the last three.
+    ssr, scale, rsquared, rsquared_adj, llf, aic, bic, nobs, df_model, df_resid : float
+        As for OLS, with the nonlinear parameters counted.
+    resid, wresid, fittedvalues : Series
+    is_proven : bool
+        Whether the optimum comes from an exhaustive calculation and not from a search.
+
+    Examples
+    --------
+    >>> from sm_nlci import SemilinearModel, datasets
+    >>> data = datasets.load("renal_a")
+    >>> res = SemilinearModel.from_formula("y ~ x + hinge(x, theta)", data).fit()
+    >>> res.params.round(2).to_dict()
+    {'Intercept': 40.5, 'x': 7.45, 'hinge(x, theta)': -15.26, 'theta': 4.16}
+    """
+
+    def __init__(
+        self, model: Any, estimates: Estimates, options: FitOptions, fit: FittedModel | None = None
+    ) -> None:
+        super().__init__(model, estimates, options)
+        # What `remove_data` keeps: the default report, and the default intervals.
+        self._kept: tuple[Report, Array] | None = None
+        if fit is not None:
+            self._fit = fit
+
+    @cached_property
+    def _fit(self) -> FittedModel:
+        return self.model._fit(self._options)
+
+    @cached_property
+    def wresid(self) -> Array:
+        return self._fit.resid.copy()
+
+    @cached_property
+    def resid(self) -> Array:
+        return self._fit.design.whitener.undo(self.wresid)
+
+    @cached_property
+    def fittedvalues(self) -> Array:
+        return np.array(self._fit.design.fitted(self._fit.params))
+
+    def _kept_for(self, alpha: float, method: str | None) -> tuple[Report, Array] | None:
+        kept = self._kept
+        return (
+            kept if kept and alpha == kept[0].alpha and method in (None, kept[0].method) else None
+        )
+
+    def mean_at(self, point: Mapping[str, Any]) -> MeanAt:
+        """The mean response at one point, as a target.
+
+        Parameters
+        ----------
+        point : mapping
+            One value for each variable of the formula.
+
+        Examples
+        --------
+        >>> from sm_nlci import SemilinearModel, datasets
+        >>> data = datasets.load("renal_a")
+        >>> res = SemilinearModel.from_formula("y ~ x + hinge(x, theta)", data).fit()
+        >>> res.conf_set(res.mean_at({"x": 4}))
+        <95% profile set for mean at x = 4: [64.715, 75.558]>
+        """
+        if not hasattr(point, "items") or any(np.size(value) != 1 for _, value in point.items()):
+            raise ValueError(
+                "mean_at takes one point, such as {'x': 3}. For several, use get_prediction."
+            )
+        target = MeanAt(
+            {name: list(value)[0] if np.ndim(value) else value for name, value in point.items()}
+        )
+        user_call(read_target)(self._fit, target)
+        return target
+
+    def conf_int(
+        self, alpha: float = 0.05, method: str | None = None, **options: Any
+    ) -> pd.DataFrame:
+        """The outer ends of each parameter's confidence set, in the columns 0 and 1.
+
+        Only the parameters that the method applies to have a row.
+
+        Examples
+        --------
+        >>> from sm_nlci import SemilinearModel, datasets
+        >>> data = datasets.load("renal_a")
+        >>> res = SemilinearModel.from_formula("y ~ x + hinge(x, theta)", data).fit()
+        >>> res.conf_int(method="clr").round(3)
+                   0      1
+        theta  3.412  4.825
+        """
+        if kept := self._kept_for(alpha, method):
+            return pd.DataFrame(kept[1], index=self.model.exog_names, copy=True)
+        table, missing = requests.conf_int(self._fit, alpha, method, **options)
+        for reason in missing:
+            warn(f"A row of the intervals is not available. {reason}", InferenceWarning)
+        return table.copy()
+
+    def conf_set(
+        self, target: Any, alpha: float = 0.05, method: str | None = None, **options: Any
+    ) -> ConfidenceSet:
+        """One target's confidence set, as it is: in pieces, cut by a bound, or unbounded.
+
+        Examples
+        --------
+        >>> from sm_nlci import SemilinearModel, datasets, hinge
+        >>> data = datasets.load("renal_a")
+        >>> res = SemilinearModel.from_formula("y ~ x + hinge(x, theta)", data).fit()
+        >>> res.conf_set("x + hinge(x, theta)")
+        <95% profile set for x + hinge(x, theta): [-10.795, -5.3311]>
+        """
+        return requests.conf_set(self._fit, target, alpha, method, **options)
+
+    def compare_intervals(
+        self,
+        target: Any,
+        alpha: float = 0.05,
+        methods: Sequence[str] | None = None,
+        *,
+        conditional_level: bool = False,
+        **options: Any,
+    ) -> pd.DataFrame:
+        """One target's set by several methods: ``lower``, ``upper``, ``length`` and ``pieces``.
+
+        Parameters
+        ----------
+        methods : list of str, optional
+            By default all that apply; at a kink, not the jackknives.
+        conditional_level : bool
+            For the only nonlinear parameter, add ``level_lower`` and ``level_upper``: the level
+            at which the conditional test would put an end of its own set there.
+
+        Examples
+        --------
+        >>> from sm_nlci import SemilinearModel, datasets
+        >>> data = datasets.load("renal_a")
+        >>> res = SemilinearModel.from_formula("y ~ x + hinge(x, theta)", data).fit()
+        >>> res.compare_intervals("theta", methods=["profile", "wald"]).round(2)
+                 lower  upper  length  pieces
+        method
+        profile   3.50    4.8    1.30       1
+        wald      3.52    4.8    1.28       1
+        """
+        return requests.compare_intervals(
+            self._fit, target, alpha, methods, conditional_level, **options
+        )
+
+    def test_value(
+        self, target: Any, value: Any, method: str | None = None, **options: Any
+    ) -> HypothesisTest:
+        """Test that a target has a value, or that a list of targets have a list of values.
+
+        The statistic is an F ratio, except that it is Hansen's likelihood ratio for a threshold
+        by ``"profile"``, and the posterior mass below the value by ``"bayes"``.
+
+        Examples
+        --------
+        >>> from sm_nlci import SemilinearModel, datasets
+        >>> data = datasets.load("bod")
+        >>> res = SemilinearModel.from_expression("y ~ a * (1 - exp(-b * x))", data).fit()
+        >>> round(res.test_value(["a", "b"], [20, 0.3]).pvalue, 3)
+        0.133
+        """
+        return requests.test_value(self._fit, target, value, method, **options)
+
+    def test_term(self, param: str, method: str = "davies", **options: Any) -> HypothesisTest:
+        """Test whether the terms that hold a nonlinear parameter are needed at all.
+
+        Parameters
+        ----------
+        param : str
+            The nonlinear parameter.
+        method : {"davies", "exact", "bootstrap"}
+            Davies' bound, simulation under normal errors, or the wild bootstrap. The statistic
+            is the greatest ``|t|`` over the parameter; for several columns, the root of the
+            greatest F. Terms that hold several parameters are fitted on a fixed design of
+            their values, which keeps the level but may fall short of the best fit.
+
+        Examples
+        --------
+        >>> from sm_nlci import SemilinearModel, datasets
+        >>> data = datasets.load("renal_a")
+        >>> res = SemilinearModel.from_formula("y ~ x + hinge(x, theta)", data).fit()
+        >>> round(res.test_term("theta").pvalue, 4)
+        0.0012
+        """
+        return test_term(self._fit, param, method, **options)
+
+    def conf_region(
+        self, params: Sequence[Any], alpha: float = 0.05, method: str | None = None, **options: Any
+    ) -> ConfidenceRegion:
+        """The joint confidence region of a list of targets.
+
+        Examples
+        --------
+        >>> from sm_nlci import SemilinearModel, datasets
+        >>> data = datasets.load("bod")
+        >>> res = SemilinearModel.from_expression("y ~ a * (1 - exp(-b * x))", data).fit()
+        >>> res.conf_region(["a", "b"]).contains([20, 0.5])
+        True
+        """
+        targets = user_call(requests.read_targets)(self._fit, params)
+        chosen = user_call(requests.choose)(self._fit, method, targets, options)
+        return ConfidenceRegion(
+            JointRegion(self._fit, targets, check_alpha(alpha), chosen, options)
+        )
+
+    def confidence_curve(
+        self, target: Any, alpha: float = 0.05, *, values: Any = None, points: int = 101
+    ) -> ConfidenceCurve:
+        """A target's profile, at `values` or at about `points` that reach past its set.
+
+        Examples
+        --------
+        >>> from sm_nlci import SemilinearModel, datasets
+        >>> data = datasets.load("bod")
+        >>> res = SemilinearModel.from_expression("y ~ a * (1 - exp(-b * x))", data).fit()
+        >>> figure = res.confidence_curve("log(2) / b").plot()
+        """
+        return ConfidenceCurve(trace_curve(self._fit, target, alpha, values, points))
+
+    def curvature(
+        self, alpha: float = 0.05, transform: Mapping[str, Any] | None = None
+    ) -> Curvature:
+        """How far the model is from linear at the estimate.
+
+        Parameters
+        ----------
+        transform : mapping, optional
+            New parameters' names and their targets, as many as the model has parameters.
+
+        Examples
+        --------
+        >>> from sm_nlci import SemilinearModel, datasets
+        >>> data = datasets.load("bod")
+        >>> res = SemilinearModel.from_expression("y ~ a * (1 - exp(-b * x))", data).fit()
+        >>> round(res.curvature(transform={"slope": "a * b", "b": "b"}).intrinsic, 3)
+        0.301
+        """
+        return Curvature(**vars(measure_curvature(self._fit, alpha, transform)))
+
+    def predict(self, exog: Any = None, transform: bool = True) -> pd.Series:
+        """The fitted mean at new rows, with their index; NaN where a value is missing.
+
+        Examples
+        --------
+        >>> from sm_nlci import SemilinearModel, datasets
+        >>> data = datasets.load("renal_a")
+        >>> res = SemilinearModel.from_formula("y ~ x + hinge(x, theta)", data).fit()
+        >>> res.predict({"x": [2, 6]}).round(2).tolist()
+        [55.4, 57.18]
+        """
+        if not transform:
+            raise NotApplicableError(
+                "`exog` must hold the formula's variables; transform=False is not offered."
+            )
+        return self.model._predict(self.params, exog, vars(self).get("_fit"))
+
+    def get_prediction(
+        self, exog: Any = None, method: str | None = None, *, weights: Any = None
+    ) -> Prediction:
+        """Pointwise intervals for the mean, and for a new observation, on each row.
+
+        Parameters
+        ----------
+        exog : frame, optional
+            New rows; by default those of the fit.
+        method : {"profile", "delta"}
+        weights : array_like, number or column name, optional
+            Of the new observations. By default 1, or for the fitted rows their own.
+
+        Examples
+        --------
+        >>> from sm_nlci import SemilinearModel, datasets
+        >>> data = datasets.load("renal_a")
+        >>> res = SemilinearModel.from_formula("y ~ x + hinge(x, theta)", data).fit()
+        >>> res.get_prediction({"x": [4]}).summary_frame().round(1).iloc[0].tolist()
+        [70.3, 2.0, 64.7, 75.6, 61.6, 78.9]
+        """
+        return Prediction(self._fit, exog, method, weights)
+
+    def conf_band(
+        self,
+        exog: Any = None,
+        alpha: float = 0.05,
+        method: str | None = None,
+        *,
+        over: Any = None,
+        side: str = "both",
+        power: float = 2,
+        center: Any = None,
+        spread: float | None = None,
+    ) -> pd.DataFrame:
+        """A band that holds the whole curve: ``mean``, ``lower`` and ``upper`` on each row.
+
+        Parameters
+        ----------
+        exog : frame, optional
+            Rows that vary in one variable. By default the fitted rows within `over`, with
+            other variables at their means or commonest levels.
+        method : {"bowden", "tube", "scheffe"}
+            By default Bowden's exact band for a straight line, else the tube band.
+        over : pair, optional
+            The interval on which the band holds; by default the range of the data and `exog`.
+        side : {"both", "upper", "lower"}
+            The limit that is left out is infinite.
+        power, center, spread
+            Bowden's shape. `center` may be ``"narrowest"``. The defaults give Working and
+            Hotelling's.
+
+        Returns
+        -------
+        DataFrame
+            With ``attrs["critical_value"]``.
+
+        Examples
+        --------
+        >>> from sm_nlci import SemilinearModel, datasets
+        >>> data = datasets.load("bod")
+        >>> res = SemilinearModel.from_expression("y ~ a * (1 - exp(-b * x))", data).fit()
+        >>> round(res.conf_band({"x": [2, 4]}).attrs["critical_value"], 2)
+        3.73
+        """
+        return bands.band(
+            self._fit, exog, alpha, method, over, side, power=power, center=center, spread=spread
+        )
+
+    def inverse_prediction(
+        self,
+        y: float,
+        along: str | None = None,
+        alpha: float = 0.05,
+        at: Mapping[str, Any] | None = None,
+        *,
+        new_observation: bool = False,
+        weight: float = 1.0,
+        over: Any = None,
+    ) -> ConfidenceSet:
+        """The set of x at which the mean is `y`: those whose pointwise interval holds it.
+
+        Parameters
+        ----------
+        along : str
+            The variable to solve for.
+        at : mapping, optional
+            The other variables; by default their means or commonest levels.
+        new_observation : bool
+            Whether `y` is an observation, of this `weight`, and not a mean.
+        over : pair, optional
+            Where to look; by default wherever the model is defined.
+
+        Examples
+        --------
+        >>> from sm_nlci import SemilinearModel, datasets
+        >>> data = datasets.load("renal_a")
+        >>> res = SemilinearModel.from_formula("y ~ x + hinge(x, theta)", data).fit()
+        >>> res.inverse_prediction(55, "x")
+        <95% profile set for x at y = 55: [1.2846, 2.3962] U [5.8395, 6.7143]>
+        """
+        return inverse_prediction(
+            self._fit, y, along, alpha, at, weight if new_observation else None, over
+        )
+
+    def segments(self, along: str | None = None, alpha: float = 0.05) -> pd.DataFrame:
+        """Each straight stretch's range and slope, with an interval that allows for the breaks.
+
+        Groups with lines of their own get rows of their own, and a column that names them. So do
+        the regimes of a threshold in a variable other than `along`.
+
+        Examples
+        --------
+        >>> from sm_nlci import SemilinearModel, datasets
+        >>> data = datasets.load("renal_a")
+        >>> res = SemilinearModel.from_formula("y ~ x + hinge(x, theta)", data).fit()
+        >>> res.segments().round(2)
+           start   end  slope  slope_lower  slope_upper
+        0   1.00  4.16   7.45         4.46        11.49
+        1   4.16  8.00  -7.81       -10.80        -5.33
+        """
+        return segments(self._fit, along, alpha)
+
+    def plot(
+        self,
+        ax: Any = None,
+        *,
+        along: str | None = None,
+        alpha: float = 0.05,
+        band: bool = True,
+        method: str | None = None,
+    ) -> Any:
+        """Draw the data, the curve, its bands and each break's set, and return the figure.
+
+        With covariates the points are partial residuals.
+
+        Parameters
+        ----------
+        ax : Axes, optional
+        along : str, optional
+            The variable on the horizontal axis; by default that of the nonlinear terms.
+        band : bool
+            Whether to draw the simultaneous band as well as the pointwise one.
+        method : {"profile", "delta"}
+            For the pointwise band. With ``band=False``, ``"delta"`` is quick for any model.
+
+        Examples
+        --------
+        >>> from sm_nlci import SemilinearModel, datasets
+        >>> data = datasets.load("renal_a")
+        >>> res = SemilinearModel.from_formula("y ~ x + hinge(x, theta)", data).fit()
+        >>> figure = res.plot()
+        """
+        return plots.plot_fit(plot_data(self._fit, along, alpha, band, method), ax)
+
+    def _report(self, alpha: float, method: str | None, options: dict[str, Any]) -> Report:
+        return write_report(self._fit, gather_findings(self._fit, alpha, method, **options))
+
+    def _content(self, alpha: float, method: str | None, options: dict[str, Any]) -> Content:
+        kept = self._kept_for(alpha, method)
+        found = kept[0] if kept else self._report(alpha, method, options)
+        return Content.of(self, found)
+
+    def summary(self, alpha: float = 0.05, method: str | None = None, **options: Any) -> Summary:
+        """The estimates with their intervals, the test for each break, and notes.
+
+        Examples
+        --------
+        >>> from sm_nlci import SemilinearModel, datasets
+        >>> data = datasets.load("renal_a")
+        >>> res = SemilinearModel.from_formula("y ~ x + hinge(x, theta)", data).fit()
+        >>> "Test for a break (theta)" in str(res.summary())
+        True
+        """
+        return self._content(alpha, method, options).summary()
+
+    def summary2(
+        self,
+        alpha: float = 0.05,
+        method: str | None = None,
+        float_format: str = "%.4f",
+        **options: Any,
+    ) -> Summary2:
+        """The same, with data frames as its ``tables``.
+
+        Examples
+        --------
+        >>> from sm_nlci import SemilinearModel, datasets
+        >>> data = datasets.load("renal_a")
+        >>> res = SemilinearModel.from_formula("y ~ x + hinge(x, theta)", data).fit()
+        >>> res.summary2().tables[1].shape
+        (3, 6)
+        """
+        return self._content(alpha, method, options).summary2(float_format)
+
+    def get_robustcov_results(
+        self, cov_type: str = "HC1", use_t: bool | None = None, **kwds: Any
+    ) -> Any:
+        """The same fit with another covariance; `kwds` are its ``cov_kwds``.
+
+        Examples
+        --------
+        >>> from sm_nlci import SemilinearModel, datasets
+        >>> data = datasets.load("renal_a")
+        >>> res = SemilinearModel.from_formula("y ~ x + hinge(x, theta)", data).fit()
+        >>> res.get_robustcov_results("HC0").cov_type
+        'HC0'
+        """
+        return self.model.fit(
+            cov_type, kwds, self.use_t if use_t is None else use_t, norm=self.norm
+        )
+
+    @user_call
+    def get_influence(self) -> Any:
+        """statsmodels' `OLSInfluence`, for the tangent plane and the whitened residuals.
+
+        Examples
+        --------
+        >>> from sm_nlci import SemilinearModel, datasets
+        >>> data = datasets.load("bod")
+        >>> res = SemilinearModel.from_expression("y ~ a * (1 - exp(-b * x))", data).fit()
+        >>> round(float(res.get_influence().hat_matrix_diag.sum()), 6)
+        2.0
+        """
+        from ..inference.diagnostics.influence import (
+            TangentInfluence,  # slow to import, and seldom used
+        )
+
+        if (reason := needs.quadratic_loss(self._fit)) is not None:
+            raise NotApplicableError(f"Influence does not apply: {reason}.")
+        return TangentInfluence(self._fit)
+
+    def remove_data(self) -> None:
+        """Drop the rows. The estimates, `predict`, and `summary` and `conf_int` at 95% remain.
+
+        Examples
+        --------
+        >>> from sm_nlci import SemilinearModel, datasets
+        >>> data = datasets.load("renal_a")
+        >>> res = SemilinearModel.from_formula("y ~ x + hinge(x, theta)", data).fit()
+        >>> res.remove_data()
+        >>> res.conf_int().shape
+        (4, 2)
+        """
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", SemilinearWarning)
+            self._kept = self._kept or (
+                self._report(0.05, None, {}),
+                self.conf_int().to_numpy(),
+            )
+        self.model = self.model._without_data()
+        self.cov_kwds.pop("groups", None)
+        self._options = FitOptions(self.cov_type, self.cov_kwds, self.use_t, self.norm)
+        for name in ("_fit", "resid", "wresid", "fittedvalues"):
+            self.__dict__.pop(name, None)
+
+    def __reduce__(self) -> Any:
+        return self.model._reduce_results(self)
+
+
+class SemilinearResultsWrapper(ResultsWrapper):
+    """Labels the arrays of `SemilinearResults` with the names of parameters and rows."""
+
+    __module__ = "sm_nlci.results"  # saved files name it so
+    _wrap_attrs = {
+        **dict.fromkeys(["params", "bse", "tvalues", "pvalues"], "columns"),
+        **dict.fromkeys(["resid", "wresid", "fittedvalues"], "rows"),
+        "normalized_cov_params": "cov",
+    }
+
+    def cov_params(
+        self, r_matrix: Any = None, column: Any = None, *args: Any, **kwargs: Any
+    ) -> Any:
+        """The covariance of the estimates, or of the linear combinations in `r_matrix`."""
+        found = self._results.cov_params(r_matrix, column, *args, **kwargs)
+        return self.model.data.attach_cov(found) if r_matrix is None and column is None else found
+
+    def __reduce__(self) -> Any:
+        return SemilinearResultsWrapper, (self._results,)
