@@ -6,48 +6,30 @@ import inspect
 import numbers
 from collections import ChainMap
 from collections.abc import Callable, Mapping
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from statsmodels.base.data import PandasData
-from statsmodels.base.model import LikelihoodModel
 
 from .data.table import as_frame
-from .design.assembly import Inputs, Setup, set_up
+from .design.assembly import Inputs, set_up
 from .design.coordinates import centre
 from .design.limits import Limits
 from .design.new_rows import read_rows, rows_of
-from .design.reading import read_arrays, read_formula
+from .design.reading import read_arrays, read_formula, with_spelling_hints
 from .display.notes import fit_warnings
-from .exceptions import FitWarning, NotApplicableError, warn
+from .exceptions import FitWarning, warn
 from .formula.specification import Specification
 from .inference.covariance import read_covariance
 from .inference.diagnostics.checks import check_fit
-from .inference.estimates import constant_count, estimates_of
+from .inference.estimates import estimates_of
 from .inference.fitted_model import FitOptions, FittedModel
 from .inference.options import user_call
-from .inner.losses import SquaredLoss
 from .inner.lp import loss_for
+from .model_base import RegressionModel
 from .numerics.arrays import Array
-from .profile.base import Profile
-from .profile.solver import solve
 from .results import saving
 from .results.semilinear import SemilinearResults, SemilinearResultsWrapper
-
-
-class _Data(PandasData):
-    frame: pd.DataFrame | None = None
-
-    @property
-    def design_info(self) -> Any:
-        raise AttributeError(
-            "A semilinear model has no fixed design matrix. For an analysis of variance, give "
-            "anova_lm two nested fits, or use wald_test_terms and test_term."
-        )
-
-    model_spec = design_info
 
 
 def _calling_scope(eval_env: Any) -> Mapping[str, Any]:
@@ -60,7 +42,7 @@ def _calling_scope(eval_env: Any) -> Mapping[str, Any]:
     return ChainMap(frame.f_locals, frame.f_globals) if frame and int(eval_env) >= 0 else {}
 
 
-class SemilinearModel(LikelihoodModel):
+class SemilinearModel(RegressionModel):
     """A regression that is linear in its coefficients, and nonlinear in a few other parameters.
 
     Most models are made by `from_formula` or `from_expression`. This constructor takes arrays.
@@ -73,7 +55,7 @@ class SemilinearModel(LikelihoodModel):
         The columns that hold no nonlinear parameter. No constant is added.
     basis : callable
         ``basis(**theta)`` returns the other columns, with shape ``(n,)`` or ``(n, k)``.
-    bounds, start, weights, sigma, missing
+    bounds, start, fixed, weights, sigma, missing
         As for `from_formula`.
 
     Examples
@@ -94,11 +76,12 @@ class SemilinearModel(LikelihoodModel):
         basis: Callable[..., Any],
         bounds: Mapping[str, Any] | None = None,
         start: Mapping[str, Any] | None = None,
+        fixed: Mapping[str, Any] | None = None,
         weights: Any = None,
         sigma: Any = None,
         missing: str = "drop",
     ) -> None:
-        limits = Limits.checked(bounds, start, None, None)
+        limits = Limits.checked(bounds, start, None, None, fixed)
         inputs = read_arrays(endog, exog, basis, limits, weights, sigma, missing)
         self._attach(inputs.spec, inputs)
 
@@ -111,6 +94,7 @@ class SemilinearModel(LikelihoodModel):
         *,
         bounds: Mapping[str, Any] | None = None,
         start: Mapping[str, Any] | None = None,
+        fixed: Mapping[str, Any] | None = None,
         weights: Any = None,
         sigma: Any = None,
         trim: float | None = None,
@@ -133,6 +117,8 @@ class SemilinearModel(LikelihoodModel):
             ``{"theta": (low, high)}``; either end may be None.
         start : mapping, optional
             Hints, never needed. Where minima tie, the one nearest to them is taken.
+        fixed : mapping, optional
+            Known values of parameters or coefficients. They are neither counted nor listed.
         weights : array_like, Series or column name, optional
             Inverse relative variances, as in `WLS`.
         sigma : array_like, optional
@@ -151,12 +137,13 @@ class SemilinearModel(LikelihoodModel):
         >>> round(float(res.params["theta"]), 3)
         6.494
         """
-        limits, frame = Limits.checked(bounds, start, trim, min_obs), as_frame(data)
-        scope = _calling_scope(eval_env)
-        inputs = read_formula(
-            "formula", formula, frame, subset, scope, limits, weights, sigma, missing
+        limits, scope = (
+            Limits.checked(bounds, start, trim, min_obs, fixed),
+            _calling_scope(eval_env),
         )
-        return cls._from_inputs(inputs.spec, inputs, frame)
+        return cls._from_text(
+            "formula", formula, as_frame(data), subset, scope, limits, weights, sigma, missing
+        )
 
     @classmethod
     def from_expression(
@@ -167,6 +154,7 @@ class SemilinearModel(LikelihoodModel):
         *,
         bounds: Mapping[str, Any] | None = None,
         start: Mapping[str, Any] | None = None,
+        fixed: Mapping[str, Any] | None = None,
         weights: Any = None,
         sigma: Any = None,
         trim: float | None = None,
@@ -187,12 +175,22 @@ class SemilinearModel(LikelihoodModel):
         >>> res.params.round(3).to_dict()
         {'a': 19.143, 'b': 0.531}
         """
-        limits, frame = Limits.checked(bounds, start, trim, min_obs), as_frame(data)
-        scope = _calling_scope(eval_env)
-        inputs = read_formula(
-            "expression", formula, frame, subset, scope, limits, weights, sigma, missing
+        limits, scope = (
+            Limits.checked(bounds, start, trim, min_obs, fixed),
+            _calling_scope(eval_env),
         )
-        return cls._from_inputs(inputs.spec, inputs, frame)
+        return cls._from_text(
+            "expression", formula, as_frame(data), subset, scope, limits, weights, sigma, missing
+        )
+
+    @classmethod
+    @user_call
+    def _from_text(
+        cls, kind: str, formula: str, frame: pd.DataFrame, *rest: Any
+    ) -> SemilinearModel:
+        with with_spelling_hints(formula, frame):
+            inputs = read_formula(kind, formula, frame, *rest)
+            return cls._from_inputs(inputs.spec, inputs, frame)
 
     @classmethod
     def _from_inputs(
@@ -217,36 +215,9 @@ class SemilinearModel(LikelihoodModel):
         self.formula, self.nobs = spec.formula or None, float(len(endog))
         self.data.frame = inputs.table.frame() if frame is None and inputs else frame
         self.data.xnames = self.data.param_names = list(spec.names)
-
-    def _handle_data(
-        self, endog: Any, exog: Any, missing: str, hasconst: Any, **kwargs: Any
-    ) -> _Data:
-        return _Data(endog, exog, missing, hasconst)
-
-    @cached_property
-    def _setup(self) -> Setup:
-        raise NotApplicableError(
-            "This needs the data, which remove_data has dropped. Fit the model again."
-        )
-
-    @cached_property
-    @user_call
-    def _profile(self) -> Profile:
-        return solve(self._setup.design, self._spec.working_names)
-
-    @cached_property
-    def exog(self) -> Array | None:
-        """The linear coefficients' columns at the least-squares estimates."""
-        if self._inputs is None:
-            return None
-        design, coordinates = self._setup.design, self._setup.coordinates
-        rows = [coordinates.names.index(name) for name in self._spec.columns]
-        columns = design.raw(design.mean.columns, self._profile.theta)
-        return np.linalg.solve(coordinates.matrix[rows, : design.n_linear].T, columns).T
-
-    @cached_property
-    def k_constant(self) -> int:
-        return 0 if self._inputs is None else constant_count(self._profile)
+        if spec.formula:
+            self.data.formula = spec.formula
+        self._own_attributes = {*vars(self), *dir(SemilinearModel), "_own_attributes"}
 
     @user_call
     def _fit(self, options: FitOptions) -> FittedModel:
@@ -298,18 +269,8 @@ class SemilinearModel(LikelihoodModel):
         fit = self._fit(options := FitOptions(cov_type, kwds, use_t, float(norm)))
         for message in fit_warnings(fit, check_fit(fit)):
             warn(message, FitWarning)
-        return SemilinearResultsWrapper(SemilinearResults(self, estimates_of(fit), options, fit))
-
-    def _vector(self, params: Any) -> Array:
-        names = self._spec.names
-        if isinstance(params, (Mapping, pd.Series)) and all(name in params for name in names):
-            params = [params[name] for name in names]
-        if isinstance(params, Mapping) or np.shape(params) != (len(names),):
-            raise ValueError(f"`params` must hold one value for each of {names}.")
-        return np.asarray(params, dtype=float)
-
-    def _working(self, params: Any) -> Array:
-        return self._setup.coordinates.to_working(self._vector(params))
+        model = self._bound_to(loss, fit.optimum)
+        return SemilinearResultsWrapper(SemilinearResults(model, estimates_of(fit), options, fit))
 
     @user_call
     def _predict(self, params: Any, exog: Any, fit: FittedModel | None = None) -> pd.Series:
@@ -335,84 +296,38 @@ class SemilinearModel(LikelihoodModel):
         """
         return self._predict(self._vector(params), exog).to_numpy(copy=True)
 
-    @user_call
-    def loglike(self, params: Any) -> float:
-        """The normal log-likelihood, with the variance at its best value, as for OLS.
-
-        Examples
-        --------
-        >>> from sm_nlci import SemilinearModel, datasets
-        >>> data = datasets.load("bod")
-        >>> res = SemilinearModel.from_expression("y ~ a * (1 - exp(-b * x))", data).fit()
-        >>> round(res.model.loglike(res.params), 3)
-        -12.912
-        """
-        design = self._setup.design
-        return (
-            SquaredLoss().log_likelihood(design.residuals(self._working(params)), 1e-300)
-            + design.whitener.log_determinant
-        )
-
-    @user_call
-    def score(self, params: Any) -> Array:
-        """The gradient of `loglike`; at a kink, the one from the right.
-
-        Examples
-        --------
-        >>> from sm_nlci import SemilinearModel, datasets
-        >>> data = datasets.load("bod")
-        >>> res = SemilinearModel.from_expression("y ~ a * (1 - exp(-b * x))", data).fit()
-        >>> res.model.score([20, 0.5]).round(2)
-        array([-0.42, -3.95])
-        """
-        design, working = self._setup.design, self._working(params)
-        resid = design.residuals(working)
-        gradient = design.nobs / (resid @ resid) * (design.jacobian(working) @ resid)
-        return np.linalg.solve(self._setup.coordinates.matrix.T, gradient)
-
-    @user_call
-    def hessian(self, params: Any) -> Array:
-        """The second derivatives of `loglike`.
-
-        Examples
-        --------
-        >>> from sm_nlci import SemilinearModel, datasets
-        >>> data = datasets.load("bod")
-        >>> res = SemilinearModel.from_expression("y ~ a * (1 - exp(-b * x))", data).fit()
-        >>> res.model.hessian(res.params).round(1)
-        array([[  -0.9,   -9.3],
-               [  -9.3, -132.8]])
-        """
-        design, working = self._setup.design, self._working(params)
-        resid, jacobian = design.residuals(working), design.jacobian(working)
-        ssr, pull = resid @ resid, jacobian @ resid
-        bend = design.second_derivatives(working) @ resid - jacobian @ jacobian.T
-        inverse = np.linalg.inv(self._setup.coordinates.matrix)
-        return inverse.T @ (design.nobs / ssr * (bend + 2 * np.outer(pull, pull) / ssr)) @ inverse
-
-    def information(self, params: Any) -> Array:
-        """The observed information: minus `hessian`."""
-        return -self.hessian(params)
-
     def _without_data(self) -> SemilinearModel:
         return self._from_inputs(saving.without_data(self._spec), None)
 
+    def _subclass(self) -> tuple[Any, ...]:
+        """For a subclass, the further arguments of the loaders: it, and the attributes it added."""
+        if type(self) is SemilinearModel:
+            return ()
+        return type(self), {k: v for k, v in vars(self).items() if k not in self._own_attributes}
+
     def _reduce_results(self, results: SemilinearResults) -> Any:
         parts = (results._estimates, results._options, results._kept)
-        return _load_results, (saving.results_state(self._spec, self._inputs, *parts),)
+        state = saving.results_state(self._spec, self._inputs, *parts)
+        return _load_results, (state, *self._subclass())
 
     def __reduce__(self) -> Any:
-        return _load_model, (saving.model_state(self._spec, self._inputs),)
+        return _load_model, (saving.model_state(self._spec, self._inputs), *self._subclass())
 
 
 # Saved files name these two functions, so they keep their names and their module.
-def _load_model(state: dict[str, Any]) -> SemilinearModel:
-    return SemilinearModel._from_inputs(*saving.read_model(state))
+def _load_model(
+    state: dict[str, Any],
+    cls: type[SemilinearModel] = SemilinearModel,
+    attributes: Mapping[str, Any] | None = None,
+) -> SemilinearModel:
+    model = cls._from_inputs(*saving.read_model(state))
+    model.__dict__.update(attributes or {})
+    return model
 
 
-def _load_results(state: dict[str, Any]) -> SemilinearResults:
-    model = _load_model(state)
+def _load_results(state: dict[str, Any], *subclass: Any) -> SemilinearResults:
+    model = _load_model(state, *subclass)
     estimates, options, kept = saving.read_results(state)
-    results = SemilinearResults(model, estimates, options)
+    results = SemilinearResults(model._bound_to(options.loss), estimates, options)
     results._kept = kept
     return results

@@ -14,7 +14,17 @@ PACKAGE = ROOT / "sm_nlci"
 ORDER = {
     (): [
         *("exceptions", "numerics", "data", "formula", "design", "inner", "optimize", "profile"),
-        *("inference", "display", "datasets", "results", "model", "selection", "coverage", "*"),
+        *(
+            "inference",
+            "display",
+            "datasets",
+            "results",
+            "model_base",
+            "model",
+            "selection",
+            "coverage",
+            "*",
+        ),
     ],
     ("inference",): [
         *("*", "simulation", "existence", "methods", "requests"),

@@ -3,15 +3,22 @@
 from __future__ import annotations
 
 import datetime
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from ..exceptions import DataError
 from ..numerics.arrays import Array
 
 _DATE_TYPES = (datetime.date, np.datetime64, pd.Period)
 _SECONDS_A_DAY = 86_400
+# Rounding may move a stamp by this share of their range, and merge this share of them. Neither can
+# happen if the range has this many floats for each stamp.
+_ROUNDING, _MERGED, _PLAINLY_RESOLVED = 1e-4, 0.01, 1e4
+# Numbers from 1500 to 2500 look like years. As days they would be dates from 1974 to 1976.
+_A_YEAR, _YEARS_AROUND = 2000, 500
 
 
 def is_date(value: Any) -> bool:
@@ -36,11 +43,39 @@ def column_to_days(column: pd.Series, zone: str = "") -> tuple[Array, str]:
 
 
 def _zone_name(zone: datetime.tzinfo) -> str:
-    try:
-        pd.Timestamp(0, tz=str(zone))
-    except (KeyError, ValueError):
-        return "UTC"
-    return str(zone)
+    """Text from which pandas gets the same zone back. dateutil's zones only know their file."""
+    parts = str(getattr(zone, "_filename", "")).split("/")
+    for name in (str(zone), *("/".join(parts[i:]) for i in range(len(parts)) if parts[i])):
+        with suppress(KeyError, ValueError, OSError):
+            if not name.startswith("tzfile"):
+                pd.Timestamp(0, tz=name)
+                return name
+    offset = zone.utcoffset(None)
+    return str(datetime.timezone(offset)) if offset else "UTC"
+
+
+def check_resolution(column: pd.Series, days: Array) -> None:
+    """As days since 1970, stamps are good to a third of a microsecond."""
+    if len(days) < 2 or np.ptp(days) > _PLAINLY_RESOLVED * len(days) * np.spacing(
+        np.abs(days).max()
+    ):
+        return
+    distinct, is_narrow = (
+        column.nunique(),
+        np.spacing(np.abs(days).max()) > _ROUNDING * np.ptp(days),
+    )
+    if distinct > 1 and (is_narrow or len(np.unique(days)) < (1 - _MERGED) * distinct):
+        raise DataError(
+            f"The times in column {column.name!r} are too close together to count as days since "
+            f"1970, which resolve 0.3 microseconds. Count from the first instead: "
+            f"(t - t.min()).dt.total_seconds(), or (t - t.min()).astype('int64')."
+        )
+
+
+def looks_like_a_year(value: Any, days: Array) -> bool:
+    """Whether numbers that will count as days since 1970 were likely meant as years."""
+    is_near = np.abs(np.asarray(value, dtype=float) - _A_YEAR) < _YEARS_AROUND
+    return bool(np.size(value) and is_near.all() and not days.min() < _A_YEAR < days.max())
 
 
 def to_days(value: Any, zone: str = "") -> float:

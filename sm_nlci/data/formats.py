@@ -32,6 +32,7 @@ def format_value(value: float, zone: str | None = None, width: float = np.inf) -
     """A number or a date, with enough digits to show differences of about `width`."""
     if np.isnan(value):
         return "n/a"
+    value = 0.0 if abs(value) < np.finfo(float).tiny else value  # just above a threshold at zero
     stamp = pd.NaT if zone is None else dates.to_dates(value, zone)[0]
     if stamp is not pd.NaT:
         unit, form = ("s", "%Y-%m-%d %H:%M:%S") if width < 0.05 else ("min", "%Y-%m-%d %H:%M")

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import difflib
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -16,6 +16,8 @@ from . import dates
 
 _NUMBER_KINDS = ("integer", "floating", "mixed-integer-float", "decimal", "empty")
 _DATE_KINDS = ("datetime", "datetime64", "date", "period")
+# Distinct values that are enough to tell what a text column was meant to hold.
+_TEXTS_EXAMINED = 1000
 
 
 @dataclass(frozen=True)
@@ -23,13 +25,15 @@ class Table:
     """Columns of floats, integers, booleans, text or categories, without missing values.
 
     `zones` names the columns that were dates. `positions` places the rows among those of
-    the user's frame, whose index is `source_index`.
+    the user's frame, whose index is `source_index`. If incomplete rows were dropped, `whole` still
+    has them, for code that looks across rows. A column that only such code reads may have gaps.
     """
 
     columns: dict[str, Any]
     source_index: pd.Index
     positions: Array
     zones: dict[str, str] = field(default_factory=dict)
+    whole: Table | None = None
 
     @property
     def size(self) -> int:
@@ -135,40 +139,70 @@ def _plain_column(column: pd.Series, zone: str | None) -> tuple[Any, str | None]
     return column.to_numpy(dtype=plain, copy=True), None
 
 
+def _with_gaps(column: pd.Series, zone: str | None) -> tuple[Any, str | None]:
+    """`_plain_column`, with NaN or None in the gaps."""
+    present = ~np.asarray(pd.isna(column.array))
+    if present.all() or isinstance(column.dtype, pd.CategoricalDtype):
+        return _plain_column(column, zone)
+    values, zone = _plain_column(column[present], zone)
+    filled = np.full(
+        len(column), *((np.nan, float) if values.dtype.kind in "fi" else (None, object))
+    )
+    filled[present] = values
+    return filled, zone
+
+
+def _table_of(
+    raw: Mapping[str, pd.Series], index: pd.Index, keep: Array, zones: Mapping[str, str]
+) -> Table:
+    positions, columns, found = np.flatnonzero(keep), {}, {}
+    for name, column in raw.items():
+        kept = column if len(positions) == len(index) else column.iloc[positions]
+        columns[name], zone = _with_gaps(kept, zones.get(name))
+        if zone is not None:
+            found[name] = zone
+    return Table(columns, index, positions, found)
+
+
+def _named_column(frame: pd.DataFrame, name: str) -> pd.Series:
+    if name not in frame.columns:
+        raise DataError(no_such_column(name, frame.columns))
+    if frame[name].ndim != 1:
+        raise DataError(f"Several columns are named {name!r}. Rename all but one.")
+    return frame[name]
+
+
 def read_table(
     frame: pd.DataFrame,
     names: Iterable[str],
     *,
-    keep: Array | None = None,
+    subset: Array | None = None,
+    usable: Array | bool = True,
+    optional: Collection[str] = (),
     missing: str = "drop",
     extra: Mapping[str, pd.Series] | None = None,
     zones: Mapping[str, str] | None = None,
 ) -> Table:
-    """Copy the named columns, on the rows in `keep` that have no missing value."""
-    raw = {}
-    for name in names:
-        if name not in (extra or ()) and name not in frame.columns:
-            raise DataError(no_such_column(name, frame.columns))
-        raw[name] = extra[name] if extra and name in extra else frame[name]
-        if raw[name].ndim != 1:
-            raise DataError(f"Several columns are named {name!r}. Rename all but one.")
-    keep = np.ones(len(frame), dtype=bool) if keep is None else keep.copy()
-    for name, column in raw.items():
-        absent = np.asarray(pd.isna(column.array)) & keep
+    """Copy the named columns, on the complete and `usable` rows of the `subset`.
+
+    A gap in an `optional` column leaves its row complete.
+    """
+    extra = extra or {}
+    raw = {name: extra[name] if name in extra else _named_column(frame, name) for name in names}
+    subset = np.ones(len(frame), dtype=bool) if subset is None else subset
+    keep = subset & usable
+    for name in (name for name in raw if name not in optional):
+        absent = np.asarray(pd.isna(raw[name].array)) & keep
         if missing != "drop" and absent.any():
             raise DataError(
                 f"Column {name!r} is missing in {absent.sum()} rows, first at index "
                 f"{frame.index[absent.argmax()]}. Fill them, or pass missing='drop'."
             )
         keep &= ~absent
-    positions = np.flatnonzero(keep)
-    columns, found_zones = {}, {}
-    for name, column in raw.items():
-        kept = column if len(positions) == len(frame) else column.iloc[positions]
-        columns[name], zone = _plain_column(kept, (zones or {}).get(name))
-        if zone is not None:
-            found_zones[name] = zone
-    return Table(columns, frame.index, positions, found_zones)
+    table = _table_of(raw, frame.index, keep, zones or {})
+    if (keep == subset).all():
+        return table
+    return replace(table, whole=_table_of(raw, frame.index, subset, zones or {}))
 
 
 def align(values: Any, index: pd.Index, what: str) -> pd.Series:
@@ -217,9 +251,10 @@ def subset_mask(subset: Any, index: pd.Index) -> Array | None:
     return index.isin(labels)
 
 
-def text_problem(name: str, values: Any) -> str | None:
+def text_problem(name: str, values: Any, index: pd.Index) -> str | None:
     """If a text column looks as though it should hold numbers or dates, why and what to do."""
-    text = pd.Series(pd.unique(np.asarray(values, dtype=object))[:1000]).astype(str).str.strip()
+    every = pd.Series(np.asarray(values, dtype=object)).dropna()
+    text = pd.Series(every.unique()[:_TEXTS_EXAMINED]).astype(str).str.strip()
     numeric = pd.to_numeric(text, errors="coerce").notna()
     commas = text.str.fullmatch(r"[-+]?[\d. ]*\d,\d+([eE][-+]?\d+)?")
     dressed = text.str.fullmatch(r"[-+−(']?[$€£]?\s?[-−]?\d[\d,.'\s]*\s?[%$€£)-]?")
@@ -232,9 +267,16 @@ def text_problem(name: str, values: Any) -> str | None:
             f"file with decimal=',' if that is a decimal comma, or else with thousands=','."
         )
     if (numeric | dressed).mean() > 0.5:
-        example = text[0] if numeric.all() else text[~numeric].iloc[0]
+        stray = every[pd.to_numeric(every, errors="coerce").isna()]
+        example = (
+            repr(str(stray.iloc[0])) + f" at index {index[stray.index[0]]}"
+            if len(stray)
+            else repr(text[0])
+        )
+        others = f", one of {len(stray)} cells that are no numbers" * (len(stray) > 1)
         return (
-            f"{start} numbers stored as text, such as {example!r}. Convert it with "
-            f"pd.to_numeric, or write C({name}) if these are categories."
+            f"{start} numbers stored as text, such as {example}{others}. Convert it with "
+            f"pd.to_numeric (errors='coerce' makes stray text missing), or write C({name}) if "
+            f"these are categories."
         )
     return None

@@ -12,6 +12,8 @@ from ..data.table import Table
 from ..exceptions import DataError, SpecificationWarning, warn
 from ..formula import tree
 from ..formula.breaks import locations
+from ..formula.gaps import leaves_gaps
+from ..formula.names import parse_code
 from ..formula.rows import Rows
 from ..formula.specification import Specification
 from ..numerics.arrays import Array
@@ -105,10 +107,15 @@ def _usable_rows(inputs: Inputs, y: Array, rows: Rows) -> Array | None:
             )
             if inputs.missing != "drop":
                 raise DataError(f"{message} Remove them, or pass missing='drop'.")
-            if spec.kind != "basis":
+            if spec.kind != "basis" and not _is_lagged(spec, key[0]):
                 warn(f"{message} They are left out.", SpecificationWarning)
         undefined |= absent
     return np.flatnonzero(~undefined) if undefined.any() else None
+
+
+def _is_lagged(spec: Specification, code: str) -> bool:
+    """Whether a leaf is missing in some rows by its nature."""
+    return any(leaves_gaps(parse_code(part)) for part in spec.factors_in(code))
 
 
 def _refuse_infinities(label: str, values: Array, index: pd.Index) -> None:

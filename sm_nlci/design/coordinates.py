@@ -9,6 +9,7 @@ import numpy as np
 
 from ..formula import tree
 from ..formula.breaks import locations
+from ..formula.piecewise.canonical import fewest_moving
 from ..formula.rows import Rows
 from ..formula.specification import Specification
 from ..formula.terms import BREAK_TERMS
@@ -19,18 +20,28 @@ from .design import Mean
 
 @dataclass(frozen=True)
 class Coordinates:
-    """The parameters that users see are ``shift + matrix @ working``, in the order of `names`."""
+    """The parameters that users see are ``shift + matrix @ working``, in the order of `names`.
+
+    The thresholds at the indices `strict` were written as ``x < k``. Users see them one float
+    higher, so that their own formula splits the rows as the fit does.
+    """
 
     names: list[str]
     matrix: Array
     shift: Array
+    strict: tuple[int, ...] = ()
 
     def to_public(self, params: Array) -> Array:
         with np.errstate(all="ignore"):
-            return params @ self.matrix.T + self.shift
+            return self._nudged(params @ self.matrix.T + self.shift, np.inf)
 
     def to_working(self, params: Array) -> Array:
-        return np.linalg.solve(self.matrix, params - self.shift)
+        return np.linalg.solve(self.matrix, self._nudged(params.copy(), -np.inf) - self.shift)
+
+    def _nudged(self, public: Array, towards: float) -> Array:
+        for j in self.strict:
+            public[..., j] = np.nextafter(public[..., j], towards)
+        return public
 
 
 def _origin(values: Array) -> float:
@@ -50,14 +61,26 @@ def centre(spec: Specification, rows: Rows | None) -> tuple[Mean, Coordinates]:
         columns = [_move_breaks(_own_level(column, rows), origins) for column in columns]
         offset = _move_breaks(offset, origins)
         shift[len(columns) :] = [origins.get(name, 0.0) for name in spec.theta_names]
-        if tree.ONE in columns:
-            for j, column in enumerate(columns):
-                if column.op == "data" and (origin := _origin(rows.leaves[column.key])):
-                    matrix[columns.index(tree.ONE), j] = -origin
-                    columns[j] = tree.data(column.key[0], origin)
+        matrix[: len(columns), : len(columns)] = _recombine(columns, rows)
     order = [working.index(name) for name in spec.names]
     mean = Mean(tuple(columns), offset, tuple(spec.theta_names))
-    return mean, Coordinates(spec.names, matrix[order], shift[order])
+    steps = {place.name for place in locations(spec.trees) if place.op == "step"} & spec.strict
+    strict = tuple(j for j, name in enumerate(spec.names) if name in steps)
+    return mean, Coordinates(spec.names, matrix[order], shift[order], strict)
+
+
+def _recombine(columns: list[Node], rows: Rows) -> Array:
+    """Replace the columns by better ones of the same span, and return the matrix that gives the
+    old coefficients from the new. As few as possible hold a break, and plain data are centred.
+    """
+    mixing, centring = np.eye(len(columns)), np.eye(len(columns))
+    if sum(map(bool, map(tree.parameters, columns))) > 1 and locations(columns):
+        columns[:], mixing = fewest_moving(columns)
+    for j, column in enumerate(columns if tree.ONE in columns else ()):
+        if column.op == "data" and (origin := _origin(rows.leaves[column.key])):
+            centring[columns.index(tree.ONE), j] = -origin
+            columns[j] = tree.data(column.key[0], origin)
+    return mixing.T @ centring
 
 
 def _break_origins(spec: Specification, rows: Rows) -> dict[str, float]:
@@ -68,6 +91,11 @@ def _break_origins(spec: Specification, rows: Rows) -> dict[str, float]:
     return {name: origin for name, origin in origins.items() if origin}
 
 
+def _less(place: Node, origin: float) -> Node:
+    """One group's break may be fixed while the others are estimated."""
+    return tree.const(place.key - origin) if place.op == "const" else place
+
+
 def _move_breaks(root: Node, origins: Mapping[str, float]) -> Node:
     def rule(node: Node) -> Node | None:
         if node.op in BREAK_TERMS and node.args[0].op == "data":
@@ -75,6 +103,8 @@ def _move_breaks(root: Node, origins: Mapping[str, float]) -> Node:
             found = {origins.get(name) for name in tree.parameters(place)}
             if place.op in ("param", "pick") and len(found) == 1 and (origin := found.pop()):
                 others = (tree.rewrite(arg, rule) for arg in rest)
+                codes, known = place.args[:1], (_less(arg, origin) for arg in place.args[1:])
+                place = place._replace(args=(*codes, *known))
                 return tree.call(node.op, tree.data(x.key[0], origin), place, *others)
         if node.op == "param" and node.key in origins:
             return tree.add(node, tree.const(origins[node.key]))

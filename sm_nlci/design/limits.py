@@ -4,23 +4,27 @@ from __future__ import annotations
 
 import math
 import numbers
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from ..data.formats import as_number
-from ..data.table import suggestion
 from ..exceptions import DataError, FormulaError
 from ..formula import tree
 from ..formula.breaks import Location, locations
+from ..formula.names import no_such_parameter
 from ..formula.specification import Specification
 from ..formula.terms import BREAK_TERMS
 from ..formula.tree import ONE, ZERO, Node
 from ..numerics.arrays import Array, just_below
 from .design import Design
 from .space import Axis, Chain, Space
+
+# A column jumps if a step of `_NUDGE` gaps over a data point changes it by `_JUMP` of what a whole
+# gap does. Meanwhile the other thetas take a value that is special to no function, nor overflows.
+_NUDGE, _JUMP, _GENERIC = 1e-9, 0.05, 0.37
 
 
 @dataclass(frozen=True)
@@ -31,10 +35,12 @@ class Limits:
     start: Mapping[str, Any] = field(default_factory=dict)
     trim: float | None = None
     min_obs: int | None = None
+    fixed: Mapping[str, Any] = field(default_factory=dict)
 
     @classmethod
-    def checked(cls, bounds: Any, start: Any, trim: Any, min_obs: Any) -> Limits:
-        for option, value, example in (("bounds", bounds, "(0, 10)"), ("start", start, "0.5")):
+    def checked(cls, bounds: Any, start: Any, trim: Any, min_obs: Any, fixed: Any) -> Limits:
+        mappings = (("bounds", bounds, "(0, 10)"), ("start", start, "0.5"), ("fixed", fixed, "5"))
+        for option, value, example in mappings:
             if value is not None and not hasattr(value, "items"):
                 raise FormulaError(
                     f"`{option}` must map parameter names to values, such as "
@@ -44,13 +50,15 @@ class Limits:
             raise FormulaError(f"`trim` is a share from 0 up to 0.5, such as 0.15; got {trim!r}.")
         if min_obs is not None and not (isinstance(min_obs, (int, np.integer)) and min_obs >= 1):
             raise FormulaError(f"`min_obs` must be a whole number, at least 1; got {min_obs!r}.")
-        as_dict = [{} if given is None else dict(given.items()) for given in (bounds, start)]
+        bounds, start, fixed = ({} if m is None else dict(m.items()) for _, m, _ in mappings)
         share, count = None if trim is None else float(trim), int(min_obs or 0) or None
-        return cls(as_dict[0], as_dict[1], share, count)
+        # A known value needs no range and no start, so that one call can serve with and without.
+        bounds, start = ({k: v for k, v in m.items() if k not in fixed} for m in (bounds, start))
+        return cls(bounds, start, share, count, {str(name): v for name, v in fixed.items()})
 
     @property
     def declared(self) -> set[str]:
-        return {str(name).partition("[")[0] for name in (*self.bounds, *self.start)}
+        return {str(name).partition("[")[0] for name in (*self.bounds, *self.start, *self.fixed)}
 
 
 def date_zones(spec: Specification) -> dict[str, str]:
@@ -77,11 +85,7 @@ def _check_names(limits: Limits, spec: Specification) -> None:
     for option, given in (("bounds", limits.bounds), ("start", limits.start)):
         for name in given:
             if "".join(str(name).split()) not in everything:
-                match = suggestion(str(name), spec.names)
-                raise FormulaError(
-                    f"`{option}` names {name!r}, which is not a parameter of the model. "
-                    + (f"Did you mean {match!r}?" if match else f"These are {spec.names}.")
-                )
+                raise FormulaError(no_such_parameter(option, name, spec.names))
             if option == "bounds" and name not in thetas:
                 raise FormulaError(
                     f"`bounds` names the linear coefficient {name!r}. To bound a coefficient, "
@@ -103,7 +107,7 @@ def _user_bounds(limits: Limits, name: str, zone: str | None) -> tuple[float, fl
         raise FormulaError(
             f"The bounds {tuple(pair)} of {name!r} are "
             + ("reversed. Put the lower first." if low > high else "empty.")
-            + (" To fix it, write the number in its place." if low == high else "")
+            + (f" To fix it, pass fixed={{{name!r}: {pair[0]!r}}}." if low == high else "")
         )
     return low, high
 
@@ -111,42 +115,53 @@ def _user_bounds(limits: Limits, name: str, zone: str | None) -> tuple[float, fl
 def build_space(design: Design, spec: Specification, limits: Limits, origins: Array) -> Space:
     """Bounds and order of the thetas, in working coordinates."""
     _check_names(limits, spec)
-    names, zones = design.mean.theta_names, date_zones(spec) if spec.zones else {}
+    zones = date_zones(spec) if spec.zones else {}
+    space = _users_space(design.mean.theta_names, limits, zones, origins)
+    places = locations(design.mean.trees)
+    if not places and (limits.trim or limits.min_obs) and not limits.fixed:
+        raise FormulaError("`trim` and `min_obs` apply to breaks, and this model has none.")
+    least = {}
+    for k, name in enumerate(design.mean.theta_names):
+        if own := _mark_break(design, space, k, [place for place in places if place.name == name]):
+            least[k] = _least_rows(limits, len(space.axes[k].values))
+        if own and (space.jumps[k] or any(place.op in BREAK_TERMS for place in own)):
+            label = repr(spec.describe(own[0].x.key[0]) if own[0].x.op == "data" else "x")
+            label += " (in days since 1970; give bounds as dates)" * (name in zones)
+            space.lower[k], space.upper[k] = _break_range(
+                design, space, k, label, least[k], origins[k]
+            )
+    _bound_widths(design, space.lower, space.upper)
+    orders = [[design.mean.theta_names.index(name) for name in order] for order in spec.orders]
+    return replace(space, chains=_chains(design, space, least, orders))
+
+
+def _users_space(
+    names: Sequence[str], limits: Limits, zones: Mapping[str, str], origins: Array
+) -> Space:
     given = np.array([_user_bounds(limits, name, zones.get(name)) for name in names]).reshape(-1, 2)
-    lower, upper = given[:, 0] - origins, given[:, 1] - origins
     start = np.full(len(names), np.nan)
     for k, name in enumerate(names):
         if (hint := _given(limits.start, name)) is not None:
-            start[k] = as_number(hint, f"The start of {name!r}", zones.get(name)) - origins[k]
+            start[k] = as_number(hint, f"The start of {name!r}", zones.get(name))
+    lower, upper = given.T - origins
+    return Space(lower, upper, start - origins, np.zeros(len(names), dtype=bool))
 
-    places = locations(design.mean.trees)
-    if not places and (limits.trim or limits.min_obs):
-        raise FormulaError("`trim` and `min_obs` apply to breaks, and this model has none.")
-    axes, jumps, least = {}, np.zeros(len(names), dtype=bool), {}
-    for k, name in enumerate(names):
-        own = [place for place in places if place.name == name]
-        form = design.break_forms.get(k)
-        jumps[k] = form is not None and any(p.step != ZERO for p in form.columns.values())
-        if any(place.op == "step" and tree.parameters(place.x) for place in own):
-            jumps[k] = True
-            jumps[[n in tree.parameters(own[0].x) for n in names]] = True
-        own = [place for place in own if not tree.parameters(place.x)]
-        if not own:
-            continue
-        axes[k] = axis = Axis(_axis_values(design, own, k))
+
+def _mark_break(design: Design, space: Space, k: int, places: list[Location]) -> list[Location]:
+    """Enter a theta's axis in `space`, and whether the mean jumps there.
+
+    Returns its places on an axis that no parameter moves.
+    """
+    form, names = design.break_forms.get(k), design.mean.theta_names
+    space.jumps[k] |= form is not None and any(p.step != ZERO for p in form.columns.values())
+    for place in places:
+        if place.op == "step" and (movers := tree.parameters(place.x)):
+            space.jumps[[name in {*movers, place.name} for name in names]] = True
+    if places := [place for place in places if not tree.parameters(place.x)]:
+        space.axes[k] = Axis(_axis_values(design, places, k))
         if form is None:
-            jumps[k] = _is_discontinuous(design, k, axis)
-        least[k] = _least_rows(limits, len(axis.values))
-        if jumps[k] or any(place.op in BREAK_TERMS for place in own):
-            label = spec.describe(own[0].x.key[0]) if own[0].x.op == "data" else "x"
-            label = repr(label) + " (in days since 1970; give bounds as dates)" * (name in zones)
-            several = form is not None and len(design.break_forms) > 1
-            lower[k], upper[k] = _break_range(
-                name, label, axis, (lower[k], upper[k]), least[k], jumps[k], several, origins[k]
-            )
-    _bound_widths(design, lower, upper)
-    chains = _chains(design, axes, jumps, least, lower, upper)
-    return Space(lower, upper, start, jumps, axes, chains)
+            space.jumps[k] = _is_discontinuous(design, k, space.axes[k])
+    return places
 
 
 def _least_rows(limits: Limits, size: int) -> int:
@@ -173,25 +188,24 @@ def _is_discontinuous(design: Design, k: int, axis: Axis) -> bool:
         return False
     middle = len(axis.knots) // 2
     knot, gap = axis.knots[middle], np.diff(axis.knots[middle - 1 : middle + 2]).min()
-    theta = np.full((4, design.n_theta), 0.37 / np.abs(axis.knots).max())
-    nudge = max(1e-9 * gap, 4 * np.spacing(abs(knot)))
+    theta = np.full((4, design.n_theta), _GENERIC / np.abs(axis.knots).max())
+    nudge = max(_NUDGE * gap, 4 * np.spacing(abs(knot)))
     theta[:, k] = knot + np.array([-gap / 2, -nudge, nudge, gap / 2])
     with np.errstate(all="ignore"):
         values = design.raw(design.mean.trees, theta)
         near, far = np.abs(values[2] - values[1]), np.abs(values[3] - values[0])
-        return bool((near > 0.05 * far + 1e-9 * np.abs(values[1])).any())
+        return bool((near > _JUMP * far + _NUDGE * np.abs(values[1])).any())
 
 
 def _break_range(
-    name: str,
-    label: str,
-    axis: Axis,
-    bounds: tuple[float, float],
-    least: int,
-    jumps: bool,
-    several: bool,
-    origin: float,
+    design: Design, space: Space, k: int, label: str, least: int, origin: float
 ) -> tuple[float, float]:
+    """The users' bounds of a break, within the data and with `least` rows on each side."""
+    name, axis, jumps = design.mean.theta_names[k], space.axes[k], space.jumps[k]
+    bounds, several = (
+        (space.lower[k], space.upper[k]),
+        k in design.break_forms and len(design.break_forms) > 1,
+    )
     values = axis.values
     if not len(values) or values.min() == values.max():
         raise DataError(f"{label} is constant, so it can have no break {name!r}.")
@@ -237,35 +251,41 @@ def _bound_widths(design: Design, lower: Array, upper: Array) -> None:
                 raise FormulaError(f"The bounds of {name!r} leave it no positive value.")
 
 
-def _chains(
-    design: Design,
-    axes: dict[int, Axis],
-    jumps: Array,
-    least: dict[int, int],
-    lower: Array,
-    upper: Array,
-) -> list[Chain]:
-    """Group the breaks of one kind that act on the same variable, and narrow their bounds."""
-    if len(axes) < 2:
-        return []
+def _alike(design: Design, space: Space) -> list[list[int]]:
+    """The sets of breaks that could be exchanged, each in the order in which it is kept."""
 
-    def content(node: Node) -> Any:
+    def content(node: Node) -> Node | bytes:
         if tree.parameters(node):
             return node
         return np.abs(design.rows.evaluate([node], {})[0]).tobytes()
 
-    groups: dict[Any, list[int]] = {}
+    groups: dict[Hashable, list[int]] = {}
     for k, form in design.break_forms.items():
         multipliers = {content(part) for p in form.columns.values() for part in p[1:]}
-        if k in axes:
-            groups.setdefault((form.x, jumps[k], frozenset(multipliers)), []).append(k)
-    chains = []
-    for members in (members for members in groups.values() if len(members) > 1):
+        if k in space.axes:
+            groups.setdefault((form.x, space.jumps[k], frozenset(multipliers)), []).append(k)
+    lower, upper = space.lower, space.upper
+    for members in groups.values():
         # Order of appearance, unless the bounds leave only another.
         if any(lower[a] >= upper[b] for i, a in enumerate(members) for b in members[i + 1 :]):
             members.sort(key=lambda k: lower[k] + upper[k])
+    return [members for members in groups.values() if len(members) > 1]
+
+
+def _chains(
+    design: Design, space: Space, least: dict[int, int], orders: list[list[int]]
+) -> list[Chain]:
+    """The breaks that stay in order, with their bounds narrowed to match.
+
+    They are those in `orders`, which the formula nests, and those of one kind in one variable.
+    """
+    if len(space.axes) < 2:
+        return []
+    nested, chains = {k for order in orders for k in order}, []
+    lower, upper, jumps = space.lower, space.upper, space.jumps
+    for members in orders + [group for group in _alike(design, space) if not nested & set(group)]:
         first = members[0]
-        chain = Chain(members, axes[first], least[first], bool(jumps[first]))
+        chain = Chain(members, space.axes[first], least[first], bool(jumps[members].all()))
         alone = Space(lower, upper, lower, jumps, chains=[chain])
         lower[:] = replace(alone, upper=np.full_like(upper, np.inf)).repair(lower)
         upper[:] = replace(alone, lower=np.full_like(lower, -np.inf)).repair(upper, members[-1])

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..data import dates
 from ..data.table import Table, as_frame, no_such_column, read_table
 from ..exceptions import DataError, NotApplicableError, SpecificationWarning, warn
 from ..formula import tree
@@ -16,6 +17,7 @@ from ..formula.rows import Rows
 from ..formula.specification import Specification
 from ..numerics.arrays import Array
 from .assembly import Setup
+from .design import Mean
 
 
 @dataclass(frozen=True)
@@ -58,23 +60,37 @@ def rows_of(spec: Specification, trees: Sequence[tree.Node], data: Any) -> NewRo
     frame = pd.DataFrame(index=range(len(data))) if spec.kind == "basis" else as_frame(data)
     if not spec.variables and not len(frame):
         frame = pd.DataFrame(index=[0])
-    table = read_table(frame, [] if spec.kind == "basis" else spec.variables, zones=spec.zones)
+    names = [] if spec.kind == "basis" else spec.variables
+    table = read_table(frame, names, optional=spec.optional, zones=spec.zones)
     for name in table.zones.keys() - spec.zones.keys():
         raise DataError(f"Column {name!r} holds dates, but held numbers when the model was made.")
-    # Plain values, since the new categories need not be all of the old ones.
+    return _complete(spec, trees, _without_categories(table, spec.zones))
+
+
+def _without_categories(table: Table, zones: Mapping[str, str]) -> Table:
+    """Plain values, since the new categories need not be the old ones, nor in their order."""
     columns = {
         name: np.asarray(values) if isinstance(values, pd.Categorical) else values
         for name, values in table.columns.items()
     }
-    zones = {name: zone for name, zone in spec.zones.items() if name in columns}
-    return _complete(spec, trees, replace(table, columns=columns, zones=zones))
+    own = {name: zone for name, zone in zones.items() if name in columns}
+    whole = table.whole and _without_categories(table.whole, zones)
+    return replace(table, columns=columns, zones=own, whole=whole)
+
+
+def warn_of_years(what: str) -> None:
+    warn(
+        f"{what} holds dates, so its numbers count as days since 1970. If they are years, give "
+        f"dates such as '2020-01-01'.",
+        SpecificationWarning,
+    )
 
 
 def read_rows(setup: Setup, data: Any) -> NewRows:
     """The rows of `data`, or without it those that the model was fitted to."""
     if data is None:
         table = setup.table
-        own = replace(table, source_index=table.index, positions=np.arange(table.size))
+        own = replace(table, source_index=table.index, positions=np.arange(table.size), whole=None)
         return NewRows(setup.design.rows, own)
     new = rows_of(setup.spec, setup.design.mean.trees, data)
     for name in new.table.zones:
@@ -82,18 +98,27 @@ def read_rows(setup: Setup, data: Any) -> NewRows:
         is_number = (
             isinstance(data, (Mapping, pd.DataFrame)) and np.asarray(data[name]).dtype.kind in "fi"
         )
-        if (
-            is_number
-            and len(days)
-            and (np.abs(days - 2000) < 500).all()
-            and not known.min() < 2000 < known.max()
-        ):
-            warn(
-                f"{name!r} holds dates, so its numbers count as days since 1970. If they are "
-                f"years, give dates such as '2020-01-01'.",
-                SpecificationWarning,
-            )
+        if is_number and dates.looks_like_a_year(days, known):
+            warn_of_years(repr(name))
     return new
+
+
+def read_columns(setup: Setup, exog: Any) -> tuple[Mean, NewRows]:
+    """Rows of the design matrix itself, and the mean that reads them."""
+    design = setup.design
+    if design.n_theta or design.mean.offset != tree.ZERO:
+        raise NotApplicableError(
+            "`exog` must hold the formula's variables. transform=False needs a model with no "
+            "nonlinear parameter and no offset."
+        )
+    matrix = np.atleast_2d(np.asarray(exog, dtype=float))
+    matrix = matrix.T if np.ndim(exog) == 1 and design.n_linear == 1 else matrix
+    if matrix.shape[1:] != (design.n_linear,):
+        raise DataError(f"With transform=False, `exog` needs the columns {setup.spec.names}.")
+    leaves = {(f"#exog {j}", 0.0): c for j, c in enumerate((matrix @ setup.coordinates.matrix).T)}
+    index = exog.index if isinstance(exog, pd.DataFrame) else pd.RangeIndex(len(matrix))
+    new = NewRows(Rows(len(matrix), leaves), Table({}, index, np.arange(len(matrix))))
+    return Mean(tuple(tree.data(*key) for key in leaves), tree.ZERO, ()), new
 
 
 def is_continuous(setup: Setup, name: str) -> bool:
@@ -137,7 +162,7 @@ def typical_values(setup: Setup, given: Mapping[str, Any] | None = None) -> dict
         if name in given:
             values[name] = np.asarray(table.columns[name])
         elif is_continuous(setup, name):
-            values[name] = np.array([column.mean()])
+            values[name] = np.array([np.nanmean(column)])
         else:
             values[name] = np.asarray(pd.Series(column).mode())[:1]
     return values

@@ -2,18 +2,24 @@
 
 from __future__ import annotations
 
+import ast
 import inspect
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
+import patsy
 
+from ..data import dates
 from ..data.table import Table, align, as_frame, no_such_column, read_table, subset_mask
 from ..exceptions import DataError, FormulaError, SpecificationWarning, warn
 from ..formula import tree
 from ..formula.evaluator import Evaluator
-from ..formula.names import classify, parse_code
+from ..formula.gaps import optional_columns
+from ..formula.names import classify, parse_code, spelling_hint
 from ..formula.specification import Specification, split_formula
 from ..numerics.arrays import Array
 from .assembly import Inputs
@@ -38,21 +44,42 @@ def read_formula(
     names = classify(factors, frame, scope, limits.declared, is_expression=kind == "expression")
     keep = subset_mask(subset, frame.index)
     variance, is_weights = _read_variance(weights, sigma, frame, keep)
-    if variance is not None and variance.ndim == 1 and missing == "drop":
-        keep = ~np.isnan(variance) & (True if keep is None else keep)
-    extra = {name: align(value, frame.index, name) for name, value in names.arrays.items()}
-    table = read_table(frame, names.columns, keep=keep, missing=missing, extra=extra)
+    is_dropped = variance is not None and variance.ndim == 1 and missing == "drop"
+    table = read_table(
+        frame,
+        names.columns,
+        subset=keep,
+        usable=~np.isnan(variance) if variance is not None and is_dropped else True,
+        optional=optional_columns(factors, names.columns),
+        missing=missing,
+        extra={name: align(value, frame.index, name) for name, value in names.arrays.items()},
+    )
+    if all(isinstance(factor, ast.Name) for factor in factors):
+        table = replace(table, whole=None)  # no code, so nothing looks at the dropped rows
+    for name in table.zones.keys() & set(frame.columns):
+        dates.check_resolution(frame[name].iloc[table.positions], table.columns[name])
+    _check_rows(table, frame)
+    evaluator = Evaluator(names.scope, names.columns)
+    profiled = [name for name, pair in limits.bounds.items() if pair is not None]
+    spec = Specification(
+        kind, formula, names.parameters, evaluator, table.zones, profiled, fixed=dict(limits.fixed)
+    )
+    spec.interpret(response, terms, table)
+    _check_parameters(spec, frame)
+    return _with_variance(spec, table, limits, variance, is_weights, missing)
+
+
+def _check_rows(table: Table, frame: pd.DataFrame) -> None:
     if not table.size:
-        empty = [name for name in names.columns if name in frame and frame[name].isna().all()]
+        empty = [name for name in table.columns if name in frame and frame[name].isna().all()]
         raise DataError(
             "There are no rows to fit"
             + (f": column {empty[0]!r} is all missing." if empty and len(frame) else ".")
         )
-    evaluator = Evaluator(names.scope, names.columns)
-    profiled = [name for name, pair in limits.bounds.items() if pair is not None]
-    spec = Specification(kind, formula, names.parameters, evaluator, table.zones, profiled)
-    spec.interpret(response, terms, table)
-    if kind == "expression" and not spec.variables and len(spec.names) > 1:
+
+
+def _check_parameters(spec: Specification, frame: pd.DataFrame) -> None:
+    if spec.kind == "expression" and not spec.variables and len(spec.names) > 1:
         raise FormulaError(
             f"The right side uses no column: all of {spec.names} were read as parameters. "
             f"The columns are {list(frame.columns)}."
@@ -64,7 +91,18 @@ def read_formula(
             f"nonlinear parameter. To estimate one, name it in `start` or `bounds`.",
             SpecificationWarning,
         )
-    return _with_variance(spec, table, limits, variance, is_weights, missing)
+
+
+@contextmanager
+def with_spelling_hints(formula: Any, frame: pd.DataFrame) -> Iterator[None]:
+    """Add the cure to an error in a formula that spells a column as Python cannot read it."""
+    try:
+        yield
+    except (FormulaError, patsy.PatsyError) as error:
+        hint = isinstance(formula, str) and spelling_hint(formula, frame.columns)
+        if not hint or "Did you mean" in str(error) and "case" in hint:
+            raise
+        raise FormulaError(f"{hint} As it stands: {error}") from None
 
 
 def _check_missing(missing: str) -> None:
@@ -178,7 +216,14 @@ def read_arrays(
     table = Table(columns, frame.index, np.arange(len(frame)))
     thetas = _basis_parameters(basis, limits)
     width = _basis_width(basis, thetas, len(frame))
-    spec = Specification("basis", "", thetas, Evaluator({"basis": basis}, list(columns)), {})
+    spec = Specification(
+        "basis",
+        "",
+        thetas,
+        Evaluator({"basis": basis}, list(columns)),
+        {},
+        fixed=dict(limits.fixed),
+    )
     describe_basis(spec, name, fixed, width)
     variance, is_weights = _read_variance(weights, sigma, frame, None)
     return _with_variance(spec, table, limits, variance, is_weights, missing)
@@ -198,7 +243,7 @@ def exog_frame(exog: Any) -> pd.DataFrame:
 
 
 def _basis_parameters(basis: Callable[..., Any], limits: Limits) -> list[str]:
-    declared = list(dict.fromkeys([*limits.bounds, *limits.start]))
+    declared = list(dict.fromkeys([*limits.bounds, *limits.start, *limits.fixed]))
     arguments = inspect.signature(basis).parameters.values()
     if any(argument.kind is argument.VAR_KEYWORD for argument in arguments):
         names = declared
@@ -231,5 +276,6 @@ def describe_basis(spec: Specification, response: str, fixed: list[str], width: 
     spec.response, spec.variables, spec.offset = response, fixed, tree.ZERO
     spec.columns = {name: tree.data(name) for name in fixed}
     spec.columns |= moving if width > 1 else {"basis": whole}
-    spec.theta_names = spec.parameters
+    spec.theta_names, spec.basis_width = spec.parameters, width
     spec.names = [*spec.columns, *spec.parameters]
+    spec.hold_fixed()

@@ -113,7 +113,9 @@ def fit_warnings(fit: FittedModel, checks: FitChecks) -> Iterator[str]:
 
 
 def _break_notes(fit: FittedModel, name: str, found: BreakFinding) -> Iterator[str]:
-    if fit.is_robust:
+    if found.refusal:
+        yield f"There is no p-value for the break {name}. {found.refusal}"
+    elif fit.is_robust:
         yield (
             f"To test for the break with these errors, use test_term({name!r}, method='bootstrap')."
         )
@@ -188,6 +190,8 @@ def _data_notes(fit: FittedModel) -> Iterator[str]:
     table = fit.setup.table
     for name, value in fit.setup.spec.scope_numbers.items():
         yield f"{name} = {value:g} was taken from the calling scope, and is not estimated."
+    if known := ", ".join(f"{name} = {value}" for name, value in fit.setup.spec.fixed.items()):
+        yield f"Held fixed: {known}."
     if dropped := len(table.source_index) - table.size:
         yield f"Rows left out, as missing or outside the subset: {dropped}."
 

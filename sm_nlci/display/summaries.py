@@ -50,7 +50,7 @@ class Content(NamedTuple):
             "R-squared"
             + ("" if results.k_constant else " (uncentered)"): f"{results.rsquared:.3f}",
             "Adj. R-squared": f"{results.rsquared_adj:.3f}",
-            "Residual Std. Err.": f"{np.sqrt(results.scale):.4g}",
+            "Residual Std. Err.": f"{np.sqrt(results.mse_resid):.4g}",
             "Log-Likelihood": f"{results.llf:.5g}",
             "AIC": f"{results.aic:.5g}",
             "BIC": f"{results.bic:.5g}",
@@ -113,6 +113,11 @@ class Content(NamedTuple):
             report.coefficients
         )
         notes += report.notes
+        if "R-squared" not in self.right:
+            notes.append(
+                "This model cannot fit a constant, so R-squared compares it with zero, and not "
+                "with the mean."
+            )
         return (
             [*lines, "", "Notes:", *(f"[{i}] {note}" for i, note in enumerate(notes, 1))]
             if notes

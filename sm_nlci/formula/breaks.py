@@ -49,6 +49,7 @@ def locations(trees: Iterable[Node]) -> list[Location]:
                 found += [
                     Location(one.key, x, node.op, tree.in_level(codes, level), width)
                     for level, one in enumerate(each)
+                    if one.op == "param"
                 ]
     return list(dict.fromkeys(found))
 

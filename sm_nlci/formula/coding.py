@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -11,8 +12,14 @@ import pandas as pd
 import patsy
 import patsy.builtins
 
+from ..data import dates
 from ..exceptions import DataError
 from ..numerics.arrays import Array
+
+# A dense design of 4,000 columns takes minutes to factor, and one of 1e9 numbers 8 GB to hold.
+MOST_COEFFICIENTS, MOST_CELLS = 4000, 1e9
+# With fewer rows than this, one level a row is too little data rather than a column of IDs.
+_FEW_LEVELS = 20
 
 
 @dataclass(frozen=True)
@@ -38,6 +45,39 @@ class Coding:
             else:
                 result = result * (value[:, choice] if value.ndim == 2 else value)
         return result
+
+
+def term_widths(terms: Sequence[Sequence[str]], values: Mapping[str, Any]) -> dict[str, int]:
+    """At least how many columns each term gets, found before any is made."""
+
+    def width(value: Any) -> int:
+        is_wrapped = hasattr(value, "contrast")
+        value = value.data if is_wrapped else value
+        if (
+            is_wrapped
+            or isinstance(value, pd.Categorical)
+            or np.asarray(value).dtype.kind not in "fiu"
+        ):
+            return max(pd.Series(value).nunique() - 1, 1)
+        return np.shape(value)[1] if np.ndim(value) == 2 else 1
+
+    widths = {code: width(value) for code, value in values.items()}
+    return {repr(":".join(term)): math.prod(widths[code] for code in term) for term in terms}
+
+
+def check_size(widths: Mapping[str, int], rows: int) -> None:
+    """Refuse a model that could not be held, and name its widest part."""
+    total = sum(widths.values())
+    is_identifier = max(widths.values(), default=0) >= max(rows - 1, _FEW_LEVELS)
+    if total <= MOST_COEFFICIENTS and total * rows <= MOST_CELLS and not is_identifier:
+        return
+    widest = max(widths, key=widths.__getitem__)
+    raise DataError(
+        f"The model would have {total:,} coefficients for {rows:,} rows, {widths[widest]:,} of "
+        f"them from {widest}. It can take {MOST_COEFFICIENTS:,} coefficients, fewer than its "
+        f"rows, and {MOST_CELLS:.0e} rows times coefficients. Is a column of IDs, or of numbers "
+        f"or dates, used as a category? If not, pool the rare levels."
+    )
 
 
 def choose_coding(terms: Sequence[Sequence[str]], values: Mapping[str, Any]) -> Coding:
@@ -81,6 +121,10 @@ def level_numbers(code: str, value: Any, levels: Sequence[Any]) -> Array:
     """The position of each value among the levels that the model knows."""
     if hasattr(value, "contrast"):  # wrapped by C()
         value = value.data
+    if isinstance(value, pd.Series) and value.dtype.kind == "M":
+        # Files of format 1 hold dates as their numbers of days.
+        is_days = isinstance(levels[0], float)
+        value = dates.column_to_days(value)[0] if is_days else pd.Categorical(value)
     codes, found = pd.factorize(value if isinstance(value, pd.Categorical) else np.asarray(value))
     position = {level: number for number, level in enumerate(levels)}
     for level in found:

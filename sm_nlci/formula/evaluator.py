@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import ast
 import copy
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from types import ModuleType
 from typing import Any
 
@@ -16,6 +17,8 @@ from ..data import dates
 from ..data.table import Table, text_problem
 from ..exceptions import DataError, FormulaError
 from ..numerics.arrays import Array
+from .coding import level_numbers, plain_level
+from .gaps import has_method, looks_across_rows, required_names, select
 from .names import callee, match_column, name_of, parse_code, uses
 from .terms import BREAK_TERMS, TERMS
 
@@ -32,7 +35,7 @@ class Evaluator:
     """Evaluates code on a table, and remembers what new rows must not change.
 
     `memory` holds, by their code, the state of patsy's transforms and summaries such as
-    ``x.mean()``, as they were on the first table.
+    ``x.mean()``, as they were on the first table; and the categories of its columns.
     """
 
     scope: dict[str, Any]
@@ -43,28 +46,70 @@ class Evaluator:
         """The value of `code`, in which ``_0``, ``_1``, ... stand for `args`."""
         return self.prepare(code, table)(args)
 
-    def prepare(self, code: str, table: Table) -> Any:
-        """Compile `code` into a function of its arguments."""
+    def prepare(self, code: str, table: Table) -> Callable[[Sequence[Any]], Any]:
+        """Compile `code` into a function of its arguments. See `gaps` for the rows it sees."""
         if code in table.columns:
-            return lambda args: _column(table, code, as_label=False)
-        binder = _Binder(self, table)
-        try:
-            compiled = binder.compile(binder.visit(parse_code(code)))
-        except (DataError, FormulaError):
-            raise
-        except Exception as error:
-            raise self._explain(code, table, error) from error
+            return lambda args: self.column(table, code)
+        syntax, failure = parse_code(code), None
+        # A method is that of a Series, as in patsy. Other code gets plain arrays first.
+        forms = (True, False) if has_method(syntax, table.columns) else (False, True)
+        attempts = [(rows, form) for rows in self._rows_for(syntax, table) for form in forms]
 
         def run(args: Sequence[Any]) -> Any:
-            try:
-                with np.errstate(all="ignore"):
-                    return eval(compiled, binder.bound | {f"_{i}": a for i, a in enumerate(args)})
-            except Exception as error:
-                if args and isinstance(error, ArithmeticError):
-                    return np.nan  # overflow at a trial value means "not here"
-                raise self._explain(code, table, error) from error
+            nonlocal failure
+            for number, attempt in enumerate(compiled):
+                try:
+                    value = attempt(args)
+                except (DataError, FormulaError, MemoryError, RecursionError):
+                    raise
+                except Exception as error:
+                    if args and isinstance(error, ArithmeticError):
+                        return np.nan  # overflow at a trial value means "not here"
+                    failure = failure or error
+                else:
+                    del compiled[:number]
+                    return value
+            assert failure is not None
+            raise self._explain(code, table, failure) from failure
 
+        compiled = [_Attempt(self, code, table, *attempt) for attempt in attempts]
         return run
+
+    def _rows_for(self, syntax: ast.expr, table: Table) -> list[Table]:
+        """The tables on which to try some code, in turn."""
+        if (whole := table.whole) is None:
+            return [table]
+        present = np.ones(whole.size, dtype=bool)
+        for name in required_names(syntax):
+            if (column := match_column(name, whole.columns)) is not None:
+                present &= ~np.asarray(pd.isna(whole.columns[column]))
+        is_across = looks_across_rows(syntax, whole.columns, self.scope)
+        return [*[whole] * is_across, whole.take(np.flatnonzero(present)), table]
+
+    def column(self, table: Table, name: str, as_label: bool = False) -> Any:
+        values = table.columns[name]
+        if as_label and name in table.zones:
+            return table.series(name)
+        if table.is_numeric(name) and f"#categories {name}" not in self.memory:
+            # Integers overflow silently in x**2, but name their levels better in C(g).
+            return values if as_label else values.astype(float, copy=False)
+        return self._with_known_categories(name, values)
+
+    def _with_known_categories(self, name: str, values: Any) -> Any:
+        """New rows get the categories of the first, whose order decides a comparison."""
+        key = f"#categories {name}"
+        if key not in self.memory:
+            if isinstance(values, pd.Categorical):
+                self.memory[key] = ([plain_level(v) for v in values.categories], values.ordered)
+            return values
+        if isinstance(values, pd.Categorical):
+            return values
+        levels, is_ordered = self.memory[key]
+        if not is_ordered and not pd.Series(values).dropna().isin(levels).all():
+            return values  # the formula may not mind a new level
+        codes, present = np.full(len(values), -1), ~pd.isna(values)
+        codes[present] = level_numbers(name, values[present], levels)
+        return pd.Categorical.from_codes(codes, levels, is_ordered)
 
     def numbers(self, code: str, table: Table, origin: float = 0.0) -> Array:
         """`code` less `origin`, as one float for each row."""
@@ -99,7 +144,7 @@ class Evaluator:
                 continue
             if isinstance(error, (TypeError, ValueError)):
                 return DataError(
-                    text_problem(name, values)
+                    text_problem(name, values, table.index)
                     or f"Column {name!r} holds text or categories, such as {values[0]!r}, but "
                     f"{code!r} needs numbers. Convert it, with pd.to_numeric or pd.to_datetime. "
                     f"For a parameter in each group, write a[{name}]."
@@ -116,17 +161,35 @@ class Evaluator:
         ) * bool(names)
 
 
-def _column(table: Table, name: str, as_label: bool) -> Any:
-    values = table.columns[name]
-    # Integers overflow silently in x**2, but name their levels better in C(g).
-    return values if as_label or not table.is_numeric(name) else values.astype(float, copy=False)
+class _Attempt:
+    """Code compiled for the rows of `source`, whose values are wanted on those of `table`."""
+
+    def __init__(
+        self, evaluator: Evaluator, code: str, table: Table, source: Table, as_series: bool
+    ) -> None:
+        self.code, self.table, self.source = code, table, source
+        self.binder = _Binder(evaluator, source, as_series)
+
+    @cached_property
+    def _compiled(self) -> Any:
+        return self.binder.compile(self.binder.visit(parse_code(self.code)))
+
+    def __call__(self, args: Sequence[Any]) -> Any:
+        with np.errstate(all="ignore"):
+            compiled = self._compiled
+            value = eval(compiled, self.binder.bound | {f"_{i}": a for i, a in enumerate(args)})
+        if self.source is self.table:
+            return value
+        index = np.searchsorted(self.source.positions, self.table.positions)
+        return select(value, index, self.source.size)
 
 
 class _Binder(ast.NodeTransformer):
     """Replaces columns and remembered things by private names, so that none can collide."""
 
-    def __init__(self, evaluator: Evaluator, table: Table) -> None:
-        self.evaluator, self.table, self.as_label = evaluator, table, False
+    def __init__(self, evaluator: Evaluator, table: Table, as_series: bool) -> None:
+        self.evaluator, self.table, self.as_series = evaluator, table, as_series
+        self.as_label = False
         self.bound: dict[str, Any] = TERMS | evaluator.scope
 
     def bind(self, value: Any) -> ast.expr:
@@ -144,14 +207,18 @@ class _Binder(ast.NodeTransformer):
         return match_column(name_of(node), self.evaluator.columns)
 
     def visit_Name(self, node: ast.expr) -> ast.expr:
-        name = self.column_of(node)
-        return node if name is None else self.bind(_column(self.table, name, self.as_label))
+        if (name := self.column_of(node)) is None:
+            return node
+        as_label = self.as_label and name not in self.table.zones
+        values = self.evaluator.column(self.table, name, as_label)
+        return self.bind(pd.Series(values, self.table.index) if self.as_series else values)
 
     def visit_Attribute(self, node: ast.Attribute) -> ast.AST:
         name = self.column_of(node.value)
         if name is None:
             return self.generic_visit(node)
-        return ast.Attribute(self.bind(self.table.series(name)), node.attr, ast.Load())
+        values = pd.Series(self.evaluator.column(self.table, name, True), self.table.index)
+        return ast.Attribute(self.bind(values), node.attr, ast.Load())
 
     def visit_Call(self, node: ast.Call) -> ast.expr:
         if self.column_of(node):
@@ -175,6 +242,8 @@ class _Binder(ast.NodeTransformer):
         return node
 
     def argument(self, node: ast.expr, called: str | None, zone: str | None) -> ast.expr:
+        if called == "C" and (name := self.column_of(node)) is not None:
+            return self.bind(self.evaluator.column(self.table, name, True))
         if called == "C" and not self.as_label:
             self.as_label = True
             node, self.as_label = self.visit(node), False
@@ -201,7 +270,14 @@ class _Binder(ast.NodeTransformer):
     def transform(self, function: Any, node: ast.Call, code: str) -> Any:
         transform, memory = function.__patsy_stateful_transform__(), self.evaluator.memory
         if code not in memory:
-            self.run(ast.Call(self.bind(transform.memorize_chunk), node.args, node.keywords))
+
+            def memorize(values: Any, *args: Any, **options: Any) -> None:
+                is_gap = np.asarray(pd.isna(values)).reshape(len(values), -1).any(axis=1)
+                transform.memorize_chunk(
+                    values[~is_gap] if is_gap.any() else values, *args, **options
+                )
+
+            self.run(ast.Call(self.bind(memorize), node.args, node.keywords))
             transform.memorize_finish()
             memory[code] = dict(vars(transform))
         vars(transform).update(memory[code])

@@ -4,10 +4,12 @@ from __future__ import annotations
 
 import ast
 import builtins
+import keyword
+import re
 import unicodedata
-from collections.abc import Collection, Iterable, Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -23,6 +25,20 @@ _PATSY = {name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__
 _ALIASES = {"np": np, "numpy": np, "asin": np.arcsin, "acos": np.arccos, "atan": np.arctan}
 _ALIASES |= {name: getattr(special, name) for name in ("erf", "erfc", "expit", "logit", "ndtr")}
 _ABSENT = object()
+_FROM_R = {
+    "ifelse": "np.where",
+    "pmin": "np.minimum",
+    "pmax": "np.maximum",
+    "factor": "C",
+    "plogis": "expit",
+    "qlogis": "logit",
+    "pnorm": "ndtr",
+    "ln": "np.log",
+    "ns": "cr",
+}
+# How alike a name must be to a column to count as its misspelling, and its least length: shorter
+# names, such as x0 beside x, are mostly parameters.
+_MISSPELT, _SHORTEST_MISSPELT = 0.75, 4
 
 
 @dataclass
@@ -87,8 +103,8 @@ def uses(node: ast.AST, role: str = "value") -> Iterator[tuple[str, str]]:
         is_term = callee(node) in BREAK_TERMS
         for position, arg in enumerate(node.args):
             yield from uses(arg, "slot" if is_term and position else "value")
-        for keyword in node.keywords:
-            yield from uses(keyword.value, "slot" if is_term and keyword.arg != "x" else "value")
+        for option in node.keywords:
+            yield from uses(option.value, "slot" if is_term and option.arg != "x" else "value")
     elif isinstance(node, ast.Attribute):
         yield from uses(node.value, "owner")
     elif isinstance(node, ast.Subscript):
@@ -111,7 +127,8 @@ def find_function(name: str, scope: Mapping[str, Any]) -> Any:
     for source in (_PATSY, _ALIASES, vars(builtins), vars(np)):
         if name in source:
             return source[name]
-    raise FormulaError(f"The formula uses {name!r}, which is not defined. Import or define it.")
+    cure = f"Write {_FROM_R[name]} for R's {name}." if name in _FROM_R else "Import or define it."
+    raise FormulaError(f"The formula uses {name!r}, which is not defined. {cure}")
 
 
 def classify(
@@ -126,38 +143,70 @@ def classify(
     factors = list(factors)
     all_uses = [list(uses(factor)) for factor in factors]
     in_slots = {name for found in all_uses for name, role in found if role == "slot"}
-    names = Names()
+    names, declared = Names(), {*declared, *in_slots}
     for factor, found in zip(factors, all_uses):
-        unknown, has_data = [], False
-        for name, role in found:
-            column = match_column(name, frame.columns) if role != "function" else None
-            value = _ABSENT if is_expression else _scope_value(name, role, scope)
-            if column is not None:
-                names.columns.append(column)
-                has_data = True
-            elif role in ("function", "owner") and not _is_column(value, len(frame)):
-                is_own = role == "owner" and name in scope
-                names.scope[name] = scope[name] if is_own else find_function(name, scope)
-                has_data |= isinstance(names.scope[name], pd.DataFrame)
-            elif name in declared or name in in_slots:
-                names.parameters.append(name)
-            elif name in frame.index.names and value is _ABSENT:
-                raise FormulaError(f"{name!r} is in the index, not a column. Use reset_index().")
-            elif _is_column(value, len(frame)):
-                names.columns.append(name)
-                names.arrays[name], has_data = value, True
-            elif value is not _ABSENT or name == "pi":
-                value = np.pi if value is _ABSENT else value
-                names.scope[name] = dates.to_days(value) if dates.is_date(value) else value
-            elif role == "quoted":
-                raise FormulaError(no_such_column(name, frame.columns))
-            else:
-                names.parameters.append(name)
-                unknown.append(name)
-        _check_unknown(unknown, has_data, factor, frame.columns, is_expression)
+        kinds = {
+            name: _sort(names, name, role, frame, scope, declared, is_expression)
+            for name, role in found
+        }
+        unknown = [name for name, kind in kinds.items() if kind == "unknown"]
+        _check_unknown(unknown, "data" in kinds.values(), factor, frame.columns, is_expression)
     names.columns = list(dict.fromkeys(names.columns))
     names.parameters = list(dict.fromkeys(names.parameters))
     return names
+
+
+def _sort(
+    names: Names,
+    name: str,
+    role: str,
+    frame: pd.DataFrame,
+    scope: Mapping[str, Any],
+    declared: Collection[str],
+    is_expression: bool,
+) -> Literal["data", "unknown", "other"]:
+    """Enter one name in `names`, and say what it is."""
+    if role != "function" and (column := match_column(name, frame.columns)) is not None:
+        names.columns.append(column)
+        return "data"
+    value = _ABSENT if is_expression else _scope_value(name, role, scope)
+    if role in ("function", "owner") and not _is_column(value, len(frame)):
+        is_own = role == "owner" and name in scope
+        names.scope[name] = scope[name] if is_own else find_function(name, scope)
+        return "data" if isinstance(names.scope[name], pd.DataFrame) else "other"
+    if name in declared:
+        names.parameters.append(name)
+        return "other"
+    if value is not _ABSENT:
+        return _take_from_scope(names, name, value, frame)
+    if name in frame.index.names:
+        raise FormulaError(f"{name!r} is in the index, not a column. Use reset_index().")
+    if name == "pi":
+        return _take_from_scope(names, name, np.pi, frame)
+    if role == "quoted":
+        raise FormulaError(no_such_column(name, frame.columns))
+    names.parameters.append(name)
+    return "unknown"
+
+
+def _take_from_scope(
+    names: Names, name: str, value: Any, frame: pd.DataFrame
+) -> Literal["data", "other"]:
+    if not _is_column(value, len(frame)):
+        names.scope[name] = dates.to_days(value) if dates.is_date(value) else value
+        return "other"
+    twin = suggestion(name, frame.columns, cutoff=1.0)
+    if twin is not None and twin in frame.columns and not np.array_equal(value, frame[twin]):
+        message = (
+            f"There is no column {name!r}, but there is {twin!r}, and an array {name!r} with other "
+            f"values in the calling scope. For the column, rename it or write Q({twin!r})."
+        )
+        if twin.strip() != twin or not twin.isprintable():  # no one means a name with a blank
+            raise FormulaError(message)
+        warn(f"{message} The array is used.", SpecificationWarning)
+    names.columns.append(name)
+    names.arrays[name] = value
+    return "data"
 
 
 def _scope_value(name: str, role: str, scope: Mapping[str, Any]) -> Any:
@@ -184,7 +233,9 @@ def _check_unknown(
         if not is_expression or suggestion(likely, columns) or isinstance(factor, ast.Name):
             raise FormulaError(message)
     for name in unknown:
-        match = suggestion(name, columns, cutoff=0.75) if len(name) >= 4 else None
+        match = (
+            suggestion(name, columns, cutoff=_MISSPELT) if len(name) >= _SHORTEST_MISSPELT else None
+        )
         if match is None:
             continue
         message = (
@@ -194,3 +245,25 @@ def _check_unknown(
         if not is_expression:
             raise FormulaError(message)
         warn(message, SpecificationWarning)
+
+
+def no_such_parameter(option: str, name: str, known: Sequence[str]) -> str:
+    match = suggestion(str(name), known)
+    return f"`{option}` names {name!r}, which is not a parameter of the model. " + (
+        f"Did you mean {match!r}?" if match else f"These are {list(known)}."
+    )
+
+
+def spelling_hint(formula: str, columns: Iterable[Any]) -> str | None:
+    """For a formula that has failed: the cure, if it spells a column as Python cannot."""
+    bare = re.sub(r"""(["']).*?\1""", "", formula)  # quoted names are in order
+    words = set(re.findall(r"\w+", bare))
+    for column in sorted(map(str, columns), key=len, reverse=True):
+        is_odd = not column.isidentifier() or keyword.iskeyword(column)
+        is_used = re.search(rf"(?<![\w.]){re.escape(column)}(?!\w)", bare)
+        if is_odd and is_used and re.search(r"[^\W\d]", column) and column == column.strip():
+            return f"Python cannot read {column!r} as a name. For that column, write Q({column!r})."
+    for column in (c for c in map(str, columns) if c not in words):
+        for word in (w for w in words if w.casefold() == column.casefold() and w not in columns):
+            return f"Names are case-sensitive: for the column, write {column!r}, not {word!r}."
+    return None

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import ast
 import numbers
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass, field
 from functools import reduce
 from typing import Any
@@ -14,14 +14,17 @@ import pandas as pd
 import patsy
 from patsy.parse_formula import parse_formula
 
+from ..data.formats import as_number
 from ..data.table import Table, text_problem
 from ..exceptions import DataError, FormulaError
 from ..numerics.arrays import Array
 from . import tree
 from .breaks import locations
-from .coding import Coding, choose_coding, level_numbers, plain_level
+from .coding import Coding, check_size, choose_coding, level_numbers, plain_level, term_widths
 from .evaluator import Evaluator
-from .names import callee, match_column, name_of, parse_code, uses
+from .gaps import optional_columns
+from .names import callee, match_column, name_of, no_such_parameter, parse_code, uses
+from .piecewise.canonical import canonical_breaks
 from .rows import Rows
 from .translate import Translator, group_code
 from .tree import ONE, ZERO, Node
@@ -59,6 +62,8 @@ class Specification:
 
     The fields that are arguments are plain data, from which `interpret` derives the rest.
     `profiled` names parameters of an expression that have bounds, and so cannot be linear.
+    `optional` names the variables in which a gap does not drop a row.
+    `fixed` holds known values of parameters. `orders` and `strict` are those of `Canonical`.
     """
 
     kind: str
@@ -69,13 +74,18 @@ class Specification:
     profiled: list[str] = field(default_factory=list)
     levels: dict[str, list[Any]] = field(default_factory=dict)
     coding: Coding | None = None
+    fixed: dict[str, Any] = field(default_factory=dict)
 
     response: str = field(init=False)
+    basis_width: int = field(init=False, default=0)
     variables: list[str] = field(init=False)
+    optional: Collection[str] = field(init=False, default=())
     columns: dict[str, Node] = field(init=False)
     offset: Node = field(init=False)
     theta_names: list[str] = field(init=False)
     names: list[str] = field(init=False)
+    orders: Sequence[Sequence[str]] = field(init=False, default=())
+    strict: frozenset[str] = field(init=False, default=frozenset())
 
     def interpret(
         self, response: str, terms: Sequence[Sequence[str]], table: Table | None = None
@@ -89,20 +99,61 @@ class Specification:
         syntax = {code: parse_code(code) for term in terms for code in term}
         used = (match_column(n, known) for node in syntax.values() for n, _ in uses(node))
         self.variables = list(dict.fromkeys(name for name in used if name is not None))
+        self.optional = optional_columns(syntax.values(), self.variables)
         if translate.holds_parameter(parse_code(response)):
             raise FormulaError(
                 f"The response {response!r} holds a name that is not a column. It cannot "
                 f"hold a parameter, since sums of squares on different scales do not compare."
             )
         if self.kind == "expression":
-            self._find_linear_parameters(translate(syntax[terms[0][0]]))
+            mean = translate(syntax[terms[0][0]])
+            self._find_linear_parameters(tree.substitute(mean, self._known_values([mean])))
         else:
             self._code_terms(terms, syntax, translate, table)
+            self.hold_fixed()
+        (*columns, self.offset), self.orders, self.strict = canonical_breaks(self.trees)
+        self.columns = dict(zip(self.columns, columns))
         return self
+
+    def _known_values(
+        self, trees: Sequence[Node], coefficients: Sequence[str] = ()
+    ) -> dict[str, float]:
+        """The number for each name that `fixed` covers. ``a`` covers every ``a[level]``."""
+        if not self.fixed:
+            return {}
+        thetas = _in_order(trees, self.parameters)
+        zones = {p.name: self.zones.get(p.x.key[0]) for p in locations(trees) if p.x.op == "data"}
+        values = {}
+        for given, value in self.fixed.items():
+            covered = [
+                n for n in (*coefficients, *thetas) if "".join(n.split()) == "".join(given.split())
+            ]
+            covered = covered or [name for name in thetas if name.partition("[")[0] == given]
+            if not covered:
+                raise FormulaError(no_such_parameter("fixed", given, [*coefficients, *thetas]))
+            for name in covered:
+                values[name] = as_number(value, f"The fixed value of {name!r}", zones.get(name))
+        if not np.isfinite(list(values.values())).all():
+            raise FormulaError(f"The values in `fixed` must be finite; got {self.fixed}.")
+        return values
+
+    def hold_fixed(self) -> None:
+        """Write in the fixed thetas, and move columns with a fixed coefficient to the offset."""
+        if not (values := self._known_values(self.trees, list(self.columns))):
+            return
+        columns = {name: tree.substitute(node, values) for name, node in self.columns.items()}
+        known = (
+            tree.mul(tree.const(values[n]), node) for n, node in columns.items() if n in values
+        )
+        self.offset = tree.total([tree.substitute(self.offset, values), *known])
+        self.columns = {name: node for name, node in columns.items() if name not in values}
+        self.theta_names = [name for name in self.theta_names if name not in values]
+        self.names = [*self.columns, *self.theta_names]
 
     def _levels_of(self, column: str, table: Table | None) -> list[Any]:
         if table is not None and column not in self.levels:
             found = pd.Categorical(table.columns[column]).remove_unused_categories().categories
+            check_size({f"a parameter for each level of {column!r}": len(found)}, table.size)
             self.levels[column] = [plain_level(level) for level in found]
         return self.levels[column]
 
@@ -140,7 +191,9 @@ class Specification:
                 code: np.ones(1) if code in trees else self._factor(code, node, table)
                 for code, node in syntax.items()
             }
-            self.coding = choose_coding([t for t in terms if not set(t) & set(offsets)], values)
+            estimated = [term for term in terms if not set(term) & set(offsets)]
+            check_size(term_widths(estimated, values), table.size)
+            self.coding = choose_coding(estimated, values)
         self.columns = {}
         for number, (name, product) in enumerate(zip(self.coding.names, self.coding.products)):
             plain = [code for code, _ in product if code not in trees]
@@ -159,7 +212,7 @@ class Specification:
         column = match_column(name_of(node), table.columns)
         value = self.evaluator(column or code, table)
         if column and isinstance(value, np.ndarray) and value.dtype == object:
-            problem = text_problem(column, value)
+            problem = text_problem(column, value, table.index)
             if problem:
                 raise DataError(problem)
             return pd.Categorical(value)
@@ -187,12 +240,17 @@ class Specification:
             return self.coding.names[int(code[len(_CODED) :])]
         return code
 
+    def factors_in(self, code: str) -> list[str]:
+        """The code of the factors whose product a leaf is."""
+        if code.startswith(_CODED) and self.coding:
+            return [part for part, _ in self.coding.products[int(code[len(_CODED) :])]]
+        return [code]
+
     def variables_in(self, code: str) -> set[str]:
         """The columns that a leaf's or a factor's code uses."""
         known = self.evaluator.columns
-        if code.startswith(_CODED) and self.coding:
-            product = self.coding.products[int(code[len(_CODED) :])]
-            return set().union(*(self.variables_in(part) for part, _ in product))
+        if code.startswith(_CODED):
+            return set().union(*map(self.variables_in, self.factors_in(code)))
         if code in known or code.startswith(group_code("")):
             return {code.removeprefix(group_code(""))}
         return {c for name, _ in uses(parse_code(code)) if (c := match_column(name, known))}

@@ -8,7 +8,8 @@ import inspect
 import math
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from functools import reduce
+from typing import Any, cast
 
 import numpy as np
 import patsy.builtins
@@ -27,16 +28,13 @@ def _above(left: Node, right: Node) -> Node:
     return call("step" if is_step else "greater", left, right)
 
 
-def _maximum(left: Node, right: Node) -> Node:
-    """``maximum(x - theta, 0)`` is a hinge, and gets the hinge's exact solver."""
-    inner = left if right == ZERO else right if left == ZERO else ZERO
-    if inner.op == "add" and inner.args[1].op == "neg":
-        first, second = inner.args[0], inner.args[1].args[0]
-        if first.op == "data" and second.op == "param":
-            return call("hinge", first, second)
-        if first.op == "param" and second.op == "data":
-            return call("hinge_left", second, first)
-    return call("maximum", left, right)
+def _either(left: Node, right: Node) -> Node:
+    return call("where", left, ONE, right)
+
+
+def _heaviside(value: Node, at_zero: Node) -> Node:
+    """At zero it is 0 or 1; a fit never rests on the value between that some give it."""
+    return tree.sub(ONE, call("greater", ZERO, value)) if at_zero != ZERO else _above(value, ZERO)
 
 
 _BINARY: dict[type, Callable[[Node, Node], Node]] = {
@@ -45,11 +43,37 @@ _BINARY: dict[type, Callable[[Node, Node], Node]] = {
     ast.Mult: tree.mul,
     ast.Div: tree.div,
     ast.Pow: tree.power,
+    ast.BitAnd: tree.mul,
+    ast.BitOr: _either,
     ast.Gt: _above,
     ast.Lt: lambda left, right: _above(right, left),
     ast.GtE: lambda left, right: tree.sub(ONE, _above(right, left)),
     ast.LtE: lambda left, right: tree.sub(ONE, _above(left, right)),
 }
+
+
+_UNARY: dict[type, Callable[[Node], Node]] = {
+    ast.USub: tree.neg,
+    ast.UAdd: lambda operand: operand,
+    ast.Invert: lambda test: tree.sub(ONE, test),
+}
+_CLIP_KEYWORDS = {
+    **dict.fromkeys(("a_min", "min", "lower"), "maximum"),
+    **dict.fromkeys(("a_max", "max", "upper"), "minimum"),
+}
+
+
+def _applied(piece: ast.expr, argument: ast.expr) -> ast.expr:
+    """The body of a lambda with its argument written in; anything else as it is."""
+    if not isinstance(piece, ast.Lambda) or len(piece.args.args) != 1:
+        return piece
+    name = piece.args.args[0].arg
+
+    class Inline(ast.NodeTransformer):
+        def visit_Name(self, node: ast.Name) -> ast.expr:
+            return argument if node.id == name else node
+
+    return Inline().visit(copy.deepcopy(piece.body))
 
 
 def _operation(op: str) -> Callable[..., Node]:
@@ -69,11 +93,17 @@ def _known_functions() -> dict[Any, tuple[int, Callable[..., Node]]]:
     known[np.sqrt] = known[math.sqrt] = (1, lambda u: tree.power(u, const(0.5)))
     known[np.square] = (1, lambda u: tree.power(u, const(2)))
     known[np.subtract] = (2, tree.sub)
-    known[np.maximum] = known[max] = (2, _maximum)
+    known[np.fmax], known[np.fmin] = known[np.maximum], known[np.minimum]
+    known[np.fabs], known[np.heaviside] = known[np.abs], (2, _heaviside)
+    known[np.logical_and], known[np.logical_or] = (2, tree.mul), (2, _either)
     known[np.where] = (3, _operation("where"))
-    known[np.clip] = (3, lambda u, low, high: call("minimum", call("maximum", u, low), high))
     known[offset] = known[patsy.builtins.I] = (1, lambda u: u)
-    return known | {min: known[np.minimum], abs: known[np.abs], pow: known[np.power]}
+    return known | {
+        max: known[np.maximum],
+        min: known[np.minimum],
+        abs: known[np.abs],
+        pow: known[np.power],
+    }
 
 
 _KNOWN = _known_functions()
@@ -107,18 +137,88 @@ class Translator:
             return tree.param(node.id)
         if isinstance(node, ast.Subscript) and name_of(node.value) in self.parameters:
             return self._by_group(node)
-        if isinstance(node, ast.UnaryOp) and isinstance(node.op, (ast.USub, ast.UAdd)):
-            operand = self(node.operand)
-            return tree.neg(operand) if isinstance(node.op, ast.USub) else operand
+        if isinstance(node, ast.UnaryOp) and type(node.op) in _UNARY:
+            return _UNARY[type(node.op)](self(node.operand))
         if isinstance(node, ast.BinOp) and type(node.op) in _BINARY:
             return _BINARY[type(node.op)](self(node.left), self(node.right))
-        if isinstance(node, ast.Compare) and len(node.ops) == 1 and type(node.ops[0]) in _BINARY:
-            return _BINARY[type(node.ops[0])](self(node.left), self(node.comparators[0]))
-        if isinstance(node, ast.Call) and not self.holds_parameter(node.func):
-            known = self._known_call(node)
-            if known is not None:
-                return known
-        return self._opaque(node)
+        if isinstance(node, ast.Compare) and all(type(op) in _BINARY for op in node.ops):
+            sides = [self(side) for side in (node.left, *node.comparators)]
+            tests = (_BINARY[type(op)](u, v) for op, u, v in zip(node.ops, sides, sides[1:]))
+            return reduce(tree.mul, tests)
+        if isinstance(node, ast.IfExp):
+            return call("where", self(node.test), self(node.body), self(node.orelse))
+        known = self._call(node) if isinstance(node, ast.Call) else None
+        return self._opaque(node) if known is None else known
+
+    def _call(self, node: ast.Call) -> Node | None:
+        """The tree of a call whose meaning is known; None for any other."""
+        if self._uses_column(node.func) or self.holds_parameter(node.func):
+            return self._method_call(node)
+        function = self._constant(node.func)
+        if function is np.clip:
+            return self._clip(node.args[0], node.args[1:], node.keywords)
+        if function in (np.piecewise, np.select) and not node.keywords:
+            return self._cases(node.args) if function is np.select else self._piecewise(node.args)
+        args = self._term_arguments(node, function) if function in BREAK_TERMS.values() else None
+        count, build = _KNOWN.get(function, (None, None))
+        if build is None or args is None and (node.keywords or len(node.args) != count):
+            return None
+        return build(*map(self, args or node.args))
+
+    def _method_call(self, node: ast.Call) -> Node | None:
+        if not isinstance(node.func, ast.Attribute):
+            return None
+        owner, name = node.func.value, node.func.attr
+        if name == "astype" and isinstance(owner, (ast.Compare, ast.BoolOp)):
+            return self(owner)
+        if name == "abs":
+            return call("abs", self(owner))
+        return self._clip(owner, node.args, node.keywords) if name == "clip" else None
+
+    def _clip(
+        self, value: ast.expr, limits: Sequence[ast.expr], keywords: Sequence[ast.keyword]
+    ) -> Node | None:
+        given = dict(zip(("maximum", "minimum"), limits))
+        given |= {_CLIP_KEYWORDS.get(k.arg or "", ""): k.value for k in keywords}
+        if "" in given:
+            return None
+        result = self(value)
+        for op in ("maximum", "minimum"):
+            if op in given and ast.unparse(given[op]) != "None":
+                result = call(op, result, self(given[op]))
+        return result
+
+    def _cases(self, args: Sequence[ast.expr]) -> Node | None:
+        """``np.select``: the first condition that holds chooses."""
+        if len(args) < 2 or not all(isinstance(arg, (ast.List, ast.Tuple)) for arg in args[:2]):
+            return None
+        tests, values = (cast(ast.List, arg).elts for arg in args[:2])
+        result = self(args[2]) if len(args) > 2 else ZERO
+        for test, value in reversed(list(zip(tests, values))):
+            result = call("where", self(test), self(value), result)
+        return result if len(tests) == len(values) else None
+
+    def _piecewise(self, args: Sequence[ast.expr]) -> Node | None:
+        """``np.piecewise``: the last condition that holds chooses, and one more piece the rest."""
+        if len(args) != 3 or not isinstance(args[2], (ast.List, ast.Tuple)):
+            return None
+        tests = args[1].elts if isinstance(args[1], (ast.List, ast.Tuple)) else [args[1]]
+        values = [_applied(piece, args[0]) for piece in args[2].elts]
+        chosen, rest = values[: len(tests)], values[len(tests) :]
+        return self._cases([ast.List(tests[::-1]), ast.List(chosen[::-1]), *rest])
+
+    def _term_arguments(self, node: ast.Call, term: Callable[..., Any]) -> list[ast.expr]:
+        try:
+            keywords: dict[Any, Any] = {k.arg: k.value for k in node.keywords}
+            args = list(inspect.signature(term).bind(*node.args, **keywords).args)
+        except TypeError as error:
+            usage = ", ".join(inspect.signature(term).parameters)
+            raise FormulaError(
+                f"In {ast.unparse(node)!r}: {error}. Write {term.__name__}({usage})."
+            ) from None
+        if not self._uses_column(args[0]) and self.columns and self._uses_column(args[1]):
+            raise FormulaError(f"In {ast.unparse(node)!r}, the column must come first.")
+        return args
 
     def _uses_column(self, node: ast.AST) -> bool:
         return any(match_column(n, self.columns) for n, role in uses(node) if role != "function")
@@ -145,28 +245,6 @@ class Translator:
             )
         each = (tree.param(level_name(str(name), level)) for level in self.levels_of(column))
         return call("pick", tree.data(group_code(column)), *each)
-
-    def _known_call(self, node: ast.Call) -> Node | None:
-        if self._uses_column(node.func):
-            return None
-        function = self._constant(node.func)
-        count, build = _KNOWN.get(function, (None, None))
-        args = node.args
-        if function in BREAK_TERMS.values():
-            try:
-                keywords: dict[Any, Any] = {k.arg: k.value for k in node.keywords}
-                args = list(inspect.signature(function).bind(*args, **keywords).args)
-            except TypeError as error:
-                usage = ", ".join(inspect.signature(function).parameters)
-                raise FormulaError(
-                    f"In {ast.unparse(node)!r}: {error}. Write {function.__name__}({usage})."
-                ) from None
-            if not self._uses_column(args[0]) and self.columns and self._uses_column(args[1]):
-                raise FormulaError(f"In {ast.unparse(node)!r}, the column must come first.")
-        elif node.keywords:
-            return None
-        is_none = any(isinstance(arg, ast.Constant) and arg.value is None for arg in args)
-        return build(*map(self, args)) if build and len(args) == count and not is_none else None
 
     def _opaque(self, node: ast.expr) -> Node:
         for part in ast.walk(node):

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from functools import lru_cache, reduce
 from typing import Any, NamedTuple
 
@@ -149,3 +149,10 @@ def affine(
 def linear_form(node: Node, names: Iterable[str]) -> dict[Node, Node] | None:
     """`affine`, with the parameters themselves as the variables."""
     return affine(node, frozenset(names), lambda part: part.op == "param")
+
+
+def substitute(node: Node, values: Mapping[str, float]) -> Node:
+    """The tree with some parameters replaced by numbers."""
+    return rewrite(
+        node, lambda n: const(values[n.key]) if n.op == "param" and n.key in values else None
+    )

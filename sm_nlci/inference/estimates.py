@@ -6,10 +6,21 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..design.trial_values import trial_values
+from ..inner.least_squares import LeastSquares
 from ..numerics.arrays import Array
 from ..numerics.linalg import remove_span
-from ..profile.base import Profile
+from ..optimize.descent import descend
+from ..optimize.multistart import coarsened
+from ..optimize.optimum import Optimum
 from .fitted_model import FittedModel
+
+# The share of a constant's squared length that may be left by columns that span it, and by a curve
+# that only approaches it.
+_SPANNED, _CONSTANT = 1e-20, 1e-12
+# A curve mostly turns flat as some theta goes to zero or to infinity. Failing that, a short descent
+# from a few starts decides, on enough rows to show any shape.
+_FACTORS, _STARTS, _ITERATIONS, _ROWS = (0.0, 1e-9, 1e9, -1e9), 4, 25, 100
 
 
 @dataclass(frozen=True)
@@ -33,15 +44,41 @@ class Estimates:
     is_proven: bool
 
 
-def constant_count(profile: Profile) -> int:
-    """One if the columns span a constant, as statsmodels counts it."""
-    problem = profile.problem
+def _spans_constant(optimum: Optimum) -> bool:
+    problem = optimum.problem
     ones = np.array(problem.design.whitener(np.ones(problem.design.nobs)))
     size = ones @ ones
     remove_span(ones, problem.basis)
-    if ones @ ones > 1e-20 * size and len(problem.moving) > 1:  # as in lo * (1 - f) + hi * f
-        remove_span(ones, problem.project(profile.theta[None])[1][0])
-    return int(ones @ ones <= 1e-20 * size)
+    if ones @ ones > _SPANNED * size and len(problem.moving) > 1:  # as in lo * (1 - f) + hi * f
+        remove_span(ones, problem.project(optimum.theta[None]).basis[0])
+    return bool(ones @ ones <= _SPANNED * size)
+
+
+def _can_be_constant(optimum: Optimum) -> bool:
+    """Whether the model fits its own mean response, at some theta or in a limit."""
+    design, theta = optimum.design, optimum.theta
+    flat = design.with_response(np.full(design.nobs, design.y.mean() or 1.0))
+    whole = LeastSquares(flat)
+    coarse = coarsened(whole, _ROWS)
+
+    def fits_well(problem: LeastSquares, points: Array) -> Array:
+        y = problem.design.whitener(problem.design.y)
+        return problem.fits(points).ssr / (y @ y)
+
+    factors = np.concatenate([np.where(np.eye(len(theta)), f, 1.0) for f in _FACTORS])
+    points = np.r_[theta * factors, np.outer(_FACTORS, theta), theta[None]]
+    points = design.space.repair(points)
+    misfit = fits_well(coarse, points)
+    if misfit.min() > _CONSTANT:
+        starts = np.r_[points[np.argsort(misfit)[:_STARTS]], trial_values(coarse.design, _STARTS)]
+        points = descend(coarse, starts, iterations=_ITERATIONS)[1][:, design.n_linear :]
+        misfit = fits_well(coarse, points)
+    return bool(fits_well(whole, points[[misfit.argmin()]])[0] <= _CONSTANT)
+
+
+def constant_count(optimum: Optimum) -> int:
+    """One if the model can fit a constant, so that it is compared with the mean."""
+    return int(_spans_constant(optimum) or len(optimum.theta) > 0 and _can_be_constant(optimum))
 
 
 def estimates_of(fit: FittedModel) -> Estimates:

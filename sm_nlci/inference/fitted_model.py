@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from ..design.assembly import Setup
+from ..design.span import with_fewest_moving
 from ..inner.losses import Loss
 from ..inner.lp import loss_for
 from ..inner.tangent import Tangent
@@ -17,7 +18,7 @@ from ..numerics.linalg import dot
 from ..profile.base import Profile
 from ..profile.cutoffs import FCutoff
 from ..profile.one_theta import OneThetaProfile, as_one_theta
-from ..profile.solver import optimum_under
+from ..profile.solver import optimum_under, solve
 from .covariance import cluster_count, robust_meat
 
 
@@ -76,6 +77,16 @@ class FittedModel:
     def path(self) -> OneThetaProfile:
         """The profile of the only theta, for a method that declares `needs.one_theta`."""
         return as_one_theta(self.profile)
+
+    @cached_property
+    def with_fewest_moving(self) -> FittedModel:
+        """The same fit of one theta, in as few moving columns as its span allows."""
+        design = with_fewest_moving(self.design) if self.design.n_theta == 1 else self.design
+        if design is self.design:
+            return self
+        return FittedModel(
+            self.setup, solve(design, self.setup.spec.working_names, False), self.options
+        )
 
     @cached_property
     def meat(self) -> Array:

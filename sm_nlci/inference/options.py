@@ -10,9 +10,14 @@ from typing import Any, TypeVar, cast
 import numpy as np
 
 from ..data.table import suggestion
+from ..exceptions import DataError, FormulaError
 from ..numerics import progress
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
+
+
+# The most draws or points. Each null value keeps a float for each draw: 80 MB at this count.
+MOST_COUNT = 10_000_000
 
 
 def user_call(function: _Function) -> _Function:
@@ -23,7 +28,18 @@ def user_call(function: _Function) -> _Function:
     @wraps(function)
     def wrapper(*args: Any, **kwargs: Any) -> Any:
         with np.errstate(all="ignore"), progress.watch(kwargs.get("progress", True)):
-            return function(*args, **kwargs)
+            try:
+                return function(*args, **kwargs)
+            except MemoryError as error:
+                raise DataError(
+                    f"This needs more memory than there is ({error or 'allocation failed'}). The "
+                    f"usual causes are a category with very many levels, and a large `reps`."
+                ) from None
+            except RecursionError:
+                raise FormulaError(
+                    "The formula is too long or too deeply nested; about 300 terms can be read. "
+                    "Give many columns as one term: a category, C(g), or a matrix."
+                ) from None
 
     return cast(_Function, wrapper)
 
@@ -50,6 +66,11 @@ def check_choice(value: Any, choices: Collection[str], what: str) -> str:
 
 
 def check_count(value: Any, what: str, least: int = 1) -> int:
+    if isinstance(value, numbers.Real) and float(value) > MOST_COUNT:
+        raise ValueError(
+            f"`{what}` can be at most {MOST_COUNT:,}; got {value!r}."
+            + " That many draws already give a p-value to three decimals." * (what == "reps")
+        )
     if isinstance(value, numbers.Real) and float(value) % 1 == 0 and float(value) >= least:
         return int(float(value))
     raise ValueError(f"`{what}` must be a whole number, at least {least}; got {value!r}.")

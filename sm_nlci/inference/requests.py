@@ -98,7 +98,7 @@ def conf_set(
     def accepts(value: float) -> bool:
         if chosen.has_closed_sets:
             return True
-        test = chosen.test(fit, [target], np.array([[value - target.shift]]), **options)
+        test = chosen.test(fit, [target], np.array([[target.from_public(value)]]), **options)
         return bool(test.pvalue[0] >= alpha * (1 - 1e-4) - simulation_error(alpha, test.reps) / 2)
 
     estimate = target.estimate if found.centre is None else found.centre

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -36,7 +35,7 @@ _POOR_APPROXIMATION = 0.15
 
 @dataclass(frozen=True)
 class BreakFinding:
-    """The test for a break; None if it was left to the user.
+    """The test for a break; None if it was left to the user, or has a `refusal`.
 
     `conditional` names the method for its place that holds its level even if it `is_weak`.
     """
@@ -44,6 +43,7 @@ class BreakFinding:
     test: HypothesisTest | None = None
     is_weak: bool = False
     conditional: str | None = None
+    refusal: str | None = None
 
 
 @dataclass(frozen=True)
@@ -86,8 +86,10 @@ def _break_findings(fit: FittedModel) -> dict[str, BreakFinding]:
     for k in sorted({*design.space.axes, *design.break_forms}):
         if needs.quadratic_loss(fit) is None:
             name = design.mean.theta_names[k]
-            with suppress(NotApplicableError):  # no hypothesis removes this break
+            try:
                 found[name] = _break_finding(fit, name)
+            except NotApplicableError as error:
+                found[name] = BreakFinding(refusal=str(error))
     return found
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import numbers
 import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -11,9 +12,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..data import dates
 from ..data.formats import as_number
 from ..data.table import suggestion
-from ..design.new_rows import read_rows
+from ..design.new_rows import read_rows, warn_of_years
 from ..exceptions import DataError, FormulaError
 from ..formula import tree
 from ..formula.names import find_function, parse_code, uses
@@ -66,7 +68,20 @@ class Target:
         return used.tolist() if alone else []
 
     def working_value(self, value: Any) -> float:
-        return as_number(value, f"The value for {self.label!r}", self.zone) - self.shift
+        number = as_number(value, f"The value for {self.label!r}", self.zone)
+        if self.zone is not None and isinstance(value, numbers.Real):
+            table = self.fit.setup.table
+            if all(dates.looks_like_a_year(number, table.columns[name]) for name in table.zones):
+                warn_of_years(f"The axis of {self.label!r}")
+        return self.from_public(number)
+
+    def from_public(self, value: float) -> float:
+        if self.theta_index is not None:
+            coordinates = self.fit.setup.coordinates
+            name = self.fit.design.mean.theta_names[self.theta_index]
+            if coordinates.names.index(name) in coordinates.strict:
+                value = float(np.nextafter(value, -np.inf))
+        return value - self.shift
 
 
 def joint(targets: Sequence[Target]) -> Estimands:

@@ -26,6 +26,10 @@ from ..numerics.linalg import (
 )
 from .base import InnerFit, LinearFits, join
 
+# A column that is less than this share of what it was subtracted from has under seven digits, and
+# its rounding errors would show in the sum of squares.
+_CANCELLED = 1e-9
+
 
 class Projection(NamedTuple):
     """Fits, with the orthonormal moving columns, the residuals and the columns' `lengths`.
@@ -137,6 +141,7 @@ class LeastSquares(InnerFit):
         inflation = inverse * factors.lengths[..., None]
         own = (surviving / np.sqrt(dot(inflation, inflation))).min(axis=-1, initial=1.0)
         singular = factors.collinear.any(axis=-1) | np.isinf(ssr) | ~(own > COLLINEAR)
+        singular |= (surviving < _CANCELLED).any(axis=-1)
         fits = self.assemble(theta, ssr, root, shares, coordinates, singular)
         return Projection(fits, factors.basis, resid, own, factors.lengths)
 

@@ -16,6 +16,7 @@ from statsmodels.stats.contrast import WaldTestResults
 from ..exceptions import FormulaError, InferenceWarning, NotApplicableError, warn
 from ..inference.estimates import Estimates
 from ..inference.fitted_model import FitOptions
+from ..inference.options import check_choice
 from ..inference.targets import replace_names
 from ..numerics.arrays import Array
 from ..profile.cutoffs import f_tail
@@ -33,10 +34,10 @@ class RegressionResults(LikelihoodModelResults):
         self.ssr, self.df_resid_inference = estimates.ssr, estimates.df_inference
         self.centered_tss, self.uncentered_tss = estimates.centered_tss, estimates.uncentered_tss
         unscaled = self._marked(estimates.unscaled_covariance)
-        super().__init__(
-            model, estimates.params, unscaled, self.ssr / self.df_resid, use_t=options.use_t
-        )
-        self.k_constant, self.mse_resid = estimates.k_constant, self.scale
+        self.mse_resid = self.ssr / self.df_resid
+        scale = options.cov_kwds.get("scale", self.mse_resid)
+        super().__init__(model, estimates.params, unscaled, scale, use_t=options.use_t)
+        self.k_constant = estimates.k_constant
         self.cov_type, self.cov_kwds = options.cov_type, dict(options.cov_kwds)
         self.norm, self.is_proven = options.norm, estimates.is_proven
 
@@ -68,8 +69,22 @@ class RegressionResults(LikelihoodModelResults):
         return self._total - self.ssr
 
     @property
+    def mse_model(self) -> float:
+        return self.ess / self.df_model if self.df_model else np.nan
+
+    @property
+    def mse_total(self) -> float:
+        return self._total / (self.df_resid + self.df_model)
+
+    def info_criteria(self, crit: str, dk_params: int = 0) -> float:
+        """``"aic"``, ``"bic"`` or ``"hqic"``, with `dk_params` more parameters counted."""
+        penalties = {"aic": 2, "bic": np.log(self.nobs), "hqic": 2 * np.log(np.log(self.nobs))}
+        penalty = penalties[check_choice(str(crit).lower(), penalties, "crit")]
+        return float(-2 * self.llf + penalty * (len(self.params) + dk_params))
+
+    @property
     def rsquared(self) -> float:
-        """About the mean if the model has a constant, else about zero, as for OLS."""
+        """About the mean if the model can fit a constant, else about zero, as for OLS."""
         return 1 - self.ssr / self._total if self._total > 1e-28 * self.uncentered_tss else 1.0
 
     @property
@@ -200,6 +215,8 @@ class RegressionResults(LikelihoodModelResults):
         """
         spec, unit = self.model._spec, np.eye(len(self.params))
         terms = spec.coding.terms if spec.coding else list(spec.columns)
+        if spec.coding:
+            terms = [term for term, name in zip(terms, spec.coding.names) if name in spec.columns]
         rows = unit[[spec.names.index(name) for name in spec.columns]]
         groups = {term: rows[np.equal(terms, term)] for term in terms}
         tests = [(term, part) for term, part in groups.items() if len(part) > 1 or not skip_single]
@@ -288,7 +305,7 @@ class RegressionResults(LikelihoodModelResults):
         [12.803, 0.023, 1.0]
         """
         count = self._compared_with(restricted)
-        statistic = float((restricted.ssr - self.ssr) / count / self.scale)
+        statistic = float((restricted.ssr - self.ssr) / count / self.mse_resid)
         return statistic, float(f_tail(statistic, count, self.df_resid)), float(count)
 
     def compare_lr_test(self, restricted: Any) -> tuple[float, float, float]:

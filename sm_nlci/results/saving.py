@@ -114,7 +114,8 @@ def _spec_state(spec: Specification) -> dict[str, Any]:
         "profiled": spec.profiled,
         "levels": spec.levels,
         "coding": spec.coding and vars(spec.coding),
-        "arrays": (spec.response, spec.variables, len(spec.columns) - len(spec.variables))
+        "fixed": spec.fixed,
+        "arrays": (spec.response, spec.variables, spec.basis_width)
         if spec.kind == "basis"
         else None,
     }
@@ -131,6 +132,7 @@ def _read_spec(state: dict[str, Any]) -> Specification:
         state["profiled"],
         state["levels"],
         state["coding"] and Coding(**state["coding"]),
+        state["fixed"],
     )
     if spec.kind == "basis":
         describe_basis(spec, *state["arrays"])
@@ -145,7 +147,7 @@ def without_data(spec: Specification) -> Specification:
 
 def model_state(spec: Specification, inputs: Inputs | None) -> dict[str, Any]:
     data = inputs and {
-        "table": vars(inputs.table),
+        "table": vars(inputs.table) | {"whole": inputs.table.whole and vars(inputs.table.whole)},
         "limits": vars(inputs.limits),
         "weights": inputs.weights,
         "sigma": inputs.sigma,
@@ -174,10 +176,12 @@ def read_model(state: dict[str, Any]) -> tuple[Specification, Inputs | None]:
             f"This was saved in format {state['format']}, and this release of sm_nlci reads up "
             f"to format {FORMAT}. Upgrade sm_nlci."
         )
-    spec, data = _read_spec(_unpack(state["spec"])), _unpack(state["data"])
+    # Format 1 has no fixed values, and no rows beside the complete ones.
+    spec, data = _read_spec({"fixed": {}} | _unpack(state["spec"])), _unpack(state["data"])
     if data is None:
         return spec, None
-    table, limits = Table(**data["table"]), Limits(**data["limits"])
+    whole = data["table"].pop("whole", None)
+    table, limits = Table(**data["table"], whole=whole and Table(**whole)), Limits(**data["limits"])
     return spec, Inputs(spec, table, limits, data["weights"], data["sigma"], data["missing"])
 
 

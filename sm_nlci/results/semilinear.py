@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Mapping, Sequence
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -15,8 +14,9 @@ from ..display import plots
 from ..display.notes import Report, write_report
 from ..display.summaries import Content
 from ..display.text import Summary, Summary2
-from ..exceptions import InferenceWarning, NotApplicableError, SemilinearWarning, warn
-from ..inference import needs, requests
+from ..exceptions import InferenceWarning, SemilinearWarning, warn
+from ..inference import requests
+from ..inference.covariance import HETEROSKEDASTIC
 from ..inference.diagnostics.curvature import measure_curvature
 from ..inference.estimates import Estimates
 from ..inference.existence.term_tests import test_term
@@ -34,10 +34,10 @@ from ..inference.summary import gather_findings
 from ..inference.targets import MeanAt, read_target
 from ..numerics.arrays import Array
 from .objects import ConfidenceCurve, ConfidenceRegion, Curvature
-from .regression import RegressionResults
+from .residuals import ResidualResults
 
 
-class SemilinearResults(RegressionResults):
+class SemilinearResults(ResidualResults):
     """A fitted `SemilinearModel`.
 
     A *target* is a parameter's name, an expression in those names such as ``"log(2) / b"``, a
@@ -72,22 +72,6 @@ class SemilinearResults(RegressionResults):
         self._kept: tuple[Report, Array] | None = None
         if fit is not None:
             self._fit = fit
-
-    @cached_property
-    def _fit(self) -> FittedModel:
-        return self.model._fit(self._options)
-
-    @cached_property
-    def wresid(self) -> Array:
-        return self._fit.resid.copy()
-
-    @cached_property
-    def resid(self) -> Array:
-        return self._fit.design.whitener.undo(self.wresid)
-
-    @cached_property
-    def fittedvalues(self) -> Array:
-        return np.array(self._fit.design.fitted(self._fit.params))
 
     def _kept_for(self, alpha: float, method: str | None) -> tuple[Report, Array] | None:
         kept = self._kept
@@ -212,7 +196,10 @@ class SemilinearResults(RegressionResults):
         return requests.test_value(self._fit, target, value, method, **options)
 
     def test_term(self, param: str, method: str = "davies", **options: Any) -> HypothesisTest:
-        """Test whether the terms that hold a nonlinear parameter are needed at all.
+        """Test whether a break, or the terms that hold a nonlinear parameter, are needed at all.
+
+        The null model holds every curve that the model can be with no break. So a plateau is tested
+        against a straight line, however it is written.
 
         Parameters
         ----------
@@ -287,8 +274,10 @@ class SemilinearResults(RegressionResults):
         """
         return Curvature(**vars(measure_curvature(self._fit, alpha, transform)))
 
-    def predict(self, exog: Any = None, transform: bool = True) -> pd.Series:
+    def predict(self, exog: Any = None, transform: bool = True) -> Any:
         """The fitted mean at new rows, with their index; NaN where a value is missing.
+
+        With ``transform=False``, `exog` holds the columns of a model with no theta, as for OLS.
 
         Examples
         --------
@@ -298,14 +287,18 @@ class SemilinearResults(RegressionResults):
         >>> res.predict({"x": [2, 6]}).round(2).tolist()
         [55.4, 57.18]
         """
-        if not transform:
-            raise NotApplicableError(
-                "`exog` must hold the formula's variables; transform=False is not offered."
-            )
+        if not transform and exog is not None:
+            return Prediction(self._fit, exog, "delta", None, transform=False).predicted_mean
         return self.model._predict(self.params, exog, vars(self).get("_fit"))
 
     def get_prediction(
-        self, exog: Any = None, method: str | None = None, *, weights: Any = None
+        self,
+        exog: Any = None,
+        method: str | None = None,
+        *,
+        weights: Any = None,
+        transform: bool = True,
+        row_labels: Any = None,
     ) -> Prediction:
         """Pointwise intervals for the mean, and for a new observation, on each row.
 
@@ -316,6 +309,10 @@ class SemilinearResults(RegressionResults):
         method : {"profile", "delta"}
         weights : array_like, number or column name, optional
             Of the new observations. By default 1, or for the fitted rows their own.
+        transform : bool
+            If False, `exog` holds the columns of a model with no theta, as for OLS.
+        row_labels : array_like, optional
+            The index of the result; by default that of `exog`.
 
         Examples
         --------
@@ -325,7 +322,7 @@ class SemilinearResults(RegressionResults):
         >>> res.get_prediction({"x": [4]}).summary_frame().round(1).iloc[0].tolist()
         [70.3, 2.0, 64.7, 75.6, 61.6, 78.9]
         """
-        return Prediction(self._fit, exog, method, weights)
+        return Prediction(self._fit, exog, method, weights, transform, row_labels)
 
     def conf_band(
         self,
@@ -499,43 +496,6 @@ class SemilinearResults(RegressionResults):
         """
         return self._content(alpha, method, options).summary2(float_format)
 
-    def get_robustcov_results(
-        self, cov_type: str = "HC1", use_t: bool | None = None, **kwds: Any
-    ) -> Any:
-        """The same fit with another covariance; `kwds` are its ``cov_kwds``.
-
-        Examples
-        --------
-        >>> from sm_nlci import SemilinearModel, datasets
-        >>> data = datasets.load("renal_a")
-        >>> res = SemilinearModel.from_formula("y ~ x + hinge(x, theta)", data).fit()
-        >>> res.get_robustcov_results("HC0").cov_type
-        'HC0'
-        """
-        return self.model.fit(
-            cov_type, kwds, self.use_t if use_t is None else use_t, norm=self.norm
-        )
-
-    @user_call
-    def get_influence(self) -> Any:
-        """statsmodels' `OLSInfluence`, for the tangent plane and the whitened residuals.
-
-        Examples
-        --------
-        >>> from sm_nlci import SemilinearModel, datasets
-        >>> data = datasets.load("bod")
-        >>> res = SemilinearModel.from_expression("y ~ a * (1 - exp(-b * x))", data).fit()
-        >>> round(float(res.get_influence().hat_matrix_diag.sum()), 6)
-        2.0
-        """
-        from ..inference.diagnostics.influence import (
-            TangentInfluence,  # slow to import, and seldom used
-        )
-
-        if (reason := needs.quadratic_loss(self._fit)) is not None:
-            raise NotApplicableError(f"Influence does not apply: {reason}.")
-        return TangentInfluence(self._fit)
-
     def remove_data(self) -> None:
         """Drop the rows. The estimates, `predict`, and `summary` and `conf_int` at 95% remain.
 
@@ -570,6 +530,7 @@ class SemilinearResultsWrapper(ResultsWrapper):
     __module__ = "sm_nlci.results"  # saved files name it so
     _wrap_attrs = {
         **dict.fromkeys(["params", "bse", "tvalues", "pvalues"], "columns"),
+        **dict.fromkeys([f"{kind}_se" for kind in HETEROSKEDASTIC], "columns"),
         **dict.fromkeys(["resid", "wresid", "fittedvalues"], "rows"),
         "normalized_cov_params": "cov",
     }

@@ -5,7 +5,10 @@ import datetime
 import numpy as np
 import pandas as pd
 import pytest
+from dateutil import tz
 from numpy.testing import assert_allclose
+
+from sm_nlci.exceptions import SpecificationWarning
 
 from ..helpers import BROKEN_LINE, HINGE, assert_printed, broken_line, ends, fit, shared
 
@@ -121,3 +124,36 @@ def test_plots_have_an_axis_of_dates():
     axes.figure.canvas.draw()
     assert "Jul" in [label.get_text() for label in axes.get_xticklabels()]
     assert res.confidence_curve("theta").plot().axes[0].lines[0].get_ydata().dtype.kind == "M"
+
+
+def dated(zone=None, unit="D"):
+    steps = np.arange(40)
+    y = np.maximum(steps - 25, 0) + np.cos(steps**2)
+    return pd.DataFrame(
+        {"x": pd.Timestamp("2020-01-01", tz=zone) + pd.to_timedelta(100 * steps, unit), "y": y}
+    )
+
+
+@pytest.mark.parametrize(
+    "zone, name", [(tz.gettz("Asia/Tokyo"), "Asia/Tokyo"), (tz.tzoffset(None, 32400), "Etc/GMT-9")]
+)
+def test_time_zones_of_dateutil(zone, name):
+    ours, expected = (fit("y ~ x + x.dt.day + hinge(x, theta)", dated(z)) for z in (zone, name))
+    assert_allclose(ours.params, expected.params)
+    assert repr(ours.conf_set("theta")) == repr(expected.conf_set("theta"))
+    assert ours.test_value("theta", "2026-11-01") == expected.test_value("theta", "2026-11-01")
+    assert ours.conf_set("theta").as_dates()[0][0].utcoffset() == pd.Timedelta(hours=9)
+
+
+def test_stamps_too_close_for_days_are_refused_with_a_cure():
+    data = dated(unit="ns")
+    with pytest.raises(ValueError, match="too close together.*total_seconds"):
+        fit("y ~ x + hinge(x, theta)", data)
+    seconds = data.assign(x=(data.x - data.x.min()).astype("int64"))
+    assert abs(fit("y ~ x + hinge(x, theta)", seconds).params["theta"] - 2500) < 100
+    assert fit("y ~ x + hinge(x, theta)", dated(unit="ms")).rsquared > 0.9
+
+
+def test_a_bare_year_is_no_date():
+    with pytest.warns(SpecificationWarning, match="If they are years"):
+        fit("y ~ x + hinge(x, theta)", dated()).test_value("theta", 2026)

@@ -183,7 +183,7 @@ def test_tables_beside_ols(res):
 
 def test_formula_engine_of_statsmodels_changes_nothing(res):
     code = (
-        "from tests.test_statsmodels import *; res = fit(FORMULA, DATA); res.summary(); "
+        "from tests.results.test_statsmodels import *; res = fit(FORMULA, DATA); res.summary(); "
         "res.wald_test_terms(); print(res.f_test('g[T.b], theta = 6').pvalue)"
     )
     done = subprocess.run(

@@ -1,4 +1,9 @@
-"""Are the terms that hold a theta needed at all? Without them, that theta has no meaning."""
+"""Is a break, or any term that holds a theta, needed at all? Without it that theta has no meaning.
+
+The null model holds every curve that the model can be with no break; see `design.span`. For a
+smooth term it is the model without that term. The statistic is the greatest gain over theta from
+adding the term to the null model, and its law allows for that choice of theta.
+"""
 
 from __future__ import annotations
 
@@ -9,9 +14,11 @@ import numpy as np
 
 from ...data.table import suggestion
 from ...design.design import Design, Mean
+from ...design.span import adding_to, interior_theta, unbroken_columns
 from ...design.trial_values import trial_values
-from ...exceptions import FormulaError, NotApplicableError
+from ...exceptions import FormulaError, IdentificationError, NotApplicableError
 from ...formula import tree
+from ...formula.tree import Node
 from ...inner.least_squares import LeastSquares
 from ...numerics.arrays import Array
 from ...numerics.linalg import dot, remove_span
@@ -30,6 +37,9 @@ from ..simulation.workers import Simulation
 from .davies import davies_bound
 
 _REPS = {"exact": 20_000, "bootstrap": 999}
+# The thetas at which draws are refitted: along a path, or in a design of several thetas, which is
+# cut to a quarter for columns of more than so many numbers.
+_VERTICES, _DESIGN_POINTS, _SMALL_COLUMNS = 300, 4096, 4000
 
 
 class _Alternative(NamedTuple):
@@ -65,7 +75,11 @@ def _part(design: Design, columns: list[tree.Node], offset: tree.Node, thetas: l
     return replace(design, mean=mean, space=design.space.part(thetas))
 
 
-def _null_fit(fit: FittedModel, design: Design, names: list[str]) -> Profile:
+def _labels(design: Design) -> list[str]:
+    return [*(f"column {j}" for j in range(design.n_linear)), *design.mean.theta_names]
+
+
+def _null_fit(fit: FittedModel, design: Design) -> Profile:
     """Leaving out any one of several alike breaks leaves the same model, so it is fitted once."""
     numbered = {name: tree.param(str(k)) for k, name in enumerate(design.mean.theta_names)}
     trees = (
@@ -75,49 +89,67 @@ def _null_fit(fit: FittedModel, design: Design, names: list[str]) -> Profile:
     space = design.space
     key = ("null", *trees, *(part.tobytes() for part in (space.lower, space.upper, space.start)))
     if key not in fit.cache:
-        fit.cache[key] = solve(design, names)
+        fit.cache[key] = solve(design, _labels(design))
     return fit.cache[key]
 
 
-def _alternative(fit: FittedModel, tested: list[int]) -> _Alternative:
-    """The terms under test, beside the tangent plane of the best fit without them."""
+def _null_columns(fit: FittedModel, tested: list[int]) -> tuple[list[Node], list[Node]]:
+    """The columns of the null model, and those that the alternative adds to them."""
     design, mean = fit.design, fit.design.mean
-    moving = design.columns_with(tested)
     if any(mean.theta_names[k] in tree.parameters(mean.offset) for k in tested):
         raise NotApplicableError(
             f"{mean.theta_names[tested[0]]!r} stands in a term with no coefficient of its own, so "
             f"no hypothesis removes it. Test a value of it with test_value."
         )
-    rest = [node for j, node in enumerate(mean.columns) if j not in moving]
-    remaining = frozenset().union(*map(tree.parameters, [*rest, mean.offset]))
+    moving = design.columns_with(tested)
+    null = [node for j, node in enumerate(mean.columns) if j not in moving]
+    terms = [mean.columns[j] for j in moving]
+    theta = interior_theta(design, fit.optimum.theta, tested)
+    if more := adding_to(design, null, unbroken_columns(design, tested), theta):
+        null += more
+        terms = adding_to(design, null, terms, theta)
+    if not terms or len(null) + len(terms) + 1 >= design.nobs:
+        raise NotApplicableError(
+            f"These rows cannot tell a break at {mean.theta_names[tested[0]]!r} from the curves "
+            f"that the model allows with none, so there is no test for it."
+        )
+    return null, terms
+
+
+def _on_tangent_plane(
+    fit: FittedModel, null_design: Design, terms: list[Node], own: list[int]
+) -> Design:
+    """The terms, beside the tangent plane of the best fit of a null model that has thetas."""
+    design, null = fit.design, _null_fit(fit, null_design)
+    plane = design.whitener.undo(null.tangent.basis[null.tangent.basis.any(axis=1)])
+    leaves = {(f"#tangent {j}", 0.0): column for j, column in enumerate(plane)}
+    values = dict(zip(null_design.mean.theta_names, null.theta))
+    columns = [*(tree.data(*key) for key in leaves), *(tree.substitute(t, values) for t in terms)]
+    leaves["#fit", 0.0] = null.design.fitted(null.params)
+    other = _part(design, columns, tree.data("#fit"), own)
+    return replace(other, rows=replace(other.rows, leaves={**other.rows.leaves, **leaves}))
+
+
+def _alternative(fit: FittedModel, tested: list[int]) -> _Alternative:
+    design, mean = fit.design, fit.design.mean
+    null, terms = _null_columns(fit, tested)
+    remaining = frozenset().union(*map(tree.parameters, [*null, mean.offset]))
     kept = [k for k, name in enumerate(mean.theta_names) if name in remaining]
     own = [k for k in range(design.n_theta) if k not in kept]
-    if not kept:
+    if not kept and {*null, *terms} == set(mean.columns):
         return _Alternative(fit.profile.problem, fit.path if len(own) == 1 else None)
-    names = fit.setup.spec.working_names
-    null_names = [n for j, n in enumerate(names[: design.n_linear]) if j not in moving]
-    null = _null_fit(
-        fit,
-        _part(design, rest, mean.offset, kept),
-        null_names + [mean.theta_names[k] for k in kept],
-    )
-    plane = null.tangent.basis[null.tangent.basis.any(axis=1)]
-    leaves = {
-        (f"#tangent {j}", 0.0): column for j, column in enumerate(design.whitener.undo(plane))
-    }
-    leaves["#fit", 0.0] = null.design.fitted(null.params)
-    values = {mean.theta_names[k]: tree.const(value) for k, value in zip(kept, null.theta)}
-    terms = [
-        tree.rewrite(mean.columns[j], lambda n: values.get(n.key) if n.op == "param" else None)
-        for j in moving
-    ]
-    columns = [tree.data(*key) for key in leaves][:-1] + terms
-    other = _part(design, columns, tree.data("#fit"), own)
-    other = replace(other, rows=replace(other.rows, leaves={**other.rows.leaves, **leaves}))
-    if len(own) > 1:
-        return _Alternative(LeastSquares(other))
-    labels = [f"column {j}" for j in range(len(columns) + 1)]
-    return _Alternative.scanned(solve(other, labels, check=False))
+    try:
+        other = _part(design, null + terms, mean.offset, own)
+        if kept:
+            other = _on_tangent_plane(fit, _part(design, null, mean.offset, kept), terms, own)
+        if len(own) > 1:
+            return _Alternative(LeastSquares(other))
+        return _Alternative.scanned(solve(other, _labels(other), check=False))
+    except IdentificationError:
+        raise NotApplicableError(
+            f"The model without {mean.theta_names[tested[0]]!r} cannot be fitted, so there is no "
+            f"test for it. Test a value of it with test_value."
+        ) from None
 
 
 def _refusal(fit: FittedModel, method: str, alternative: _Alternative) -> str | None:
@@ -173,12 +205,11 @@ def _simulated(
     """The statistic is the root of the greatest F, which for one column is the greatest |t|."""
     problem, path = alternative
     if path is not None:
-        t = vertices(path, 2 * problem.null_ssr + problem.noise + fit.variance, 300)
+        t = vertices(path, 2 * problem.null_ssr + problem.noise + fit.variance, _VERTICES)
         grid, gain = Grid.of(path, path.scan.thetas(t)), problem.null_ssr - path.ssr
     else:  # data and draws alike are fitted on one design of thetas, so the test stays exact
-        theta = trial_values(
-            problem.design, 4096 if problem.design.nobs * len(problem.moving) < 4000 else 1024
-        )
+        is_small = problem.design.nobs * len(problem.moving) < _SMALL_COLUMNS
+        theta = trial_values(problem.design, _DESIGN_POINTS // (1 if is_small else 4))
         grid = Grid(problem, theta[problem.design.space.allows(theta)])
         gain = problem.null_ssr - grid.fits.ssr.min()
     df = problem.design.nobs - len(problem.fixed)

@@ -7,9 +7,10 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import stats
 
 from ...data.table import as_frame
-from ...design.new_rows import read_rows
+from ...design.new_rows import read_columns, read_rows
 from ...design.reading import check_positive, read_vector
 from ...exceptions import NotApplicableError
 from ...inner.estimands import Estimands
@@ -57,12 +58,25 @@ class Prediction:
     array([[61.6 , 78.95]])
     """
 
-    def __init__(self, fit: FittedModel, exog: Any, method: str | None, weights: Any) -> None:
+    def __init__(
+        self,
+        fit: FittedModel,
+        exog: Any,
+        method: str | None,
+        weights: Any,
+        transform: bool = True,
+        row_labels: Any = None,
+    ) -> None:
         self._fit, self._method = fit, pointwise_method(fit, method)
-        self.method = self._method.name
-        self._new = new = read_rows(fit.setup, exog)
-        self.row_labels = new.table.source_index
-        self._targets = MeanEstimands(fit.design.mean, new.rows)
+        self.method, self._mean = self._method.name, fit.design.mean
+        if transform or exog is None:
+            new = read_rows(fit.setup, exog)
+        else:
+            self._mean, new = read_columns(fit.setup, exog)
+        self._new, self.row_labels = new, new.table.source_index
+        self._targets = MeanEstimands(self._mean, new.rows)
+        self.df, self.dist = fit.df_inference, stats.t if np.isfinite(fit.df) else stats.norm
+        self.dist_args = (fit.df_inference,) * bool(np.isfinite(fit.df))
         self._noise: Array | float = 1.0
         if weights is not None:
             is_named = isinstance(weights, str) and exog is not None
@@ -72,6 +86,26 @@ class Prediction:
             self._noise = 1 / values
         elif exog is None:
             self._noise = fit.design.whitener.variances
+        if row_labels is not None:
+            self.row_labels = pd.Index(row_labels)
+
+    @property
+    def predicted(self) -> Array:
+        return self.predicted_mean
+
+    @property
+    def se(self) -> Array:
+        return self.se_mean
+
+    @property
+    def var_pred_mean(self) -> Array:
+        return self.se_mean**2
+
+    var_pred = var_pred_mean
+
+    @property
+    def var_resid(self) -> Array:
+        return self._new.spread(self._fit.variance * self._noise + np.zeros(self._targets.size))
 
     @cached_property
     @user_call
@@ -97,7 +131,7 @@ class Prediction:
     def conf_int(self, obs: bool = False, alpha: float = 0.05) -> Array:
         """The interval for the mean on each row or, with `obs`, for a new observation."""
         fit = self._fit
-        targets = MeanEstimands(fit.design.mean, self._new.rows, self._noise if obs else 0.0)
+        targets = MeanEstimands(self._mean, self._new.rows, self._noise if obs else 0.0)
         return self._new.spread(
             mean_ends(fit, targets, fit.cutoff(check_alpha(alpha)), self._method).T
         )

@@ -32,7 +32,12 @@ def run(
         with np.errstate(all="ignore"):  # this setting does not pass to other threads
             return function(task)
 
-    workers = joblib.Parallel(n_jobs=n_jobs, prefer=prefer, return_as="generator")
+    # The multiprocessing backend can neither send a closure nor return results as they come.
+    # Loky, which also runs processes, stands in for it.
+    backend = joblib.parallel.get_active_backend()[0]
+    stand_in = None if getattr(backend, "supports_return_generator", True) else "loky"
+    n_jobs = joblib.effective_n_jobs(n_jobs) if stand_in else n_jobs
+    workers = joblib.Parallel(n_jobs, backend=stand_in, return_as="generator", prefer=prefer)
     results = workers(joblib.delayed(quiet)(task) for task in tasks)
     return counted(results, len(tasks)) if progress else results
 

@@ -1,0 +1,130 @@
+"""What statsmodels offers from the rows of a fit: residuals, robust errors and influence."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from statsmodels.regression import linear_model
+
+from ..exceptions import NotApplicableError
+from ..inference import needs
+from ..inference.covariance import HETEROSKEDASTIC
+from ..inference.fitted_model import FittedModel
+from ..inference.options import user_call
+from ..numerics.arrays import Array
+from .regression import RegressionResults
+
+
+def _robust_covariance(kind: str) -> property:
+    return property(lambda self: self.get_robustcov_results(kind)._results.cov_params())
+
+
+def _robust_errors(kind: str) -> property:
+    return property(lambda self: self.get_robustcov_results(kind)._results.bse)
+
+
+class ResidualResults(RegressionResults):
+    """Results that know their rows. After loading, the fit is redone when first needed."""
+
+    cov_HC0, cov_HC1, cov_HC2, cov_HC3 = map(_robust_covariance, HETEROSKEDASTIC)
+    HC0_se, HC1_se, HC2_se, HC3_se = map(_robust_errors, HETEROSKEDASTIC)
+
+    @cached_property
+    def _fit(self) -> FittedModel:
+        return self.model._fit(self._options)
+
+    @cached_property
+    def wresid(self) -> Array:
+        return self._fit.resid.copy()
+
+    @cached_property
+    def resid(self) -> Array:
+        return self._fit.design.whitener.undo(self.wresid)
+
+    @cached_property
+    def fittedvalues(self) -> Array:
+        return np.array(self._fit.design.fitted(self._fit.params))
+
+    @property
+    def resid_pearson(self) -> Array:
+        return self.wresid / np.sqrt(self.scale)
+
+    @property
+    def eigenvals(self) -> Array:
+        """Of J'J, greatest first; a threshold, which has no derivative, is left out."""
+        return np.linalg.svd(self.model.wexog[:, ~self._estimates.jumps], compute_uv=False) ** 2
+
+    @property
+    def condition_number(self) -> float:
+        return float(np.sqrt(self.eigenvals[0] / self.eigenvals[-1]))
+
+    def get_robustcov_results(
+        self, cov_type: str = "HC1", use_t: bool | None = None, **kwds: Any
+    ) -> Any:
+        """The same fit with another covariance; `kwds` are its ``cov_kwds``.
+
+        Examples
+        --------
+        >>> from sm_nlci import SemilinearModel, datasets
+        >>> data = datasets.load("renal_a")
+        >>> res = SemilinearModel.from_formula("y ~ x + hinge(x, theta)", data).fit()
+        >>> res.get_robustcov_results("HC0").cov_type
+        'HC0'
+        """
+        return self.model.fit(
+            cov_type, kwds, self.use_t if use_t is None else use_t, norm=self.norm
+        )
+
+    @user_call
+    def get_influence(self) -> Any:
+        """statsmodels' `OLSInfluence`, for the tangent plane and the whitened residuals.
+
+        Examples
+        --------
+        >>> from sm_nlci import SemilinearModel, datasets
+        >>> data = datasets.load("bod")
+        >>> res = SemilinearModel.from_expression("y ~ a * (1 - exp(-b * x))", data).fit()
+        >>> round(float(res.get_influence().hat_matrix_diag.sum()), 6)
+        2.0
+        """
+        from ..inference.diagnostics.influence import (
+            TangentInfluence,  # slow to import, and seldom used
+        )
+
+        if (reason := needs.quadratic_loss(self._fit)) is not None:
+            raise NotApplicableError(f"Influence does not apply: {reason}.")
+        return TangentInfluence(self._fit)
+
+    def outlier_test(self, method: str = "bonf", alpha: float = 0.05, **options: Any) -> Any:
+        """statsmodels' test of each studentized residual, on the tangent plane."""
+        from statsmodels.stats.outliers_influence import outlier_test  # slow to import
+
+        return outlier_test(self, method, alpha, **options)
+
+    def _as_ols(self, call: str) -> Any:
+        """The same fit by statsmodels, for what it offers only to linear least squares."""
+        fit = self._fit
+        if fit.design.n_theta or not fit.loss.is_quadratic:
+            raise NotApplicableError(
+                f"{call} needs least squares with no nonlinear parameter. Use test_value, "
+                f"test_term or conf_set."
+            )
+        kwds = {k: v for k, v in self.cov_kwds.items() if v is not None}
+        wexog = self.model.wexog
+        return linear_model.OLS(wexog @ self.params + self.wresid, wexog).fit(
+            cov_type=self.cov_type, cov_kwds=kwds or None, use_t=self.use_t
+        )
+
+    def compare_lm_test(self, restricted: Any, demean: bool = True, use_lr: bool = False) -> Any:
+        """The Lagrange multiplier test against a nested fit, for a model with no theta."""
+        return self._as_ols("compare_lm_test").compare_lm_test(restricted, demean, use_lr)
+
+    def el_test(self, *args: Any, **kwargs: Any) -> Any:
+        """statsmodels' empirical likelihood test, for a model with no theta."""
+        return self._as_ols("el_test").el_test(*args, **kwargs)
+
+    def conf_int_el(self, *args: Any, **kwargs: Any) -> Any:
+        """statsmodels' empirical likelihood interval, for a model with no theta."""
+        return self._as_ols("conf_int_el").conf_int_el(*args, **kwargs)
