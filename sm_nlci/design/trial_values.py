@@ -1,241 +1,228 @@
 """Trial values of the thetas, on scales that the data and the form of the model suggest.
 
-Each parameter is traced up its tree to the first place that says how large it should be. In
-``exp(-k * x)`` the argument should change by about 1 over the data; in ``K + x`` the two terms
-should be comparable, or cancel at some x. A quasi-random number then spreads the values over
-decades around that size. Since only the data set the sizes, the draws follow a change of units.
+Take ``exp(-k * x)``, with x spread evenly from 0 to 100.
+
+1. `scale_hints` walks up the formula from `k`, and finds that it is a rate with the factor ``-x``.
+2. The factor's spread, from its 5% to its 95% point, is 90. So at ``k = 1 / 90`` the exponential
+   changes by one e-fold over the bulk of the data.
+3. Most draws give it between ``10**-0.5`` and ``10**1.6`` e-folds, evenly in the logarithm: `k`
+   runs from 0.0035 to 0.44, with either sign. The rest cover a wider range.
+
+Since only the data set the sizes, the draws follow a change of units: with x in thousandths,
+every `k` is a thousand times smaller. The uniform numbers behind them are a Sobol sequence.
 """
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
-from ..design.design import Design
-from ..formula import tree
-from ..formula.terms import BREAK_TERMS
-from ..formula.tree import ONE, Node
 from ..numerics.arrays import Array, sobol
+from .design import Design
+from .scale_hints import Kind, ScaleHint, scale_hints
 
-_COMPARISONS = ("greater", "maximum", "minimum")
+# Only rough quantiles of a factor are needed, so a subsample of rows will do.
+_ROWS = 100
+# A spread leaves out this share at each end, so that an outlier does not set the scale.
+_TRIM = 0.05
 
+# Ranges of sizes, as powers of ten. A wider range misses less, and is covered more thinly.
+_RATE = (-0.5, 1.6)  # e-folds over the data: from nearly straight to nearly a step
+_SLOWEST_RATE, _FOLDS_PER_ROW = -1.5, 30  # the wide range, up to a step between neighbouring rows
+_POWER = (-1, 1.2)  # exponents from 0.1 to 16
+_FEWEST_CYCLES = -0.7  # a fifth of a cycle over the data; the most is one for every two rows
+_WIDTH = (-2.3, 0)  # of a bend, in spreads of its variable
+_BEYOND = (-2, 1.5)  # the distance of a zero from the data, in spreads
+_ALIKE = (-2.5, 2)  # the ratio of a term to the rest of its sum
+_RESPONSE = (-1, 1)  # the ratio of an offset to y
+_MODERATE, _ANY_SIZE = (-2, 2), (-10, 10)  # with nothing to go by
 
-class _ScaleHint(NamedTuple):
-    """``factor * parameter**exponent`` should suit the `kind`, in relation to `reference`."""
-
-    kind: str
-    factor: Node
-    exponent: float
-    reference: Node = ONE
-
-
-def _paths(node: Node, name: str) -> list[list[tuple[Node, int]]]:
-    """For each place of a parameter in a tree, its ancestors and its slot in them, upwards."""
-    if node.op == "param" or node.op == "pick" and tree.param(name) in node.args:
-        return [[]] if name in tree.parameters(node) else []
-    return [
-        [*path, (node, slot)] for slot, arg in enumerate(node.args) for path in _paths(arg, name)
-    ]
-
-
-def _scale_hint(
-    path: list[tuple[Node, int]], is_offset: bool, known: set[str], leniency: int
-) -> _ScaleHint | None:
-    """Follow a path upwards. More `leniency` passes over more parameters not yet drawn."""
-
-    def is_known(node: Node) -> bool:
-        return tree.parameters(node) <= known
-
-    factor, exponent, terms, met_sum = ONE, 1.0, [], False
-    for position, (node, slot) in enumerate(path):
-        other = node.args[1 - slot] if len(node.args) == 2 else ONE
-        if node.op == "add":
-            terms += tree.operands(other, "add")
-            if position + 1 < len(path) and path[position + 1][0].op == "add":
-                continue
-            usable = [term for term in terms if is_known(term)]
-            if usable and (len(usable) == len(terms) or leniency):
-                return _ScaleHint("balance", factor, exponent, tree.total(usable))
-            if leniency < (1 if tree.has_data(factor) else 2):
-                return None
-            terms, met_sum = [], True
-        elif node.op in ("neg", "abs"):
-            factor = tree.neg(factor) if node.op == "neg" else factor
-        elif node.op in ("mul", "div"):
-            if not is_known(other) and leniency < 2:
-                return None
-            other = other if is_known(other) else ONE
-            if node.op == "div" and slot == 1:
-                factor, exponent = tree.div(other, factor), -exponent
-            else:
-                factor = (tree.mul if node.op == "mul" else tree.div)(factor, other)
-        elif node.op == "pow" and slot == 0 and other.op == "const":
-            factor, exponent = tree.power(tree.call("abs", factor), other), exponent * other.key
-        elif node.op == "pow" and slot == 1:
-            if is_known(other) and not tree.has_data(factor):
-                factor = tree.mul(factor, tree.call("log", tree.call("abs", other)))
-            return _ScaleHint(
-                "power" if not tree.has_data(other) or not is_known(other) else "rate",
-                factor,
-                exponent,
-            )
-        elif node.op == "pow" or node.op.startswith("log"):
-            return _ScaleHint("balance", factor, exponent, tree.const(-1))
-        elif node.op in BREAK_TERMS and slot == 2:
-            degree = 2 if node.op == "hyperbola" else 1
-            if not is_known(node.args[0]):
-                return None if leniency < 2 else _ScaleHint("any", factor, exponent)
-            return _ScaleHint("width", factor, exponent / degree, node.args[0])
-        elif node.op in BREAK_TERMS or node.op in _COMPARISONS:
-            other = node.args[1 - slot]
-            if is_known(other):
-                kind = "place" if node.op in BREAK_TERMS else "balance"
-                return _ScaleHint(kind, factor, exponent, tree.neg(other))
-            return None if leniency < 2 else _ScaleHint("any", factor, exponent)
-        elif node.op in ("opaque", "column"):
-            return None if leniency < 3 else _ScaleHint("any", factor, exponent)
-        elif node.op != "where":
-            return _ScaleHint(
-                "cycles" if node.op in ("sin", "cos", "tan") else "rate", factor, exponent
-            )
-    if is_offset:
-        return _ScaleHint("response", factor, exponent)
-    return None if leniency < 3 else _ScaleHint("any" if met_sum else "power", factor, exponent)
+# Mixtures. A draw takes the first alternative whose bound is above its uniform `mode`.
+_USUAL_RATE = 0.625  # otherwise the wide range
+_LOG_CYCLES = 0.5  # otherwise evenly spaced frequencies, as in a periodogram
+_ZERO_WITHIN, _ZERO_BEYOND = 0.375, 0.625  # otherwise a term of like size
+_SIGN_OF_RESPONSE = 0.8  # otherwise the opposite sign
+_BLIND_MODERATE, _BLIND_ANY, _BLIND_SPREAD, _BLIND_INVERSE = 0.3, 0.6, 0.75, 0.9  # or a place
+# The sign is read from the later binary digits of `mode`, so each alternative gets both signs.
+_SIGN_PERIODS, _POSITIVE_SHARE = 16, 0.6
+# Between finite bounds, this share of the hinted draws is kept; the rest cover the range evenly.
+_HINTED_SHARE = 0.7
 
 
-def _plan(design: Design) -> list[tuple[int, _ScaleHint]]:
-    """An order in which to draw the thetas, each with its clue."""
-    mean = design.mean
-    paths = {
-        k: [(p, root is mean.offset) for root in mean.trees for p in _paths(root, name)]
-        for k, name in enumerate(mean.theta_names)
-    }
-    plan: list[tuple[int, _ScaleHint]] = []
-    known: set[str] = set()
-    while paths:
-        k, hint = next(
-            (k, hint)
-            for leniency in range(4)
-            for k, found in paths.items()
-            for path, is_offset in found
-            if (hint := _scale_hint(path, is_offset, known, leniency))
-        )
-        plan.append((k, hint))
-        known.add(mean.theta_names[k])
-        del paths[k]
-    return plan
+class _Uniforms(NamedTuple):
+    """Three uniform numbers for each draw. They choose an alternative, a size, and a row."""
+
+    mode: Array
+    size: Array
+    row: Array
+
+    @property
+    def sign(self) -> Array:
+        return np.where((self.mode * _SIGN_PERIODS) % 1 < _POSITIVE_SHARE, 1.0, -1.0)
+
+    def decades(self, low: float, high: float) -> Array:
+        """Sizes from ``10**low`` to ``10**high``, even in the logarithm."""
+        return 10 ** (low + (high - low) * self.size)
 
 
-class _Sample:
-    """Quantiles, for each draw, of the finite values over the rows."""
+class _Quantiles:
+    """Quantiles of the finite values over the rows, at a different share for each draw.
 
-    def __init__(self, values: Any, count: int) -> None:
+    `np.nanquantile` would take every share of every draw's values: the square of the work.
+    """
+
+    def __init__(self, values: Array | float, count: int) -> None:
         values = np.atleast_2d(values)
         self.sorted = np.sort(np.where(np.isfinite(values), values, np.nan), axis=1)
         self.last = np.maximum(np.isfinite(self.sorted).sum(axis=1) - 1, 0)
         self.rows = np.arange(count) % len(values)
 
-    def __call__(self, share: Any) -> Array:
+    def __call__(self, share: Array | float) -> Array:
         last = self.last[self.rows]
         position = share * last
         below = np.floor(position).astype(int)
-        low, high = (
-            self.sorted[self.rows, below],
-            self.sorted[self.rows, np.minimum(below + 1, last)],
-        )
+        low = self.sorted[self.rows, below]
+        high = self.sorted[self.rows, np.minimum(below + 1, last)]
         return low + (position - below) * (high - low)
 
     def spread(self) -> Array:
-        inner, whole = self(0.95) - self(0.05), self(1.0) - self(0.0)
+        """The trimmed range; failing that the whole range, or the size of a constant."""
+        inner, whole = self(1 - _TRIM) - self(_TRIM), self(1.0) - self(0.0)
         return np.where(inner > 0, inner, np.where(whole > 0, whole, np.abs(self(0.5))))
 
 
-def _decades(share: Array, low: float, high: float) -> Array:
-    return 10 ** (low + (high - low) * share)
+class _Scale(NamedTuple):
+    """A `ScaleHint` evaluated on the rows of `design`, for each of the draws."""
+
+    factor: Array
+    reference: Array
+    exponent: float
+    design: Design
+    n_draws: int
+
+    def quantiles(self, values: Array) -> _Quantiles:
+        return _Quantiles(values, self.n_draws)
+
+    def factor_spread(self) -> Array:
+        spread = self.quantiles(self.factor).spread()
+        return np.where(spread > 0, spread, 1.0)
+
+    def zeros(self) -> _Quantiles:
+        """The values of ``theta**exponent`` that cancel the reference at some row."""
+        return self.quantiles(-self.reference / self.factor)
+
+    def root(self, values: Array) -> Array:
+        """Theta, from values of ``theta**exponent``."""
+        return np.sign(values) * np.abs(values) ** (1 / self.exponent)
 
 
-def _values(hint: _ScaleHint, factor: Any, reference: Any, design: Design, u: Array) -> Array:
-    """One theta's draws, from three uniform numbers for each: mode, size and row."""
-    mode, size, row = u.T
-    count, exponent = len(u), hint.exponent
-    sign = np.where((mode * 16) % 1 < 0.6, 1.0, -1.0)
-
-    def root(values: Array) -> Array:
-        return np.sign(values) * np.abs(values) ** (1 / exponent)
-
-    if hint.kind in ("balance", "place"):
-        zeros = _Sample(-reference / factor, count)
-        within, spread = zeros(size), zeros.spread()
-        if hint.kind == "place":
-            return root(within)
-        reach = spread * _decades(size, -2, 1.5)
-        beyond = np.where(sign > 0, zeros(1.0) + reach, zeros(0.0) - reach)
-        typical = _Sample(np.abs(reference / factor) / (reference != 0), count)(row)
-        alike = sign * typical * _decades(size, -2.5, 2)
-        varies = zeros(1.0) > zeros(0.0)
-        return root(
-            np.where(
-                (mode < 0.375) & varies, within, np.where((mode < 0.625) & varies, beyond, alike)
-            )
-        )
-    if hint.kind == "width":
-        degree = 1 / abs(exponent)
-        return (_Sample(reference, count).spread() * _decades(size, -2.3, 0)) ** degree
-    if hint.kind == "response":
-        ratio = _Sample(design.y / factor, count)(row)
-        return root(np.where(mode < 0.8, 1, -1) * ratio * _decades(size, -1, 1))
-    if hint.kind == "any":
-        return _blind_values(design, mode, size, row, sign)
-    spread = _Sample(factor, count).spread()
-    spread = np.where(spread > 0, spread, 1.0)
-    if hint.kind == "cycles" and np.ndim(factor) and np.shape(factor)[-1] > 1:
-        most = np.log10(design.nobs / 2)
-        cycles = np.where(mode < 0.5, _decades(size, -0.7, most), size * 10**most)
-        return root(2 * np.pi * cycles / spread)
-    if hint.kind == "cycles":
-        return root(2 * np.pi * (size - 0.5) / spread)
-    if hint.kind == "power":
-        return root(sign * _decades(size, -1, 1.2) / spread)
-    # A rate: usually a few e-folds over the data, at times a few between close neighbours.
-    degree = max(1.0, abs(exponent))
-    wide = _decades(size, -1.5, np.log10(30 * design.nobs)) ** degree
-    return root(sign * np.where(mode < 0.625, _decades(size, -0.5, 1.6) ** degree, wide) / spread)
+def _place(scale: _Scale, u: _Uniforms) -> Array:
+    return scale.root(scale.zeros()(u.size))
 
 
-def _blind_values(design: Design, mode: Array, size: Array, row: Array, sign: Array) -> Array:
-    """With no clue: sizes of the data and their inverses, places among them, and any size."""
-    anything = sign * np.where(mode < 0.3, _decades(size, -2, 2), _decades(size, -10, 10))
-    leaves = [values for values in design.rows.leaves.values() if np.ptp(values) > 0]
-    if not leaves:
+def _balance(scale: _Scale, u: _Uniforms) -> Array:
+    """A sum that is zero within the data, or some way beyond them, or has terms of like size."""
+    zeros, sign = scale.zeros(), u.sign
+    least, greatest = zeros(0.0), zeros(1.0)
+    distance = zeros.spread() * u.decades(*_BEYOND)
+    beyond = np.where(sign > 0, greatest + distance, least - distance)
+    # Rows where the reference is zero become NaN, and so are left out.
+    sizes = np.abs(scale.reference / scale.factor) / (scale.reference != 0)
+    alike = sign * scale.quantiles(sizes)(u.row) * u.decades(*_ALIKE)
+    near_zero = np.where(u.mode < _ZERO_WITHIN, zeros(u.size), beyond)
+    return scale.root(np.where((u.mode < _ZERO_BEYOND) & (greatest > least), near_zero, alike))
+
+
+def _width(scale: _Scale, u: _Uniforms) -> Array:
+    width = scale.quantiles(scale.reference).spread() * u.decades(*_WIDTH)
+    return width ** (1 / abs(scale.exponent))
+
+
+def _response(scale: _Scale, u: _Uniforms) -> Array:
+    ratio = scale.quantiles(scale.design.y / scale.factor)(u.row)
+    return scale.root(np.where(u.mode < _SIGN_OF_RESPONSE, 1, -1) * ratio * u.decades(*_RESPONSE))
+
+
+def _cycles(scale: _Scale, u: _Uniforms) -> Array:
+    """A frequency if the factor varies over the rows; otherwise a phase."""
+    if np.ndim(scale.factor) and np.shape(scale.factor)[-1] > 1:
+        most = np.log10(scale.design.nobs / 2)
+        cycles = np.where(u.mode < _LOG_CYCLES, u.decades(_FEWEST_CYCLES, most), u.size * 10**most)
+    else:
+        cycles = u.size - 0.5
+    return scale.root(2 * np.pi * cycles / scale.factor_spread())
+
+
+def _power(scale: _Scale, u: _Uniforms) -> Array:
+    return scale.root(u.sign * u.decades(*_POWER) / scale.factor_spread())
+
+
+def _rate(scale: _Scale, u: _Uniforms) -> Array:
+    """Usually a few e-folds over the data; at times a few between close neighbours."""
+    degree = max(1.0, abs(scale.exponent))  # so that taking the root does not narrow the range
+    usual = u.decades(*_RATE)
+    wide = u.decades(_SLOWEST_RATE, np.log10(_FOLDS_PER_ROW * scale.design.nobs))
+    folds = np.where(u.mode < _USUAL_RATE, usual, wide) ** degree
+    return scale.root(u.sign * folds / scale.factor_spread())
+
+
+def _any(scale: _Scale, u: _Uniforms) -> Array:
+    """With no hint: any size, the spread of a variable or its inverse, or one of its values."""
+    sign, moderate = u.sign, u.decades(*_MODERATE)
+    anything = sign * np.where(u.mode < _BLIND_MODERATE, moderate, u.decades(*_ANY_SIZE))
+    variables = [values for values in scale.design.rows.leaves.values() if np.ptp(values) > 0]
+    if not variables:
         return anything
-    chosen = np.stack(leaves)[(row * len(leaves)).astype(int)]
-    sample = _Sample(chosen, len(mode))
-    scaled = sign * sample.spread() ** np.where(mode < 0.75, 1, -1) * _decades(size, -2, 2)
-    return np.where(mode < 0.6, anything, np.where(mode < 0.9, scaled, sample(size)))
+    chosen = scale.quantiles(np.stack(variables)[(u.row * len(variables)).astype(int)])
+    scaled = sign * chosen.spread() ** np.where(u.mode < _BLIND_SPREAD, 1, -1) * moderate
+    from_data = np.where(u.mode < _BLIND_INVERSE, scaled, chosen(u.size))
+    return np.where(u.mode < _BLIND_ANY, anything, from_data)
 
 
-def _within(values: Array, low: float, high: float, u: Array) -> Array:
-    """Keep draws inside their bounds, and cover a finite range evenly as well."""
+_DRAWS: dict[Kind, Callable[[_Scale, _Uniforms], Array]] = {
+    "place": _place,
+    "balance": _balance,
+    "width": _width,
+    "response": _response,
+    "cycles": _cycles,
+    "power": _power,
+    "rate": _rate,
+    "any": _any,
+}
+
+
+def _within(values: Array, low: float, high: float, u: _Uniforms) -> Array:
+    """Reflect draws at a single bound; cover a finite range evenly as well."""
     if np.isfinite(low) and np.isfinite(high):
-        keep = (values >= low) & (values <= high) & (u[:, 2] < 0.7)
-        return np.where(keep, values, low + (high - low) * u[:, 1])
+        keep = (values >= low) & (values <= high) & (u.row < _HINTED_SHARE)
+        return np.where(keep, values, low + (high - low) * u.size)
     values = np.where(values < low, 2 * low - values, values)
     return np.where(values > high, 2 * high - values, values)
 
 
+def _draw(design: Design, subsample: Design, hint: ScaleHint, theta: Array, u: _Uniforms) -> Array:
+    """Values of one parameter, given those in `theta` that were drawn before it."""
+    nodes = [hint.factor, hint.reference]
+    factor, reference = design.mean.evaluate(nodes, subsample.rows, theta[:, None])
+    # The highest frequency depends on the number of all the rows.
+    source = design if hint.kind == "cycles" else subsample
+    return _DRAWS[hint.kind](_Scale(factor, reference, hint.exponent, source, len(theta)), u)
+
+
 def trial_values(design: Design, count: int, seed: int = 0) -> Array:
     """`count` values of theta within the bounds. Some may leave the model undefined."""
-    space, mean = design.space, design.mean
-    uniform = sobol(count, 3 * design.n_theta, seed).reshape(count, 3, -1)
-    rows = design.subsample(100)
+    space, subsample = design.space, design.subsample(_ROWS)
+    # Sizes matter most, so they take the sequence's first dimensions, which are the most even.
+    size, mode, row = sobol(count, 3 * design.n_theta, seed).reshape(count, 3, -1).swapaxes(0, 1)
     theta = np.ones((count, design.n_theta))
-    for k, hint in _plan(design):
-        factor, reference = mean.evaluate([hint.factor, hint.reference], rows.rows, theta[:, None])
-        u = uniform[:, [1, 0, 2], k]
-        values = _values(hint, factor, reference, rows if hint.kind != "cycles" else design, u)
+    for k, hint in scale_hints(design.mean).items():
+        u = _Uniforms(mode[:, k], size[:, k], row[:, k])
         if k in space.axes and hint.kind == "place":
-            values = _Sample(space.axes[k].sorted, count)(u[:, 1])
-        values = np.where(np.isfinite(values), values, _decades(u[:, 1], -2, 2))
+            values = _Quantiles(space.axes[k].sorted, count)(u.size)
+        else:
+            values = _draw(design, subsample, hint, theta, u)
+        values = np.where(np.isfinite(values), values, u.decades(*_MODERATE))
         theta[:, k] = _within(values, space.lower[k], space.upper[k], u)
     return space.repair(space.in_order(theta))
