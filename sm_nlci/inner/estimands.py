@@ -1,4 +1,10 @@
-"""Functions of the parameters, as the solvers see them."""
+"""Estimands: targets as functions of the working parameters, and constraints on them.
+
+The working parameters are beta followed by theta. An estimand is affine if, for a given theta, it
+is ``constant + loadings @ beta``; its interval at that theta then has a closed form. The mean of
+``a + b * exp(-k * x)`` at x = 2 is affine, with the constant 0 and the loadings
+``(1, exp(-2 * k))``. So is ``log(2) / k``, whose loadings are zero. ``a / b`` is not.
+"""
 
 from __future__ import annotations
 
@@ -12,6 +18,9 @@ from ..design.design import Mean
 from ..numerics.arrays import Array
 from ..numerics.linalg import dot
 from .base import LinearFits
+
+# The `which` that picks the first estimand at every point.
+FIRST = np.array(0)
 
 
 class Submodel(NamedTuple):
@@ -79,10 +88,8 @@ class Estimands(ABC):
         centre = constant + dot(loadings, fits.beta)
         if not self.uses_beta.all():  # these stay defined where beta is not
             free = ~self.uses_beta[which]
-            centre, spread = (
-                np.where(free, constant, centre),
-                np.where(free[..., None], 0.0, spread),
-            )
+            centre = np.where(free, constant, centre)
+            spread = np.where(free[..., None], 0.0, spread)
         variance = dot(spread, spread) + self.noise[which]
         if common is not None:
             shared = np.tensordot(loadings, common, 1)
@@ -99,11 +106,13 @@ class LinearEstimands(Estimands):
         super().__init__(len(matrix), n_linear)
         self.matrix = matrix
         self.uses_beta = np.any(matrix[:, :n_linear], axis=1)
-        is_one = ((matrix != 0).sum(axis=1) == 1) & (matrix.sum(axis=1) == 1) & ~self.uses_beta
-        self.parameter = np.where(is_one, matrix.argmax(axis=1) - n_linear, -1)
+        is_unit_row = ((matrix != 0).sum(axis=1) == 1) & (matrix.sum(axis=1) == 1)
+        is_one_theta = is_unit_row & ~self.uses_beta
+        self.parameter = np.where(is_one_theta, matrix.argmax(axis=1) - n_linear, -1)
 
     def value(self, params: Array, which: Array) -> Array:
         rows = self.matrix[which]
+        # A parameter that is not used may be NaN.
         return np.where(rows == 0, 0.0, rows * params).sum(axis=-1)
 
     def gradient(self, params: Array, which: Array) -> Array:
@@ -121,6 +130,8 @@ class LinearEstimands(Estimands):
 
 
 class _Within(Estimands):
+    """Some estimands of a whole model, as functions of a submodel's parameters."""
+
     def __init__(self, whole: Estimands, submodel: Submodel, which: Array) -> None:
         super().__init__(len(which), len(submodel.mean.columns))
         self.whole, self.submodel, self.which = whole, submodel, which
@@ -151,7 +162,7 @@ class _Within(Estimands):
 
 
 class JointEstimands(Estimands):
-    """Single targets of any kinds, side by side."""
+    """Single estimands of any kinds, side by side."""
 
     def __init__(self, parts: Sequence[Estimands]) -> None:
         super().__init__(len(parts), parts[0].n_linear)
@@ -178,11 +189,8 @@ class JointEstimands(Estimands):
         return np.concatenate([part.kinks(index, FIRST) for part in self.parts])
 
 
-FIRST = np.array(0)
-
-
 class Constraints(NamedTuple):
-    """Hypotheses, one a task: the targets ``which[task]`` take the values ``values[task]``."""
+    """Hypotheses, one a task: the estimands ``which[task]`` take the values ``values[task]``."""
 
     estimands: Estimands
     which: Array
@@ -190,7 +198,7 @@ class Constraints(NamedTuple):
 
     @classmethod
     def all_of(cls, estimands: Estimands, values: Array) -> Constraints:
-        """Every target at once, at each row of `values`."""
+        """Every estimand at once, at each row of `values`."""
         values = np.asarray(values, dtype=float).reshape(-1, estimands.size)
         return cls(estimands, np.broadcast_to(np.arange(estimands.size), values.shape), values)
 
@@ -198,13 +206,15 @@ class Constraints(NamedTuple):
         return Constraints(self.estimands, self.which[index], self.values[index])
 
     def gap(self, params: Array) -> Array:
+        """The required values less the actual ones, at each task's parameters."""
         return self.values - self.estimands.value(params[:, None], self.which)
 
     def gradient(self, params: Array) -> Array:
+        """The gradient of the estimands, which is minus that of the gap."""
         return self.estimands.gradient(params[:, None], self.which)
 
     def hold(self, theta: Array) -> Array:
-        """A copy of theta, with the parameters that are pinned at their values."""
+        """A copy of theta, with those that are themselves constrained set to their values."""
         theta, held = theta.copy(), self.estimands.parameter[self.which]
         tasks, slots = np.nonzero(held >= 0)
         theta[tasks, held[tasks, slots]] = self.values[tasks, slots]

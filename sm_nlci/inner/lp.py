@@ -1,4 +1,14 @@
-"""The Lp loss."""
+"""The Lp loss, and the variance of its estimates.
+
+An Lp fit has the covariance of least squares, with omega squared in the place of the error
+variance. With ``psi(e) = sign(e) * |e|**(p - 1)``, omega squared is ``E[psi**2] / E[psi']**2``.
+For p = 2 that is the variance itself. For p = 1 it is ``1 / (2 * f(median))**2``: under normal
+errors pi / 2 times the variance, and under Laplace errors half of it.
+
+References
+----------
+Benšić (1997). Confidence regions and intervals in nonlinear regression.
+"""
 
 from __future__ import annotations
 
@@ -14,6 +24,12 @@ from .base import InnerFit
 from .losses import Loss, SquaredLoss
 from .lp_regression import lp_norm, lp_regression
 
+# Bandwidths for estimating E[psi'], as multiples of n**(-1/3). For p > 1, the half-width of a
+# difference quotient in standard deviations. For p = 1, Hall and Sheather's for the median at 95%:
+# (1.5 * 1.96**2 / (2 * pi))**(1/3), in probability.
+_QUOTIENT_BANDWIDTH, _HALL_SHEATHER = 2, 0.97
+
+# Omega squared over the error variance, for errors of a known shape.
 _LP_FACTORS = {
     "normal": lambda p: (
         np.exp(special.gammaln(p - 0.5) - 2 * special.gammaln((p + 1) / 2)) * np.sqrt(np.pi) / 2
@@ -32,11 +48,12 @@ def lp_variance(resid: Array, n_params: int, norm: float, errors: str) -> float:
     if norm == 1:
         return _median_sparsity(resid, n_params) ** 2 / 4
     unit = resid / np.sqrt(variance)
-    width = 2 * nobs ** (-1 / 3)
+    width = _QUOTIENT_BANDWIDTH * nobs ** (-1 / 3)
 
     def psi(values: Array) -> Array:
         return np.sign(values) * np.abs(values) ** (norm - 1)
 
+    # A difference quotient, since psi' itself is infinite at zero for p < 2.
     slope = np.mean(psi(unit + width) - psi(unit - width)) / (2 * width)
     return float(variance * nobs / (nobs - n_params) * np.mean(psi(unit) ** 2) / slope**2)
 
@@ -49,12 +66,14 @@ def _median_sparsity(resid: Array, n_params: int) -> float:
     rest = np.sort(resid[np.argsort(np.abs(resid))[n_params:]])
     if len(rest) < 2:
         return 2 * float(np.abs(rest[0]))
-    reach = min(0.97 * len(rest) ** (-1 / 3), 0.5)  # Hall and Sheather's bandwidth
+    reach = min(_HALL_SHEATHER * len(rest) ** (-1 / 3), 0.5)
     low, high = np.quantile(rest, [0.5 - reach, 0.5 + reach])
     return float((high - low) / (2 * reach) * (len(rest) + 1) / (len(rest) - 1))
 
 
 class LpFit(InnerFit):
+    """The inner fit whose objective is the squared Lp norm of the residuals."""
+
     def __init__(self, design: Design, norm: float) -> None:
         super().__init__(design)
         self.norm = norm

@@ -1,11 +1,11 @@
-"""The kinds of function of the parameters that a target can be."""
+"""The estimands that users can ask for: means at new rows, expressions, and Python functions."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable
-from typing import Any
+from collections.abc import Callable, Hashable, Sequence
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..design.coordinates import Coordinates
 from ..design.design import Mean
@@ -16,8 +16,20 @@ from ..formula.rows import Rows
 from ..numerics.arrays import Array
 from .estimands import FIRST, Estimands, Submodel
 
+# A function is affine if it matches its linear form at this many points, to within rounding.
+_PROBES, _AFFINE_TOLERANCE = 12, 1e-10
+# The probes move beta from a little to far beyond its size, to show even slight curvature. They
+# move theta by a small share of its standard error, to stay within the function's domain.
+_BETA_MOVES, _THETA_MOVE = (0.1, 100), 0.01
+# The step of a central difference is a share of the standard error. It is kept between two shares
+# of the parameter's size: large enough to outweigh rounding, and too small to cross zero.
+_STEP_IN_ERRORS, _LEAST_STEP, _GREATEST_STEP = 1e-4, 1e-6, 1e-4
+# A parameter below this many standard errors is as good as zero, and does not limit the step.
+_NEAR_ZERO = 1e-7
 
-def _side_by_side(values: list[Any], shape: tuple[int, ...]) -> Array:
+
+def _side_by_side(values: Sequence[Array | float], shape: tuple[int, ...]) -> Array:
+    """Broadcast the values to `shape`, and stack them along a new last axis."""
     result = np.empty((*shape, len(values)))
     for j, value in enumerate(values):
         result[..., j] = value
@@ -112,7 +124,7 @@ class CallableEstimand(Estimands):
         self,
         coordinates: Coordinates,
         n_linear: int,
-        function: Callable[[Array], Any],
+        function: Callable[[Array], ArrayLike],
         centre: Array,
         errors: Array,
     ) -> None:
@@ -120,22 +132,26 @@ class CallableEstimand(Estimands):
         self.coordinates, self.function, self.centre = coordinates, function, centre
         self.errors = np.where(errors > 0, errors, np.abs(centre) + (centre == 0))
         self.sizes = (np.abs(centre) + self.errors)[:n_linear]
-        self._probe()
+        self._find_form()
 
-    def _probe(self) -> None:
-        m, count = self.n_linear, 12
-        wander = np.sin(
-            np.outer(np.arange(1, count + 1), np.arange(2, len(self.centre) + 2) ** 1.5)
-        )
-        points = self.centre + 0.01 * wander * self.errors
-        points[:, :m] = (
-            self.centre[:m] + wander[:, :m] * self.sizes * np.geomspace(0.1, 100, count)[:, None]
-        )
+    def _probes(self) -> Array:
+        """Points around the estimate, in directions that are irregular but not random."""
+        m, frequencies = self.n_linear, np.arange(2, len(self.centre) + 2) ** 1.5
+        directions = np.sin(np.outer(np.arange(1, _PROBES + 1), frequencies))
+        points = self.centre + _THETA_MOVE * directions * self.errors
+        distances = np.geomspace(*_BETA_MOVES, _PROBES)[:, None]
+        points[:, :m] = self.centre[:m] + directions[:, :m] * self.sizes * distances
+        return points
+
+    def _find_form(self) -> None:
+        """Set `is_affine` and `uses_beta`, by comparing the function with its linear form."""
+        m, points = self.n_linear, self._probes()
         values = self.value(points, FIRST)
         constant, loadings = self.linear(points[:, m:], FIRST)
         terms = loadings * points[:, :m]
         size = np.abs(constant) + np.abs(terms).sum(axis=1)
-        self.is_affine = bool((np.abs(constant + terms.sum(axis=1) - values) <= 1e-10 * size).all())
+        misfit = np.abs(constant + terms.sum(axis=1) - values)
+        self.is_affine = bool((misfit <= _AFFINE_TOLERANCE * size).all())
         self.uses_beta[0] = not self.is_affine or bool(loadings.any())
 
     def _call(self, public: Array) -> float:
@@ -151,8 +167,10 @@ class CallableEstimand(Estimands):
 
     def gradient(self, params: Array, which: Array) -> Array:
         size = np.abs(params)
-        step = np.maximum(1e-4 * self.errors, 1e-6 * size)
-        step = np.where(size > 1e-7 * self.errors, np.minimum(step, 1e-4 * size), step)
+        step = np.maximum(_STEP_IN_ERRORS * self.errors, _LEAST_STEP * size)
+        step = np.where(
+            size > _NEAR_ZERO * self.errors, np.minimum(step, _GREATEST_STEP * size), step
+        )
         moves = step[..., None] * np.eye(params.shape[-1])
         up, down = (self.value(params[..., None, :] + move, FIRST) for move in (moves, -moves))
         return (up - down) / (2 * step) + np.zeros((*which.shape, 1))

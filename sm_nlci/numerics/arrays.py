@@ -1,4 +1,4 @@
-"""The array type, and the size of the batches that bound memory."""
+"""The array type, batches that bound memory, and small helpers for choosing points."""
 
 from __future__ import annotations
 
@@ -7,7 +7,7 @@ from functools import lru_cache
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 from scipy.stats import qmc
 
 from . import progress
@@ -17,6 +17,8 @@ EPS = float(np.finfo(float).eps)
 
 # Elements in one temporary array: large enough to hide NumPy's overhead, small enough for a cache.
 _BATCH_ELEMENTS = 250_000
+# The float next to zero is subnormal, and vanishes in a product. Even the square of this does not.
+_LEAST_STEP = 1e-150
 
 
 def batches(count: int, elements_each: int) -> Iterator[slice]:
@@ -34,16 +36,17 @@ def evenly(count: int, size: int) -> Array:
     return np.round(np.linspace(0, count - 1, size)).astype(int)
 
 
-def just_below(values: Any) -> Array:
-    """The next smaller floats; below zero a normal one, which survives arithmetic."""
-    return np.minimum(np.nextafter(values, -np.inf), np.subtract(values, 1e-150))
+def just_below(values: ArrayLike) -> Array:
+    """The next smaller floats, but at least `_LEAST_STEP` smaller."""
+    return np.minimum(np.nextafter(values, -np.inf), np.subtract(values, _LEAST_STEP))
 
 
-def just_above(values: Any) -> Array:
+def just_above(values: ArrayLike) -> Array:
     return -just_below(np.negative(values))
 
 
 def finite(values: Array) -> Array:
+    """The values, with zero for those that are infinite or NaN."""
     return np.where(np.isfinite(values), values, 0.0)
 
 
@@ -56,7 +59,10 @@ def with_neighbours(mask: Array) -> Array:
 
 
 def thin(count: int, size: int) -> Array:
-    """About `size` indices below `count`, crowded at both ends, where few rows shape a fit."""
+    """About `size` indices below `count`, crowded at both ends, where few rows shape a fit.
+
+    Half are evenly spaced, and a quarter recede geometrically from each end.
+    """
     if count <= size:
         return np.arange(count)
     near = np.geomspace(1, count / 2, size // 4) - 1
@@ -66,4 +72,5 @@ def thin(count: int, size: int) -> Array:
 
 @lru_cache(maxsize=32)
 def sobol(count: int, dimension: int, seed: int = 0) -> Array:
+    """Scrambled Sobol points. A power of two is drawn, since SciPy warns of any other number."""
     return qmc.Sobol(dimension, seed=seed).random(1 << (count - 1).bit_length())[:count]

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable
 from typing import NamedTuple
 
+# An end is where a function crosses its level, or the edge of the allowed range, or infinite.
 CROSSING, BOUND, UNBOUNDED = "crossing", "bound", "unbounded"
 
 

@@ -10,6 +10,14 @@ from .arrays import Array
 
 # A column is collinear with others if no more than this share of its length is its own.
 COLLINEAR = 1e-11
+# A projection that leaves less than this share of a vector has lost two digits, and is repeated.
+_CANCELLATION = 1e-2
+# Vectors with lengths outside this range are rescaled, so that their products stay within floats.
+_SHORTEST, _LONGEST = 1e-100, 1e100
+# A vector whose entries are all below this is close to underflow, and counts as zero.
+_NEGLIGIBLE = 1e-290
+# The squares of numbers outside this range are close to underflow or overflow.
+_LEAST_SQUARABLE, _GREATEST_SQUARABLE = 1e-150, 1e150
 
 
 def dot(left: Array, right: Array) -> Array:
@@ -48,44 +56,64 @@ class Factors(NamedTuple):
     lengths: Array
 
 
+# `np.linalg.qr` takes 1.2 to 1.7 times as long on stacks of 25 to 1,000 with up to 3 vectors (it is
+# faster on a single one). It would also give a collinear vector an arbitrary direction, and take
+# that out of the later ones.
 def orthonormalise(vectors: Array, against: Array, tolerance: float = COLLINEAR) -> Factors:
-    """Gram-Schmidt on stacks ``(..., q, n)``, in place, repeated where it cancels."""
+    """Classical Gram-Schmidt with reorthogonalisation, on stacks ``(..., q, n)``, in place.
+
+    `against` holds orthonormal rows common to all tasks, which are taken out first. Then each
+    vector loses its parts along the earlier ones, and is scaled to length 1. Of (3, 4) and (1, 0),
+    the first becomes (0.6, 0.8). The second has 0.6 along that, which leaves (0.64, -0.48), of
+    length 0.8. So the triangle is ``[[5, 0.6], [0, 0.8]]``.
+    """
     count = vectors.shape[-2]
-    size = np.ones(vectors.shape[:-1])
-    length = np.sqrt(dot(vectors, vectors))
-    finite = np.ones(size.shape, dtype=bool)
-    if not ((length > 1e-100) & (length < 1e100)).all():
-        size = np.abs(vectors).max(axis=-1)
-        finite = np.isfinite(size)
-        usable = finite & (size > 1e-290)
-        size = np.where(usable, size, 1.0)
-        vectors[~usable] = 0.0
-        vectors /= size[..., None]
-        length = np.sqrt(dot(vectors, vectors))
+    size, finite = np.ones(vectors.shape[:-1]), np.ones(vectors.shape[:-1], dtype=bool)
+    lengths = np.sqrt(dot(vectors, vectors))
+    if not ((lengths > _SHORTEST) & (lengths < _LONGEST)).all():
+        size, finite = _rescale(vectors)
+        lengths = np.sqrt(dot(vectors, vectors))
     shared = remove_span(vectors, against)
     triangle = np.zeros((*size.shape, count))
     collinear = np.zeros(size.shape, dtype=bool)
     for j in range(count):
-        vector, earlier = vectors[..., j : j + 1, :], vectors[..., :j, :]
-        for repeat in (False, True):
-            if repeat and len(against):
+        vector = vectors[..., j : j + 1, :]
+        own = _remove_earlier(vectors, j, triangle)
+        if not (own > _CANCELLATION * lengths[..., j]).all():
+            if len(against):
                 again = vector @ against.T
                 vector -= again @ against
                 shared[..., j, :] += again[..., 0, :]
-            if j:
-                shares = vector @ transpose(earlier)
-                vector -= shares * earlier if j == 1 else shares @ earlier
-                triangle[..., :j, j] += shares[..., 0, :]
-            own = np.sqrt(dot(vector, vector))[..., 0]
-            if (own > 1e-2 * length[..., j]).all():
-                break
-        collinear[..., j] = lost = own <= tolerance * length[..., j]
+            own = _remove_earlier(vectors, j, triangle)
+        collinear[..., j] = lost = own <= tolerance * lengths[..., j]
         triangle[..., j, j] = np.where(lost, 0.0, own)
         vector *= (~lost / np.where(lost, 1.0, own))[..., None, None]
     triangle, shared = triangle * size[..., None, :], shared * size[..., None]
-    return Factors(vectors, triangle, shared, collinear, finite, length * size)
+    return Factors(vectors, triangle, shared, collinear, finite, lengths * size)
 
 
+def _rescale(vectors: Array) -> tuple[Array, Array]:
+    """Divide vectors by their greatest entries, in place. Return those, and which are finite."""
+    size = np.abs(vectors).max(axis=-1)
+    finite = np.isfinite(size)
+    usable = finite & (size > _NEGLIGIBLE)
+    size = np.where(usable, size, 1.0)
+    vectors[~usable] = 0.0
+    vectors /= size[..., None]
+    return size, finite
+
+
+def _remove_earlier(vectors: Array, j: int, triangle: Array) -> Array:
+    """Move vector j's parts along the earlier ones into the triangle; return the length left."""
+    vector, earlier = vectors[..., j : j + 1, :], vectors[..., :j, :]
+    if j:
+        shares = vector @ transpose(earlier)
+        vector -= shares * earlier if j == 1 else shares @ earlier
+        triangle[..., :j, j] += shares[..., 0, :]
+    return np.sqrt(dot(vector, vector))[..., 0]
+
+
+# On 1,000 triangles of 3 by 3, `np.linalg.inv` takes 6 times as long.
 def invert_triangle(triangle: Array) -> Array:
     """Invert stacks of upper triangles; a zero on the diagonal counts as a one."""
     count = triangle.shape[-1]
@@ -102,7 +130,9 @@ def invert_triangle(triangle: Array) -> Array:
 def length(vectors: Array, extra: Array | float = 0.0) -> Array:
     """``sqrt(sum(vectors**2) + extra)``, also where the squares would overflow or underflow."""
     found = np.sqrt(dot(vectors, vectors) + extra)
-    is_extreme = (found > 1e150) | (found < 1e-150) & (vectors.shape[-1] > 0)
+    is_extreme = (found > _GREATEST_SQUARABLE) | (found < _LEAST_SQUARABLE) & (
+        vectors.shape[-1] > 0
+    )
     if is_extreme.any():
         found[is_extreme] = np.hypot.reduce(np.abs(vectors[is_extreme]), axis=-1)
     return found

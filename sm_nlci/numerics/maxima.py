@@ -1,22 +1,39 @@
-"""Maxima of functions of one variable, many at a time."""
+"""Maxima of functions of one variable, many at a time.
+
+The method is a grid search that zooms in. Evaluate a cell at a few points, keep the stretch between
+the best point's two neighbours, and repeat. With 9 points each round keeps 2 of 8 intervals, so
+after five rounds a thousandth of the cell is left. All points of all tasks go into one call of
+the function, whose cost is mostly overhead when it is given few.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
 from .arrays import Array
 
+# Points in a round, and rounds: these narrow a cell to 4**-18, or 1e-11, of its width.
+_POINTS, _ROUNDS = 9, 18
+# With few tasks overhead dominates, so more points in fewer rounds are cheaper.
+_FEW_TASKS, _POINTS_IF_FEW = 32, 33
+# A parabola whose vertex is this many steps from the middle point peaks at the end, or beyond it.
+_VERTEX_AT_END = 0.9
+# Of a row's local maxima on the grid, this many of the highest are refined. One is passed over
+# if it would fall short of the best even after gaining this many times its drop to a neighbour.
+_MOST_PEAKS, _GAIN_IN_DROPS = 4, 4
 
+
+# On sums of squares of 60 rows this is 24 times as fast as a loop over SciPy's `minimize_scalar`
+# for 200 tasks, and as fast for 2.
 def maximise(
     function: Callable[[Array, Array], Array],
     start: Array,
     stop: Array,
-    tolerance: Any,
-    points: int = 9,
-    rounds: int = 18,
+    tolerance: Array | float,
+    points: int = _POINTS,
+    rounds: int = _ROUNDS,
 ) -> tuple[Array, Array]:
     """The place and value of the maximum of ``function(points, tasks)`` in each task's cell.
 
@@ -39,46 +56,57 @@ def maximise(
         better = peak > best[tasks]
         place[tasks[better]], best[tasks[better]] = t[rows, top][better], peak[better]
         middle = np.clip(top, 1, points - 2)
-        before, centre, after = (values[rows, middle + i] for i in (-1, 0, 1))
-        slope, bend = (after - before) / 2, 2 * centre - before - after
-        # The whole bend bounds the gain, unless the best point is the cell's end.
-        vertex = slope / bend
-        at_end = (top != middle) & ((bend <= 0) | (np.abs(vertex) > 0.9)) & np.isfinite(bend)
-        going = np.isfinite(peak) & ~at_end & ~(np.abs(bend) / 8 < tolerance[tasks])
-        going |= np.isfinite(peak) & (count == 0) & (top != middle) & (bend > 0) & ~at_end
-        cell = width / (points - 1)
-        tasks, low, width = tasks[going], (low + (middle - 1) * cell)[going], 2 * cell[going]
+        going = np.isfinite(peak) & _may_gain(values, middle, top, tolerance[tasks], count == 0)
+        step = width / (points - 1)
+        tasks, low, width = tasks[going], (low + (middle - 1) * step)[going], 2 * step[going]
     return place, best
 
 
-def _peaks(values: Array, tolerance: Array, count: int) -> tuple[Array, Array]:
+def _may_gain(values: Array, middle: Array, top: Array, tolerance: Array, is_first: bool) -> Array:
+    """Whether to zoom in, judged by the parabola through the three points around `middle`."""
+    rows = np.arange(len(values))
+    before, centre, after = (values[rows, middle + i] for i in (-1, 0, 1))
+    slope, bend = (after - before) / 2, 2 * centre - before - after
+    is_end_best = top != middle
+    rises_to_end = ((bend <= 0) | (np.abs(slope / bend) > _VERTEX_AT_END)) & np.isfinite(bend)
+    # The vertex is within half a step of the best point, and so at most bend / 8 above it.
+    is_flat = np.abs(bend) / 8 < tolerance
+    if is_first:  # the first grid is too coarse to rule out a peak next to an end
+        is_flat &= ~(is_end_best & (bend > 0))
+    return ~(is_end_best & rises_to_end) & ~is_flat
+
+
+def _peaks(values: Array, tolerance: Array) -> tuple[Array, Array]:
     """Row and column of the highest local maxima of each row that could still be its best.
 
     Differences within `tolerance` count as none, so a plateau has peaks only at its ends.
     """
     padded = np.full((len(values), values.shape[1] + 2), -np.inf)
     padded[:, 1:-1] = values
-    rows, columns = np.nonzero(
-        values + tolerance[:, None] >= np.maximum(padded[:, :-2], padded[:, 2:])
-    )
+    neighbours = np.maximum(padded[:, :-2], padded[:, 2:])
+    rows, columns = np.nonzero(values + tolerance[:, None] >= neighbours)
     height = values[rows, columns]
     drops = height - padded[rows, np.array([columns, columns + 2])]
-    drop = np.where(np.isfinite(drops), drops, 0).max(axis=0)
-    keep = (drops.max(axis=0) > tolerance[rows]) & (height + 4 * drop >= values.max(axis=1)[rows])
+    hoped_for = height + _GAIN_IN_DROPS * np.where(np.isfinite(drops), drops, 0).max(axis=0)
+    keep = (drops.max(axis=0) > tolerance[rows]) & (hoped_for >= values.max(axis=1)[rows])
     order = np.flatnonzero(keep)[np.lexsort((-height[keep], rows[keep]))]
-    rank = np.arange(len(order)) - np.searchsorted(rows[order], rows[order])
-    return rows[order[rank < count]], columns[order[rank < count]]
+    rank_in_row = np.arange(len(order)) - np.searchsorted(rows[order], rows[order])
+    chosen = order[rank_in_row < _MOST_PEAKS]
+    return rows[chosen], columns[chosen]
 
 
 def refine_maxima(
-    function: Callable[[Array, Array], Array], grid: Array, values: Array, tolerance: Any
+    function: Callable[[Array, Array], Array], grid: Array, values: Array, tolerance: Array | float
 ) -> tuple[Array, Array]:
-    """Each row's maximum, from its `values` on a sorted grid and ``function(points, rows)``."""
+    """Each row's maximum, from its `values` on a sorted grid and ``function(points, rows)``.
+
+    The cells on either side of a peak are searched apart, since a grid point may be a kink.
+    """
     values = np.where(np.isnan(values), -np.inf, values)
     top = values.argmax(axis=1)
     place, best = grid[top], values[np.arange(len(values)), top]
     tolerance = np.broadcast_to(tolerance, best.shape)
-    rows, columns = _peaks(values, tolerance, 4)
+    rows, columns = _peaks(values, tolerance)
     rows, others = np.r_[rows, rows], np.r_[columns - 1, columns + 1]
     exists = (others >= 0) & (others < len(grid))
     rows, start, stop = rows[exists], grid[np.r_[columns, columns][exists]], grid[others[exists]]
@@ -87,9 +115,9 @@ def refine_maxima(
         start,
         stop,
         tolerance[rows],
-        points=33 if len(rows) <= 32 else 9,
+        points=_POINTS_IF_FEW if len(rows) <= _FEW_TASKS else _POINTS,
     )
-    order = np.argsort(found)
+    order = np.argsort(found)  # a row's highest is assigned last, and so stays
     order = order[found[order] > best[rows[order]]]
     place[rows[order]], best[rows[order]] = found_place[order], found[order]
     return place, best

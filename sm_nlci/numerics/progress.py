@@ -6,7 +6,10 @@ import time
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, TypeVar
+
+if TYPE_CHECKING:
+    from tqdm import tqdm
 
 _Item = TypeVar("_Item")
 
@@ -19,7 +22,7 @@ class _Call:
 
     def __init__(self, is_shown: bool) -> None:
         self.due = time.monotonic() + DELAY if is_shown else float("inf")
-        self.bar: Any = None
+        self.bar: tqdm | None = None
 
     def tick(self) -> None:
         if self.bar is not None:
@@ -68,6 +71,7 @@ def counted(items: Iterable[_Item], total: int) -> Iterator[_Item]:
     due, call.due = call.due, float("inf")
     try:
         delay = max(due - time.monotonic(), 0.0)
-        yield from items if delay > DELAY else tqdm(items, total=total, delay=delay, leave=False)
+        is_shown = due < float("inf")
+        yield from tqdm(items, total=total, delay=delay, leave=False) if is_shown else items
     finally:
         call.due = due

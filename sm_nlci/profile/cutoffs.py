@@ -1,10 +1,14 @@
-"""The cutoff: how far the objective may rise above its minimum within a confidence set."""
+"""The cutoff: how far the objective may rise above its minimum within a confidence set.
+
+A cutoff is the law of that rise at the true value, in error variances. For one smooth target it is
+F with one degree of freedom in the numerator, so with a known variance the 95% set allows a rise
+of 3.84. For a threshold it is Hansen's law, and the same set allows 7.35.
+"""
 
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from scipy import optimize, special
@@ -15,18 +19,27 @@ from ..numerics.arrays import Array
 _HIGHEST_ROOT = 1e12
 # Hansen's law is convolved on a grid: its tail at 60 is 2e-13, and the step gives four digits.
 _CONVOLUTION_REACH, _CONVOLUTION_STEP = 60, 0.05
+# Each threshold moves the sum to the right, so the grid is made longer by this much.
+_REACH_PER_THRESHOLD = 10
+# A critical t is found to nearly full precision, so that sets agree with their tests.
+_ROOT_TOLERANCE = 1e-13
 
 
+# `scipy.stats.f.isf` (1.17) takes 19 times as long, and loses digits in the tail: for F(2, 20) it
+# is off by 2e-6 at alpha = 1e-12 and infinite at 1e-17, where this is exact to rounding.
 def f_quantile(alpha: float, count: int, df: float) -> float:
     """The upper point of F, or with infinite `df` of chi-square over `count`."""
     if np.isinf(df):
         return float(special.chdtri(count, alpha) / count)
+    # F is a multiple of B / (1 - B) for a beta variable B. Both are found without subtracting.
     tail = special.betaincinv(df / 2, count / 2, alpha)
     share = special.betainccinv(count / 2, df / 2, alpha)
     return float(df / count * share / tail)
 
 
-def f_tail(statistic: Any, count: Any, df: Any) -> Array:
+# `scipy.stats.f.sf` takes 8 times as long for one value.
+def f_tail(statistic: Array | float, count: Array | float, df: Array | float) -> Array:
+    """The chance above a value of F, or with infinite `df` of chi-square over `count`."""
     statistic = np.maximum(statistic, 0)
     if np.all(np.isinf(df)):
         return special.chdtrc(count, count * statistic)
@@ -48,7 +61,8 @@ class Cutoff(ABC):
         while self.tail(high**2) > alpha:
             if (high := 2 * high) > _HIGHEST_ROOT:
                 return np.inf
-        return float(optimize.brentq(lambda c: self.tail(c * c) - alpha, 0, high, xtol=1e-13)) ** 2
+        root = optimize.brentq(lambda c: self.tail(c * c) - alpha, 0, high, xtol=_ROOT_TOLERANCE)
+        return float(root) ** 2
 
 
 @dataclass(frozen=True)
@@ -91,15 +105,22 @@ class Rescaled(Cutoff):
 
 
 class _WithThresholds(Cutoff):
+    """The sum of a variable of any `law` and `count` of Hansen's, all independent.
+
+    Hansen's law is rounded to the midpoints of a grid, and convolved with itself. The tail is then
+    the average, over that sum's values, of the chance that `law` exceeds the rest of the rise.
+    """
+
     def __init__(self, law: Cutoff, count: int) -> None:
-        edges = np.arange(0, _CONVOLUTION_REACH + 10 * count, _CONVOLUTION_STEP)
+        edges = np.arange(0, _CONVOLUTION_REACH + _REACH_PER_THRESHOLD * count, _CONVOLUTION_STEP)
         one, mass = -np.diff(HansenCutoff().tail(edges)), np.ones(1)
         for _ in range(count):
             mass = np.convolve(mass, one)[: len(one)]
-        self._law, self._mass, self._parts = law, mass, edges[:-1] + count * edges[1] / 2
+        self._law, self._mass = law, mass
+        self._sums = edges[:-1] + count * _CONVOLUTION_STEP / 2
 
     def tail(self, rise: Array | float) -> Array:
-        rest = np.subtract.outer(rise, self._parts)
+        rest = np.subtract.outer(rise, self._sums)
         tails = np.minimum(self._law.tail(np.maximum(rest, 0)), 1)
         return np.where(rest > 0, tails, 1.0) @ self._mass
 
