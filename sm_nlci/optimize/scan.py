@@ -39,13 +39,24 @@ class SegmentFormulas(Protocol):
         """The segment that holds each theta."""
 
     def free_gain(self, part: slice | Array) -> tuple[Array, Array]:
-        """For one column: the gain on each segment if theta may leave it, and if the column turns."""
+        """For one column: its greatest fall in ssr on each segment, if theta may leave that.
+
+        The second array says whether the column's direction changes on the segment.
+        """
 
     def coordinates(self, vectors: Array, t: Array) -> Array:
-        """Vectors that are off the fixed columns, on `Scan.directions`: ``(thetas, q, vectors)``."""
+        """Vectors that are off the fixed columns, on `Scan.directions`: ``(t, q, vectors)``."""
 
     def arc_length(self, t: Array) -> Array:
         """For one column, the angle that it turns through from the lower limit to each theta."""
+
+
+def thetas_at(problem: LeastSquares, t: Array) -> Array:
+    """Whole rows of theta, with the problem's only free one at each t."""
+    theta = np.empty((len(t), problem.design.n_theta))
+    theta[:] = problem.anchor
+    theta[:, problem.free[0]] = t
+    return theta
 
 
 class Scan(Optimum, ABC):
@@ -77,10 +88,7 @@ class Scan(Optimum, ABC):
         """Nodes that cover every theta whose sum of squares is at most `level`."""
 
     def thetas(self, t: Array) -> Array:
-        theta = np.empty((len(t), self.design.n_theta))
-        theta[:] = self.problem.anchor
-        theta[:, self.index] = t
-        return theta
+        return thetas_at(self.problem, t)
 
     @property
     def estimate(self) -> float:

@@ -1,4 +1,26 @@
-"""The exact profile of one break, in O(n log n)."""
+"""The exact profile of one break, in O(n log n).
+
+While the break t stays between two neighbouring x, the same rows lie on each side of it, and its
+column is linear in t. With one such column the sum of squares on that segment is
+
+    null_ssr - line(t)**2 / parabola(t),
+
+where `null_ssr` is that of the fixed columns alone. Off those columns, `line` is the column's
+product with y and `parabola` its squared length. The ratio has two turning points, both in closed
+form. With the ends of the segments they are the nodes between which the sum of squares is
+monotone, and so the best node is the global minimum.
+
+For example, fit a constant and a hinge to y = 0, 0, 1, 3, 4 at x = 0, ..., 4. For t in [1, 2] the
+column is (0, 0, 2 - t, 3 - t, 4 - t), and the sum of squares is
+
+    13.2 - (12.6 - 3.2 t)**2 / (12.8 - 7.2 t + 1.2 t**2).
+
+It falls from 0.206 at t = 1 to 1/6 at t = 11/9, which is the estimate, and rises to 1.19 at t = 2.
+
+With several columns the turning points are found numerically, so the minimum is not proven unless
+all are steps. With many segments, nodes are made only where a lower bound of the sum of squares,
+the segment's "floor", is below the level that is asked for.
+"""
 
 from __future__ import annotations
 
@@ -8,370 +30,289 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...inner.base import LinearFits, join
+from ...inner.base import LinearFits
 from ...inner.least_squares import LeastSquares
 from ...numerics.arrays import Array, batches, just_below, with_neighbours
-from ...numerics.linalg import dot, invert_triangle, transpose
 from ...numerics.maxima import maximise
 from ..scan import Nodes, Scan, SegmentFormulas
-from .sums import BreakSums
+from .segment_fits import NUMBERS_PER_SEGMENT, SegmentFits
 
-# Below this share of a column's squared length, what is left of it after projection is unsure.
-_UNSURE = 1e-9
-_AFFORDABLE = 2e7
+# Up to this many segments all get nodes at once. Beyond it, the best of some evenly spaced trials
+# gives a level, and the floors rule out the segments above that.
+_FEW_SEGMENTS, _TRIAL_SEGMENTS = 500, 200
+# Beyond this many segments, those on which the sum of squares is monotone get one node, not five.
+_MANY_SEGMENTS = 2000
+
+# The allowance for rounding in the running sums, as a share of `null_ssr`: the "slack".
+_SLACK = 1e-11
+# A fit is almost exact if it leaves less than n slacks, or this many times the rounding noise.
+# Nodes within some slacks of its minimum are refitted on the rows, up to a number of elements.
+_EXACT_NOISES, _REFIT_SLACKS, _MOST_REFITTED = 100, 10, 2e8
+# A singular fit is reported as better only if it wins by this many slacks.
+_CLEARLY_BETTER = 1e3
+# Nodes tie within these shares of the number that sets their rounding: the minimum for a fit on
+# the rows, and `null_ssr` for running sums.
+_DIRECT_TIE, _SUMS_TIE = 1e-12, 1e-14
+
+# With several columns, each segment is sampled at this many inner points, or only in the middle
+# if there are very many. A minimum is then refined to a share of the slack.
+_SAMPLES, _MOST_SAMPLED, _REFINED_TO = 7, 3000, 1e-4
+# It is refined if a parabola through three samples has its vertex within this many spacings of the
+# middle one. An exact parabola would need only 1.
+_VERTEX_REACH = 1.5
+
+# Shares of a segment's width: a turning point this near an edge is the edge; the limit at a
+# singular edge is read this far inside; and tied nodes this far apart suggest a flat stretch.
+_EDGE_MARGIN, _LIMIT_OFFSET, _FLAT_WIDTH = 1e-9, 1e-3, 0.1
+# From this many rows on, a segment may be so short that its nodes tie though it is not flat.
+_DENSE_ROWS = 1000
 
 
-class _Local(NamedTuple):
-    """The factors of the moving columns at some thetas."""
+class _NodeTable(NamedTuple):
+    """Nodes, and the least sum of squares on the segments left out as singular throughout."""
 
-    triangle: Array
-    shared: Array
-    coordinates: Array
-    ssr: Array
-    unsure: Array
+    nodes: Nodes
+    least_singular: float
 
 
-def _at(polynomial: list[Array], segments: Array, u: Array) -> Array:
-    """A polynomial's value on some segments, with these as the first axis."""
-    value = polynomial[-1][..., segments]
-    for part in polynomial[-2::-1]:
-        value = value * u + part[..., segments]
-    return value.transpose(2, 0, 1)
+class _Estimate(NamedTuple):
+    """The best place, and whether a whole stretch fits as well."""
+
+    t: float
+    is_flat: bool
 
 
 class BreakScan(Scan):
-    """Between neighbouring x the sum of squares is a ratio of polynomials in theta.
+    """The scan of a theta that enters only as the place of hinges and steps.
 
-    With one moving column it is ``null_ssr - line**2 / parabola``, whose two turning points have
-    closed forms. With several, the least value on a segment is bracketed numerically.
+    `least` is the least sum of squares, as the running sums give it. `limits` leave out the end
+    stretches on which some coefficient is not identified.
     """
 
     def __init__(self, problem: LeastSquares, limits: tuple[float, float] | None = None) -> None:
         super().__init__(problem, limits)
-        form = self.design.break_forms[self.index]
-        self.sums = sums = BreakSums(problem, form, self.limits)
-        self.limits = (float(sums.edges[0]), float(sums.edges[-1]))
-        self.response = sums.inner(problem.resid[None])
-        self.shared = sums.inner(problem.basis)
-        self.gram = sums.gram_off(self.shared)
-        self.is_single = len(problem.moving) == 1
-        self.is_stepwise = not self.gram[2].any()
-        self.is_proven = self.is_single or self.is_stepwise
-        self._slack = 1e-11 * problem.null_ssr + problem.noise
-        self._is_direct = False
-        self._least_lost = np.inf
-        self._nodes: tuple[float, Nodes] | None = None
-        self.floors = self._floors()
-        self.least = self._settle_range()
+        self._formulas = formulas = SegmentFits(problem, self.limits)
+        self.is_proven = formulas.is_single or formulas.is_stepwise
+        self._slack = _SLACK * problem.null_ssr + problem.noise
+        self._floors = self._lower_bounds()
+
+        # The nodes are cached, and serve every level up to `_covered`.
+        self._covered = self._first_level()
+        self._nodes, least_singular = self._nodes_below(self._covered)
+        self.limits = self._identified_range(self._nodes)
+        self.least = float(np.where(self._nodes.singular, np.inf, self._nodes.ssr).min())
         self.has_regular_fit = bool(np.isfinite(self.least))
-        # Running sums lose the digits of an almost exact fit.
-        rounding = 1e-11 * self.design.nobs * problem.null_ssr + 100 * problem.noise
+        self.is_better_beyond = least_singular < self.least - _CLEARLY_BETTER * self._slack
+        # Running sums lose the digits of an almost exact fit, which is then made on the rows.
+        rounding = _SLACK * self.design.nobs * problem.null_ssr + _EXACT_NOISES * problem.noise
         self._is_direct = self.least < rounding
 
     @property
     def formulas(self) -> SegmentFormulas:
-        return self
-
-    @property
-    def edges(self) -> Array:
-        return self.sums.edges
-
-    def segments(self, t: Array) -> Array:
-        return np.clip(np.searchsorted(self.sums.edges, t, "right") - 1, 0, self.sums.count - 1)
-
-    def _local(self, t: Array, segments: Array) -> _Local:
-        u = t - self.sums.anchors[segments]
-        gram, shared = _at(self.gram, segments, u), _at(self.shared, segments, u)
-        coordinates = _at(self.response, segments, u)[..., 0]
-        whole = dot(shared, shared) + np.einsum("kii->ki", gram)
-        triangle, unsure = np.zeros(gram.shape), np.zeros(len(t), dtype=bool)
-        for j in range(gram.shape[1]):  # Cholesky, on all the thetas at once
-            lost = gram[:, j, j] <= _UNSURE * whole[:, j]
-            unsure |= lost
-            pivot = np.where(lost, np.inf, np.sqrt(gram[:, j, j]))
-            triangle[:, j, j:] = row = gram[:, j, j:] / pivot[:, None]
-            coordinates[:, j] /= pivot
-            if j + 1 < gram.shape[1]:
-                gram[:, j + 1 :, j + 1 :] -= row[:, 1:, None] * row[:, None, 1:]
-                coordinates[:, j + 1 :] -= row[:, 1:] * coordinates[:, j, None]
-        ssr = np.maximum(self.problem.null_ssr - dot(coordinates, coordinates), 0)
-        return _Local(triangle, shared, coordinates, ssr, unsure)
-
-    def _batches(self, count: int) -> list[slice]:
-        return list(batches(count, self.design.n_linear * len(self.problem.moving))) or [slice(0)]
-
-    def _can_check(self, unsure: Array) -> bool:
-        return 0 < unsure.sum() * self.design.nobs * len(self.problem.moving) <= _AFFORDABLE
+        return self._formulas
 
     def fits(self, theta: Array) -> LinearFits:
-        if self._is_direct:
-            return self.problem.fits(theta)
-        return join([self._fits(theta[part]) for part in self._batches(len(theta))])
+        return self.problem.fits(theta) if self._is_direct else self._formulas.fits(theta)
 
     def thin_fits(self, fits_at: Callable[[Array], LinearFits], t: Array) -> LinearFits:
-        if self._is_direct:
-            return super().thin_fits(fits_at, t)
-        return join([self._fits(self.thetas(t[part]), True) for part in self._batches(len(t))])
-
-    def _fits(self, theta: Array, thin: bool = False) -> LinearFits:
-        t, problem = theta[:, self.index], self.problem
-        segments = self.segments(t)
-        local = self._local(t, segments)
-        root = problem.root(local.triangle, local.shared + self.sums.line_shares(t, segments), thin)
-        fits = problem.assemble(
-            theta, local.ssr, root, problem.shares, local.coordinates, local.unsure
-        )
-        doubtful = local.unsure & ~self._vanishes(t, segments, local.unsure)
-        if self._can_check(doubtful):
-            direct = problem.fits(theta[doubtful])
-            fits.ssr[doubtful], fits.beta[doubtful] = direct.ssr, direct.beta
-            fits.root[doubtful] = direct.root[..., -root.shape[-1] :]
-        return fits
-
-    def _vanishes(self, t: Array, segments: Array, among: Array) -> Array:
-        """Whether some column is exactly zero there, as at the ends of x."""
-        vanishes = np.zeros(len(t), dtype=bool)
-        if among.any():
-            u = t[among] - self.sums.anchors[segments[among]]
-            gram, shared = (_at(part, segments[among], u) for part in (self.gram, self.shared))
-            vanishes[among] = ((np.einsum("kii->ki", gram) == 0) & ~shared.any(axis=2)).any(axis=1)
-        return vanishes
-
-    def _ssr(self, t: Array, segments: Array, check: bool = True) -> tuple[Array, Array]:
-        """The sum of squares, and whether the columns are singular."""
-        ssr, singular = np.empty(len(t)), np.empty(len(t), dtype=bool)
-        for part in self._batches(len(t)):
-            local = self._local(t[part], segments[part])
-            ssr[part], singular[part] = local.ssr, local.unsure
-        doubtful = singular & ~self._vanishes(t, segments, singular) if check else singular[:0]
-        if self._can_check(doubtful):
-            direct = self.problem.fits(self.thetas(t[doubtful]))
-            ssr[doubtful], singular[doubtful] = direct.ssr, np.isinf(direct.regular_ssr)
-        return ssr, singular
+        return super().thin_fits(fits_at, t) if self._is_direct else self._formulas.thin_fits(t)
 
     def ssr_at(self, t: Array) -> Array:
         if self._is_direct:
             return super().ssr_at(t)
-        return self._ssr(t, self.segments(t))[0]
+        return self._formulas.ssr(t, self._formulas.segments(t))[0]
+
+    def arcs(self, t: Array) -> tuple[Array, Array]:
+        return np.maximum(np.diff(self._formulas.arc_length(t)), 0), np.ones(len(t))
+
+    def nodes(self, level: float) -> Nodes:
+        if self._covered < level:
+            self._covered, self._nodes = level, self._nodes_below(level).nodes
+        return self._refitted(self._nodes) if self._is_direct else self._nodes
 
     def _ends(self, segments: Array) -> tuple[Array, Array]:
-        edges = self.sums.edges
+        """The first and last t of segments. At a jump, an edge belongs to the next segment."""
+        edges = self._formulas.edges
         low, high = edges[segments], edges[segments + 1]
         if self.jumps:
-            high = np.where(segments + 1 < self.sums.count, just_below(high), high)
+            high = np.where(segments + 1 < self._formulas.count, just_below(high), high)
         return low, high
 
-    def free_gain(self, part: slice | Array) -> tuple[Array, Array]:
-        """For one column: what the fit gains on each segment if theta may leave it, and
-        whether the column really turns there.
-        """
-        n0, n1 = (line[0, 0, part] for line in self.response)
-        d0, d1, d2 = (term[0, 0, part] for term in self.gram)
-        determinant = d0 * d2 - d1 * d1 / 4
-        gain = (n0 * (n0 * d2 - n1 * d1) + n1 * n1 * d0) / determinant
-        return gain, (determinant > 1e-9 * d0 * d2) & (d2 > 0)
-
-    def _floors(self) -> Array:
-        """A lower bound of the sum of squares on each segment."""
-        floors = np.empty(self.sums.count)
-        if self.is_single and not self.is_stepwise:
-            for part in batches(len(floors), 8):
-                gain, turns = self.free_gain(part)
+    def _lower_bounds(self) -> Array:
+        """The floor of each segment; minus infinity where none is known."""
+        formulas, count = self._formulas, self._formulas.count
+        if formulas.is_single and not formulas.is_stepwise:
+            floors = np.empty(count)
+            for part in batches(count, NUMBERS_PER_SEGMENT):
+                gain, turns = formulas.free_gain(part)
                 floors[part] = np.where(turns, self.problem.null_ssr - gain, -np.inf)
             return floors
-        if len(floors) <= 500:
-            return np.full(len(floors), -np.inf)
-        segments = np.arange(len(floors))
+        if count <= _FEW_SEGMENTS:
+            return np.full(count, -np.inf)
+        # The least of some samples less their range: exact for steps, otherwise an estimate.
+        segments = np.arange(count)
         low, high = self._ends(segments)
-        places = [low] if self.is_stepwise else [low, (low + high) / 2, high]
-        values, unsure = zip(*(self._ssr(t, segments, check=False) for t in places))
+        places = [low] if formulas.is_stepwise else [low, (low + high) / 2, high]
+        values, unsure = zip(*(formulas.rough_ssr(t, segments) for t in places))
         floors = 2 * np.min(values, axis=0) - np.max(values, axis=0)
         return np.where(np.any(unsure, axis=0), -np.inf, floors)
 
-    def _turning_points(self, segments: Array, low: Array, high: Array) -> Array:
-        if self.is_stepwise:
+    def _first_level(self) -> float:
+        """A level that the minimum cannot exceed."""
+        formulas = self._formulas
+        if formulas.count <= _FEW_SEGMENTS:
+            return np.inf
+        trials = np.union1d(
+            np.argmin(np.where(np.isfinite(self._floors), self._floors, np.inf)),
+            np.linspace(0, formulas.count - 1, _TRIAL_SEGMENTS).astype(int),
+        )
+        ssr, unsure = formulas.rough_ssr(formulas.edges[trials], trials)
+        return float(np.where(unsure, np.inf, ssr).min())
+
+    def _identified_range(self, nodes: Nodes) -> tuple[float, float]:
+        ends = self._formulas.edges[[0, -1]]
+        if len(kept := nodes.t[np.isfinite(nodes.ssr)]):
+            ends = np.where(np.isinf(nodes.ssr[[0, -1]]), kept[[0, -1]], ends)
+        return float(ends[0]), float(ends[1])
+
+    def _nodes_below(self, level: float) -> _NodeTable:
+        """The nodes of the segments that may reach `level`, and of their neighbours."""
+        if self._formulas.count <= _FEW_SEGMENTS:
+            segments = np.arange(self._formulas.count)
+        else:
+            segments = np.flatnonzero(with_neighbours(self._floors <= level + self._slack))
+        starts = []
+        if len(segments) > _MANY_SEGMENTS and self._formulas.is_single and not self.jumps:
+            monotone, segments = self._split_off_monotone(segments)
+            starts.append(monotone)
+        nodes, least_singular = self._all_nodes_of(segments)
+        t, ssr, singular = map(np.concatenate, zip(nodes, *starts))
+        order = np.argsort(t, kind="stable")
+        order = order[np.r_[True, np.diff(t[order]) > 0]]
+        return _NodeTable(Nodes(t[order], ssr[order], singular[order]), least_singular)
+
+    def _split_off_monotone(self, segments: Array) -> tuple[Nodes, Array]:
+        """The starts of the segments that need no other node, and the remaining segments."""
+        edges = self._formulas.edges
+        start = edges[segments]
+        ssr, unsure = self._formulas.rough_ssr(start, segments)
+        is_plain = np.isfinite(self._floors[segments]) & ~unsure
+        # The start of the next segment must be there to stand for this one's end.
+        is_plain &= np.r_[is_plain[1:] & (np.diff(segments) == 1), False]
+        for t in self._turning_points(segments).T:
+            is_plain &= ~((t > start) & (t < edges[segments + 1]))
+        return Nodes(start[is_plain], ssr[is_plain], unsure[is_plain]), segments[~is_plain]
+
+    def _all_nodes_of(self, segments: Array) -> _NodeTable:
+        """The ends, middle and turning points of segments. Of equal t, the best comes first."""
+        formulas = self._formulas
+        low, high = self._ends(segments)
+        middle, margin = (low + high) / 2, _EDGE_MARGIN * (high - low)
+        inner = self._turning_points(segments)
+        is_inside = (inner > (low + margin)[:, None]) & (inner < (high - margin)[:, None])
+        t = np.sort(np.c_[low, np.where(is_inside, inner, middle[:, None]), middle, high], axis=1)
+        ssr, singular = formulas.ssr(t.ravel(), segments.repeat(t.shape[1]))
+        ssr, singular = ssr.reshape(t.shape), singular.reshape(t.shape)
+        is_all_singular = singular.all(axis=1)
+
+        # Where the columns are singular at an edge, the limit from inside stands for it. A single
+        # column then keeps its direction over the whole segment, so the middle gives that limit.
+        share = 0.5 if formulas.is_single else _LIMIT_OFFSET
+        for edge, other in ((0, high), (-1, low)):
+            if len(rows := np.flatnonzero(singular[:, edge] & ~is_all_singular)):
+                near = t[rows, edge] + share * (other[rows] - t[rows, edge])
+                ssr[rows, edge] = formulas.ssr(near, segments[rows])[0]
+        least_singular = np.inf
+        if self.jumps or not formulas.is_single:
+            least_singular = float(ssr[is_all_singular].min(initial=np.inf))
+            ssr[is_all_singular] = np.inf
+        order = np.lexsort((ssr.ravel(), t.ravel()))
+        nodes = Nodes(t.ravel()[order], ssr.ravel()[order], singular.ravel()[order])
+        return _NodeTable(nodes, least_singular)
+
+    def _turning_points(self, segments: Array) -> Array:
+        """For each segment, a row of places at which the sum of squares may turn."""
+        if self._formulas.is_stepwise:
             return np.empty((len(segments), 0))
-        if self.is_single:
-            n0, n1 = (line[0, 0, segments] for line in self.response)
-            d0, d1, d2 = (term[0, 0, segments] for term in self.gram)
-            u = np.array([(n0 * d1 / 2 - n1 * d0) / (n1 * d1 / 2 - n0 * d2), -n0 / n1])
-            return (self.sums.anchors[segments] + u).T
-        samples = 7 if len(segments) <= 3000 else 1
+        if self._formulas.is_single:
+            return self._formulas.turning_points(segments)
+        return self._sampled_minima(segments)
+
+    def _sampled_minima(self, segments: Array) -> Array:
+        """For each segment, its inner minimum or NaN, and then the points that were sampled."""
+        low, high = self._ends(segments)
+        samples = _SAMPLES if len(segments) <= _MOST_SAMPLED else 1
         t = low[:, None] + (high - low)[:, None] * np.linspace(0, 1, samples + 2)
 
-        def height(points: Array, tasks: Array) -> Array:
-            ssr, singular = self._ssr(
-                points.ravel(), segments[tasks].repeat(points.shape[1]), False
-            )
-            return np.where(singular, -np.inf, -ssr).reshape(points.shape)
+        def negative_ssr(points: Array, tasks: Array) -> Array:
+            each = segments[tasks].repeat(points.shape[1])
+            ssr, unsure = self._formulas.rough_ssr(points.ravel(), each)
+            return np.where(unsure, -np.inf, -ssr).reshape(points.shape)
 
         rows = np.arange(len(segments))
-        values = height(t, rows)
+        values = negative_ssr(t, rows)
         top = np.clip(values.argmax(axis=1), 1, samples)
         before, centre, after = (values[rows, top + i] for i in (-1, 0, 1))
-        may_turn = np.flatnonzero(
-            np.abs(after - before) < 3 * (2 * centre - before - after) - self._slack
-        )
+        bend = 2 * centre - before - after
+        may_turn = np.flatnonzero(np.abs(after - before) < 2 * _VERTEX_REACH * bend - self._slack)
         t[:, 0] = np.nan
         t[may_turn, 0] = maximise(
-            lambda points, tasks: height(points, may_turn[tasks]),
+            lambda points, tasks: negative_ssr(points, may_turn[tasks]),
             t[may_turn, top[may_turn] - 1],
             t[may_turn, top[may_turn] + 1],
-            1e-4 * self._slack,
+            _REFINED_TO * self._slack,
         )[0]
         return t[:, :-1]
 
-    def _nodes_of(self, segments: Array) -> Nodes:
-        found = []
-        if len(segments) > 2000 and self.is_single and not self.jumps:
-            # Most segments need only their start and, in a few, a turning point.
-            start = self.sums.edges[segments]
-            ssr, singular = self._ssr(start, segments, check=False)
-            turns = self._turning_points(segments, start, start)
-            is_plain = np.isfinite(self.floors[segments]) & ~singular
-            is_plain &= np.r_[is_plain[1:] & (np.diff(segments) == 1), False]
-            for t in turns.T:
-                is_plain &= ~((t > start) & (t < self.sums.edges[segments + 1]))
-            found.append(Nodes(start[is_plain], ssr[is_plain], singular[is_plain]))
-            segments = segments[~is_plain]
-        t, ssr, singular = map(np.concatenate, zip(self._all_nodes_of(segments), *found))
-        order = np.argsort(t, kind="stable")
-        order = order[np.r_[True, np.diff(t[order]) > 0]]
-        return Nodes(t[order], ssr[order], singular[order])
-
-    def _all_nodes_of(self, segments: Array) -> Nodes:
-        """Five nodes for each segment, sorted so that the best of equal ones comes first."""
-        low, high = self._ends(segments)
-        middle, margin = (low + high) / 2, 1e-9 * (high - low)
-        inner = self._turning_points(segments, low, high)
-        is_inside = (inner > (low + margin)[:, None]) & (inner < (high - margin)[:, None])
-        t = np.sort(np.c_[low, np.where(is_inside, inner, middle[:, None]), middle, high], axis=1)
-        ssr, singular = (
-            part.reshape(t.shape) for part in self._ssr(t.ravel(), segments.repeat(t.shape[1]))
-        )
-        # Where the columns are singular at an edge, the limit from inside stands for it.
-        for edge, other in ((0, high), (-1, low)):
-            rows = np.flatnonzero(singular[:, edge] & ~singular.all(axis=1))
-            if len(rows):
-                share = 0.5 if self.is_single else 1e-3
-                near = t[rows, edge] + share * (other[rows] - t[rows, edge])
-                ssr[rows, edge] = self._ssr(near, segments[rows])[0]
-        if self.jumps or not self.is_single:
-            lost = singular.all(axis=1)
-            self._least_lost = float(ssr[lost].min(initial=self._least_lost))
-            ssr[lost] = np.inf
-        order = np.lexsort((ssr.ravel(), t.ravel()))
-        return Nodes(t.ravel()[order], ssr.ravel()[order], singular.ravel()[order])
-
-    def nodes(self, level: float) -> Nodes:
-        if self._nodes is None or self._nodes[0] < level:
-            if self.sums.count <= 500:
-                level, segments = np.inf, np.arange(self.sums.count)
-            else:
-                segments = np.flatnonzero(with_neighbours(self.floors <= level + self._slack))
-            self._nodes = (level, self._nodes_of(segments))
-        nodes = self._nodes[1]
-        return self._checked(nodes, level) if self._is_direct else nodes
-
-    def _checked(self, nodes: Nodes, level: float) -> Nodes:
-        """Nodes with direct sums of squares, where running sums cannot tell them from `level`."""
+    def _refitted(self, nodes: Nodes) -> Nodes:
+        """The nodes, fitted on the rows where running sums cannot tell them from the minimum."""
         ssr = nodes.ssr.copy()
-        close = np.flatnonzero((ssr <= self.least + 10 * self._slack) & ~nodes.singular)
-        close = close[np.argsort(ssr[close])[: int(10 * _AFFORDABLE / self.design.nobs) + 1]]
+        close = np.flatnonzero((ssr <= self.least + _REFIT_SLACKS * self._slack) & ~nodes.singular)
+        close = close[np.argsort(ssr[close])[: int(_MOST_REFITTED / self.design.nobs) + 1]]
         ssr[close] = self.problem.fits(self.thetas(nodes.t[close])).ssr
-        for edge in np.flatnonzero(nodes.singular):
+        for edge in np.flatnonzero(nodes.singular):  # a limit follows the neighbour that gave it
             same = [i for i in (edge - 1, edge + 1) if i in close]
             if same and abs(nodes.ssr[edge] - nodes.ssr[same[0]]) <= self._slack:
                 ssr[edge] = ssr[same[0]]
         return nodes._replace(ssr=ssr)
 
-    def _settle_range(self) -> float:
-        """Narrow `limits` to where the fit exists, and return the least sum of squares there."""
-        level = np.inf
-        if self.sums.count > 500:
-            trial = np.union1d(
-                np.argmin(np.where(np.isfinite(self.floors), self.floors, np.inf)),
-                np.linspace(0, self.sums.count - 1, 200).astype(int),
-            )
-            ssr, singular = self._ssr(self.sums.edges[trial], trial, check=False)
-            level = float(np.where(singular, np.inf, ssr).min())
-        nodes = self.nodes(level)
-        least = float(np.where(nodes.singular, np.inf, nodes.ssr).min())
-        # The range leaves out the end stretches on which some coefficient is not identified.
-        if len(kept := nodes.t[np.isfinite(nodes.ssr)]):
-            ends = np.where(np.isinf(nodes.ssr[[0, -1]]), kept[[0, -1]], self.limits)
-            self.limits = (float(ends[0]), float(ends[1]))
-        self.is_better_beyond = self._least_lost < least - 1e3 * self._slack
-        return least
+    # These two are attributes in `Optimum`. Here they are lazy: `BreakMoves` needs neither.
 
     @cached_property
     def theta(self) -> Array:  # type: ignore[override]
-        return self.thetas(np.array([self._minimum[0]]))[0]
+        return self.thetas(np.array([self._estimate.t]))[0]
 
     @cached_property
     def flat(self) -> tuple[int, ...]:  # type: ignore[override]
-        return (self.index,) if self._minimum[1] else ()
+        return (self.index,) if self._estimate.is_flat else ()
 
     @cached_property
-    def _minimum(self) -> tuple[float, bool]:
-        """The best place, and whether a whole stretch fits as well."""
-        least, problem = self.least, self.problem
-        nodes = self.nodes(least)
+    def _estimate(self) -> _Estimate:
+        """Of tied nodes: a jump's first, a flat stretch's most central, or else one on a knot."""
+        problem, formulas = self.problem, self._formulas
+        nodes = self.nodes(self.least)
         ssr = np.where(nodes.singular, np.inf, nodes.ssr)
         least = ssr.min()
         rounding = problem.noise + np.sqrt(problem.noise * least)
-        rounding += 1e-12 * least if self._is_direct else 1e-14 * problem.null_ssr
+        rounding += _DIRECT_TIE * least if self._is_direct else _SUMS_TIE * problem.null_ssr
         tied = np.flatnonzero(ssr <= least + rounding)
         t = nodes.t[tied]
         if self.jumps:
-            return t[0], False
-        # Distinct nodes tie on a flat stretch, but also within rounding of a smooth minimum.
-        segments = self.segments(t[:-1])
-        widths = self.sums.edges[segments + 1] - self.sums.edges[segments]
-        is_flat = (np.diff(t) > 0.1 * widths) & (np.diff(tied) == 1)
-        if is_flat.any() and self._is_flat(segments[is_flat]):
+            return _Estimate(t[0], False)
+        if self._is_flat(t, np.diff(tied) == 1):
             x = self.design.raw([self.design.break_forms[self.index].x], problem.anchor)
-            return t[np.abs(t - np.median(np.unique(x))).argmin()], True
-        on_edge = np.isin(t, self.sums.edges[self.segments(t)]) | (t == self.limits[1])
-        return t[np.lexsort((ssr[tied], ~on_edge))[0]], False
+            return _Estimate(t[np.abs(t - np.median(np.unique(x))).argmin()], True)
+        on_edge = np.isin(t, formulas.edges[formulas.segments(t)]) | (t == self.limits[1])
+        return _Estimate(t[np.lexsort((ssr[tied], ~on_edge))[0]], False)
 
-    def _is_flat(self, segments: Array) -> bool:
-        return (
-            self._is_direct
-            or self.design.nobs < 1000
-            or not self.is_single
-            or not self.free_gain(segments)[1].all()
-        )
-
-    def coordinates(self, vectors: Array, t: Array) -> Array:
-        """Vectors that are off the fixed columns, on `directions`: ``(thetas, q, vectors)``."""
-        segments = self.segments(t)
-        local, u = self._local(t, segments), t - self.sums.anchors[segments]
-        inverse = transpose(invert_triangle(local.triangle)) * ~local.unsure[:, None, None]
-        result = np.empty((len(t), len(self.problem.moving), len(vectors)))
-        for part in batches(len(vectors), self.design.nobs):
-            products = _at(self.sums.inner(vectors[part]), segments, u)
-            result[..., part] = inverse * products if self.is_single else inverse @ products
-        return result
-
-    def _turn(self, segments: Array, start: Array, stop: Array) -> Array:
-        """The angle that the column turns through within segments."""
-        d0, d1, d2 = (term[0, 0, segments] for term in self.gram)
-        u, v = start - self.sums.anchors[segments], stop - self.sums.anchors[segments]
-        area = np.sqrt(np.maximum(d0 * d2 - d1 * d1 / 4, 0)) * (stop - start)
-        angle = np.arctan2(area, d0 + d1 * (u + v) / 2 + d2 * u * v)
-        return np.where(self.free_gain(segments)[1], angle, 0.0)
-
-    @cached_property
-    def _arc_at_edges(self) -> Array:
-        edges, every = self.sums.edges, np.arange(self.sums.count)
-        turns = [self._turn(every[p], edges[:-1][p], edges[1:][p]) for p in batches(len(every), 8)]
-        return np.cumsum(np.concatenate([[0.0], *turns]))
-
-    def arc_length(self, t: Array) -> Array:
-        """For one column, the angle that it turns through from the lower limit to each theta."""
-        segments = self.segments(t)
-        return self._arc_at_edges[segments] + self._turn(segments, self.sums.edges[segments], t)
-
-    def arcs(self, t: Array) -> tuple[Array, Array]:
-        return np.maximum(np.diff(self.arc_length(t)), 0), np.ones(len(t))
+    def _is_flat(self, t: Array, are_neighbours: Array) -> bool:
+        """Whether tied nodes span a flat stretch, and not just the bottom of a smooth minimum."""
+        formulas = self._formulas
+        segments = formulas.segments(t[:-1])
+        widths = formulas.edges[segments + 1] - formulas.edges[segments]
+        segments = segments[(np.diff(t) > _FLAT_WIDTH * widths) & are_neighbours]
+        if not len(segments):
+            return False
+        if self._is_direct or self.design.nobs < _DENSE_ROWS or not formulas.is_single:
+            return True
+        return not formulas.free_gain(segments)[1].all()

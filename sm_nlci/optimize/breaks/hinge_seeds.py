@@ -1,84 +1,147 @@
-"""Places for several hinges in one variable, by dynamic programming over data points.
+"""Places for several hinges in one variable, by dynamic programming over knots.
 
-Moving one or two breaks cannot find a spike that needs three. Here the best continuous line up
-to each point is a parabola in its height there, and a few of these are kept for each point.
+Moving one or two breaks cannot find a spike that needs three. The dynamic program for steps does
+not apply either, since the pieces of a broken line must meet. But they share only their height at
+the hinge. So the least cost of the rows up to a knot, with given hinges before it, is a parabola
+in the line's height h at that knot. One more piece turns it into a parabola at a later knot.
+
+For example, take y = 0, 1, 0, 0 at x = 0, ..., 3, and lines that end at x = 3 after one hinge:
+
+    hinge at 1:   h**2 + 0.2 (1 + h)**2
+    hinge at 2:   h**2 + 2/3
+
+The first has the lower minimum, 1/6. But if later rows pull h above 0.83 the second is cheaper, so
+neither can be dropped. An exact method would keep every parabola that is lowest somewhere. This
+one keeps five for each knot: the lowest, and those that are lowest at four heights near its
+vertex. The results are therefore only starts for a search.
 """
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 
+from ...design.space import Chain
 from ...inner.least_squares import LeastSquares
 from ...numerics.arrays import Array, evenly
 from .pairs import are_plain_hinges
 
+# Fewer hinges are placed exactly, by a scan or as a pair.
+_LEAST_HINGES = 3
+# The heights at which the lowest parabola is kept, in error deviations from the best height.
 _HEIGHTS = np.array([-2.0, -0.7, 0.7, 2.0])
+# Time and memory grow as the square of the number of knots, so they are thinned, and more so in a
+# large sample. A spike between two kept knots may be missed.
+_MOST_KNOTS, _MANY_ROWS, _KNOTS_IF_MANY_ROWS = 700, 2000, 300
+# The best lines are near copies of each other. So this many are traced for each seed that is
+# wanted, and a seed must differ from the better ones by a share of the range of x.
+_TRACED_PER_SEED, _LEAST_DIFFERENCE = 40, 0.02
+# Guards against division by zero: for a height that no row determines, as a share of a row's
+# weight, and for residuals that are all zero.
+_RIDGE, _TINY = 1e-9, 1e-300
 
 
-def _stretches(x: Array, y: Array, weights: Array, knots: Array, least: int) -> list[Array]:
-    """For each pair of knots, the sums that price a line between heights at the two.
+class _Pieces(NamedTuple):
+    """The cost of a straight piece from height g at one knot (row) to h at another (column):
 
-    With u the share of the way, these are of (1 - u)**2, u (1 - u), u**2, y (1 - u), y u and y**2.
+    ``near g**2 + 2 cross g h + far h**2 - 2 y_near g - 2 y_far h + squares``.
     """
+
+    near: Array
+    cross: Array
+    far: Array
+    y_near: Array
+    y_far: Array
+    squares: Array
+
+
+def _pieces(x: Array, y: Array, weights: Array, knots: Array, least: int) -> _Pieces:
+    """The costs of all pieces; infinite for those that run backwards or hold too few rows."""
     cell = np.searchsorted(knots, x).clip(1, None)
     terms = (weights, weights * x, weights * x * x, weights * y, weights * x * y, weights * y * y)
     totals = (np.cumsum(np.bincount(cell, term, len(knots))) for term in (*terms, None))
     w, wx, wxx, wy, wxy, wyy, count = (total - total[:, None] for total in totals)
+    # A row that is a share u of the way along is fitted by g (1 - u) + h u.
     start, width = knots[:, None], knots - knots[:, None]
     u, uu = (wx - start * w) / width, (wxx - start * (2 * wx - start * w)) / width**2
     yu = (wxy - start * wy) / width
     is_allowed = (width > 0) & (count >= least - 1)
     sums = [np.maximum(w - 2 * u + uu, 0), u - uu, uu, wy - yu, yu]
-    return [*(np.where(is_allowed, part, 0.0) for part in sums), np.where(is_allowed, wyy, np.inf)]
+    near, cross, far, y_near, y_far = (np.where(is_allowed, part, 0.0) for part in sums)
+    return _Pieces(near, cross, far, y_near, y_far, np.where(is_allowed, wyy, np.inf))
+
+
+def _extend_lines(
+    pieces: _Pieces, knots: Array, hinges: int, deviation: float, ridge: float
+) -> tuple[Array, list[Array]]:
+    """The least cost of each line that reaches the last knot, and the lines kept at each stage.
+
+    A line is numbered ``parent * len(knots) + knot``: its last piece starts at that knot, and
+    continues the line that was kept there in position `parent`.
+    """
+    # Each kept line costs a * height**2 - 2 * b * height + c.
+    a, b, c = np.zeros((3, 1, len(knots), 1))
+    c, stages, every = np.where(knots[:, None] == 0, c, np.inf), [], np.arange(len(knots))
+    for _ in range(hinges + 1):
+        # Add a piece, and minimise over the height at its start.
+        linear, quadratic = b + pieces.y_near, a + pieces.near + ridge
+        share = pieces.cross / quadratic
+        a = (pieces.far - share * pieces.cross).reshape(-1, len(knots))
+        b = (pieces.y_far - share * linear).reshape(a.shape)
+        c = (c + pieces.squares - linear * linear / quadratic).reshape(a.shape)
+        vertex = b / np.maximum(a, ridge)
+        costs = c - b * vertex
+        best = costs.argmin(axis=0)
+        heights = vertex[best, every] + deviation * _HEIGHTS[:, None]
+        kept = np.array([best, *((c + h * (a * h - 2 * b)).argmin(axis=0) for h in heights)])
+        stages.append(kept)
+        a, b, c = (part[kept, every][..., None] for part in (a, b, c))
+    return costs[:, -1], stages
+
+
+def _trace_back(lines: Array, stages: list[Array]) -> Array:
+    """For each of some lines that reach the last knot, the knots of its hinges in order."""
+    found = []
+    for kept in stages[-2::-1]:
+        parent, knot = np.divmod(lines, kept.shape[1])
+        found.append(knot)
+        lines = kept[parent, knot]
+    return np.column_stack(found[::-1])
+
+
+def _best_hinges(problem: LeastSquares, chain: Chain, places: Array, count: int) -> Array:
+    """The hinges, among `places`, of the best broken lines through the fixed columns' residuals."""
+    design, whitener = problem.design, problem.design.whitener
+    raw = design.raw([design.break_forms[chain.members[0]].x], problem.anchor)[0]
+    x, knots = (
+        (values.clip(*places[[0, -1]]) - places[0]) / np.ptp(places) for values in (raw, places)
+    )
+    y = whitener.undo(problem.resid)
+    y, weights = y / (y.std() + _TINY), np.ones(len(y)) / whitener.variances
+    pieces = _pieces(x, y, weights, knots, chain.least)
+    deviation = np.diff(y[np.lexsort((y, x))]).std() / np.sqrt(2)
+    ridge = _RIDGE * weights.mean()
+    costs, stages = _extend_lines(pieces, knots, len(chain.members), deviation, ridge)
+    lines = np.argsort(costs)[:count]
+    return places[_trace_back(lines[np.isfinite(costs[lines])], stages)]
 
 
 def hinge_seeds(problem: LeastSquares, count: int) -> Array:
     """Up to `count` good values of theta, if it is three or more hinges in one variable."""
     design, space = problem.design, problem.design.space
     members = space.chains[0].members if space.chains else []
-    if len(members) < max(3, design.n_theta) or not are_plain_hinges(design, *members[:2]):
+    is_one_chain = len(members) >= max(_LEAST_HINGES, design.n_theta)
+    if not is_one_chain or not are_plain_hinges(design, *members[:2]):
         return np.empty((0, design.n_theta))
-    axis, whitener = space.chains[0].axis, design.whitener
-    raw = design.raw([design.break_forms[members[0]].x], problem.anchor)[0]
-    places = axis.knots[evenly(len(axis.knots), 700 if design.nobs <= 2000 else 300)]
-    x, knots = (
-        (values.clip(*places[[0, -1]]) - places[0]) / np.ptp(places) for values in (raw, places)
-    )
-    y = whitener.undo(problem.resid)
-    y, weights = y / (y.std() + 1e-300), np.ones(len(y)) / whitener.variances
-    near, cross, far, y_near, y_far, squares = _stretches(
-        x, y, weights, knots, space.chains[0].least
-    )
-    ordered = np.lexsort((y, x))
-    noise = np.diff(y[ordered]).std() / np.sqrt(2)
-
-    # Each kept line costs a * height**2 - 2 * b * height + c.
-    a, b, c = np.zeros((3, 1, len(knots), 1))
-    c, parents, every = np.where(knots[:, None] == 0, c, np.inf), [], np.arange(len(knots))
-    for _ in range(len(members) + 1):
-        pull, stiffness = b + y_near, a + near + 1e-9 * weights.mean()
-        share = cross / stiffness
-        parts = (far - share * cross, y_far - share * pull, c + squares - pull * pull / stiffness)
-        a, b, c = (part.reshape(-1, len(knots)) for part in parts)
-        centre = b / np.maximum(a, 1e-9 * weights.mean())
-        costs = c - b * centre
-        best = costs.argmin(axis=0)
-        heights = centre[best, every] + noise * _HEIGHTS[:, None]
-        kept = np.array([best, *((c + h * (a * h - 2 * b)).argmin(axis=0) for h in heights)])
-        parents.append(kept)
-        a, b, c = (part[kept, every][..., None] for part in (a, b, c))
-
-    last = np.argsort(costs[:, -1])[: 40 * count]
-    last, found = last[np.isfinite(costs[last, -1])], []
-    for kept in parents[-2::-1]:
-        line, knot = np.divmod(last, len(knots))
-        found.append(places[knot])
-        last = kept[line, knot]
-    theta = np.empty((len(last), design.n_theta))
-    theta[:, members] = np.column_stack(found[::-1])
-    theta = space.repair(theta)
+    chain = space.chains[0]
+    most = _MOST_KNOTS if design.nobs <= _MANY_ROWS else _KNOTS_IF_MANY_ROWS
+    places = chain.axis.knots[evenly(len(chain.axis.knots), most)]
+    hinges = _best_hinges(problem, chain, places, _TRACED_PER_SEED * count)
+    theta = space.repair(hinges[:, np.argsort(members)])
     chosen: list[Array] = []
+    apart = _LEAST_DIFFERENCE * np.ptp(places)
     for point in theta[space.allows(theta)]:  # the best, then those that differ from it
-        if all(np.abs(point - other).max() > 0.02 * np.ptp(places) for other in chosen):
+        if all(np.abs(point - other).max() > apart for other in chosen):
             chosen.append(point)
     return np.reshape(chosen[:count], (-1, design.n_theta))

@@ -1,4 +1,9 @@
-"""Improve the places of breaks by exact scans, one or two breaks at a time."""
+"""Improve the places of breaks by exact scans, one or two breaks at a time.
+
+This is coordinate descent in which each move is global: a break is taken out, and put back at the
+best place on its whole range while the others stay. Two breaks that help only together, such as
+the two sides of a bump, are moved as a pair.
+"""
 
 from __future__ import annotations
 
@@ -7,6 +12,7 @@ from itertools import combinations
 import numpy as np
 
 from ...design.design import Design
+from ...formula.tree import ZERO
 from ...inner.constraints import constrain_beta, constrain_theta
 from ...inner.estimands import Constraints
 from ...inner.least_squares import LeastSquares
@@ -15,10 +21,37 @@ from ..descent import descend
 from .exact_scan import BreakScan
 from .pairs import are_plain_hinges, best_pairs
 
-# The most distinct x for which two breaks are solved exhaustively.
+# Two breaks are solved exhaustively up to this many distinct x, and this product of distinct x
+# and rows: the work grows as that product.
 MOST_EXHAUSTIVE = 3000
+_MOST_EXHAUSTIVE_WORK = 10 * MOST_EXHAUSTIVE**2
 # Two breaks that together explain less than this many error variances may be better placed far off.
 _DISPENSABLE = 60
+# The pairs that explain least are moved in any case.
+_ALWAYS_MOVED = 2
+
+# A gain counts if it exceeds this share of the sum of squares over sqrt(n). With very many rows,
+# kinks are too fine to hold a break, and leave minima about _KINK_GAIN error variances apart.
+_LEAST_GAIN, _VERY_MANY_ROWS, _KINK_GAIN = 1e-9, 100_000, 1e-3
+# Allowances for rounding, as shares of the sum of squares: in a fit on the rows, and in a scan.
+_FIT_TIE, _SCAN_TIE = 1e-14, 1e-12
+# The descent between exact moves is short, and stops at this share of the least gain that counts.
+_DESCENT_STEPS, _DESCENT_SHARE = 12, 0.1
+# Limits on loops that end sooner when nothing gains: sweeps, and moves for each pair.
+_MOST_SWEEPS, _MOVES_PER_PAIR = 30, 10
+
+# A scan offers nodes within this many error variances of its minimum. The best of them are
+# checked against the spacing of the breaks, and a few are refitted: just one if rows are many.
+_NEAR_BEST, _MOST_CHECKED, _REFITTED, _MANY_ROWS = 100, 200, 3, 5000
+# The places tried for the first break of a pair. Hinges try every segment of a small sample, and
+# a few of a larger one. Other pairs need a scan for each place, and so share a number of scans.
+_SMALL_SAMPLE, _HINGE_PLACES, _SHARED_SCANS = 300, 24, 120
+
+# Under a constraint, a threshold visits this many elements' worth of knots, and at least a few.
+_VISITING_WORK, _LEAST_VISITS = 500_000, 20
+# Its scale is this small so that the other thetas move instead, and it counts as having stayed if
+# it moved by this share of the range of x.
+_HELD = 1e-9
 
 
 def scan_along(design: Design, index: int, theta: Array, roam: bool = False) -> BreakScan | None:
@@ -53,7 +86,7 @@ def along_constraint(
     Descent cannot slide along it. Each threshold visits data points, and the others follow.
     """
     design, m = problem.design, problem.design.n_linear
-    space, most = design.space, max(20, 500_000 // design.nobs)
+    space, most = design.space, max(_LEAST_VISITS, _VISITING_WORK // design.nobs)
     found = [np.empty((0, design.n_theta))]
     for k in (k for k in space.axes if space.jumps[k]):
         knots = space.axes[k].knots
@@ -61,9 +94,9 @@ def along_constraint(
         places = np.union1d(nearest, knots[evenly(len(knots), most)])
         starts = np.tile(params, (len(places), 1))
         starts[:, m + k] = places
-        scale = np.where(np.arange(design.n_theta) == k, 1e-9, 1.0) + np.zeros((len(places), 1))
+        scale = np.where(np.arange(design.n_theta) == k, _HELD, 1.0) + np.zeros((len(places), 1))
         theta = constrain_theta(starts, constraints.pick(np.zeros(len(places), dtype=int)), scale)
-        stays = np.abs(theta[:, k] - places) <= 1e-9 * np.ptp(knots)
+        stays = np.abs(theta[:, k] - places) <= _HELD * np.ptp(knots)
         theta[:, k] = places
         found.append(theta[stays & space.allows(theta)])
     theta = np.concatenate(found)
@@ -75,15 +108,21 @@ def along_constraint(
     return float(ssr.min()), there[ssr.argmin()]
 
 
+def _has_only_steps(design: Design) -> bool:
+    pieces = (piece for form in design.break_forms.values() for piece in form.columns.values())
+    return all(piece.hinge == piece.hinge_left == ZERO for piece in pieces)
+
+
 class BreakMoves:
     """The best theta so far, and the moves that try to beat it."""
 
     def __init__(self, problem: LeastSquares, theta: Array) -> None:
         self.problem, self.design = problem, problem.design
         self.theta, self.ssr = theta, np.inf
-        # With very many rows, kinks leave minima a thousandth of an error variance apart.
         nobs = self.design.nobs
-        self.tolerance = 1e-3 / nobs if nobs > 100_000 else 1e-9 / np.sqrt(nobs)
+        self.tolerance = (
+            _KINK_GAIN / nobs if nobs > _VERY_MANY_ROWS else _LEAST_GAIN / np.sqrt(nobs)
+        )
         self.offer(theta[None])
 
     def offer(self, points: Array) -> bool:
@@ -92,20 +131,21 @@ class BreakMoves:
         if not len(points):
             return False
         ssr, before = self.problem.fits(points).regular_ssr, self.ssr
-        if ssr.min() <= before * (1 + 1e-14):
+        if ssr.min() <= before * (1 + _FIT_TIE):
             self.theta, self.ssr = points[ssr.argmin()], float(ssr.min())
         return self.ssr < before * (1 - self.tolerance) - self.problem.noise
 
     def slide(self) -> bool:
+        """Descend in the thetas that are not on a knot."""
         frozen = on_knots(self.design, self.theta)
-        if self.design.nobs > 100_000:  # too fine a kink to hold a break
+        if self.design.nobs > _VERY_MANY_ROWS:
             frozen[:] = False
         _, params = descend(
             self.problem,
             self.theta[None],
             frozen=frozen,
-            iterations=12,
-            tolerance=self.tolerance / 10,
+            iterations=_DESCENT_STEPS,
+            tolerance=_DESCENT_SHARE * self.tolerance,
         )
         return self.offer(params[:, self.design.n_linear :])
 
@@ -116,26 +156,28 @@ class BreakMoves:
             scan = scan_along(self.design, index, theta, roam)
             if scan is None:
                 break
-            nodes = scan.nodes(min(ceiling, scan.least + 100 * scan.least / self.design.nobs))
-            good = np.flatnonzero((nodes.ssr <= ceiling * (1 + 1e-12)) & ~nodes.singular)
-            good = good[np.argsort(nodes.ssr[good], kind="stable")[:200]]
+            level = scan.least + _NEAR_BEST * scan.least / self.design.nobs
+            nodes = scan.nodes(min(ceiling, level))
+            good = np.flatnonzero((nodes.ssr <= ceiling * (1 + _SCAN_TIE)) & ~nodes.singular)
+            good = good[np.argsort(nodes.ssr[good], kind="stable")[:_MOST_CHECKED]]
             points = space.in_order(scan.thetas(nodes.t[good]))
             points = points[space.allows(points)][:count]
             found.append(points)
             if len(points) and (np.delete(points[0], index) == np.delete(theta, index)).all():
-                break
+                break  # the best place passes no other break, so a narrower scan adds nothing
         return np.concatenate(found)
 
     def sweep(self) -> bool:
         """Take out each break in turn and put it back at its best place."""
         gained = False
         for index in self.design.break_forms:
-            count = 1 if self.design.nobs > 5000 else 3
+            count = 1 if self.design.nobs > _MANY_ROWS else _REFITTED
             gained |= self.offer(self._places(index, self.theta, self.ssr, count))
         return gained
 
     def settle(self) -> None:
-        for _ in range(30):
+        """Descend and move single breaks until nothing improves."""
+        for _ in range(_MOST_SWEEPS):
             self.slide()
             if not self.sweep():
                 break
@@ -158,10 +200,11 @@ class BreakMoves:
         return gained
 
     def pairs(self) -> list[tuple[int, int]]:
+        """The breaks to move together: those in one chain, or the only two. Each is in order."""
         breaks = list(self.design.break_forms)
-        chains = [breaks] if len(breaks) == 2 else [c.members for c in self.design.space.chains]
-        for chain in self.design.space.chains:
-            chains = [chain.members if set(c) == set(chain.members) else c for c in chains]
+        chains = [chain.members for chain in self.design.space.chains]
+        if len(breaks) == 2:
+            chains = [next((c for c in chains if set(c) == set(breaks)), breaks)]
         return [pair for members in chains for pair in combinations(members, 2)]
 
     def _dispensable_pairs(self) -> list[tuple[int, int]]:
@@ -171,8 +214,8 @@ class BreakMoves:
         for number, pair in enumerate(pairs if np.isfinite(fits.regular_ssr[0]) else ()):
             columns = self.design.columns_with(pair)
             shift = np.linalg.lstsq(fits.root[0, columns], fits.beta[0, columns], rcond=None)[0]
-            losses[number] = shift @ shift
-        limit = max([_DISPENSABLE * self.ssr / self.design.nobs, *np.sort(losses)[:2]])
+            losses[number] = shift @ shift  # the rise if their coefficients were zero
+        limit = max([_DISPENSABLE * self.ssr / self.design.nobs, *np.sort(losses)[:_ALWAYS_MOVED]])
         return [pairs[i] for i in np.argsort(losses) if losses[i] <= limit]
 
     def improve(self) -> None:
@@ -182,10 +225,10 @@ class BreakMoves:
 
         def places(pair: tuple[int, int]) -> int:
             if not are_plain_hinges(design, *pair):
-                return 120 // count
-            return 300 if design.nobs <= 300 else 24
+                return _SHARED_SCANS // count
+            return _SMALL_SAMPLE if design.nobs <= _SMALL_SAMPLE else _HINGE_PLACES
 
-        for _ in range(10 * count):
+        for _ in range(_MOVES_PER_PAIR * count):
             if not any(self.move_pair(pair, places(pair)) for pair in self._dispensable_pairs()):
                 break
             self.settle()
@@ -195,15 +238,10 @@ class BreakMoves:
         design, axes = self.design, self.design.space.axes
         if design.n_theta != 2 or len(design.break_forms) != 2 or len(axes) != 2:
             return False
-        forms = design.break_forms.values()
-        only_steps = all(
-            p.hinge.op == p.hinge_left.op == "const" and p.hinge.key == p.hinge_left.key == 0
-            for form in forms
-            for p in form.columns.values()
-        )
         most = max(len(axis.knots) for axis in axes.values())
-        affordable = most <= MOST_EXHAUSTIVE and most * design.nobs <= 10 * MOST_EXHAUSTIVE**2
-        if not affordable or not (only_steps or are_plain_hinges(design, 0, 1)):
+        if most > MOST_EXHAUSTIVE or most * design.nobs > _MOST_EXHAUSTIVE_WORK:
+            return False
+        if not (_has_only_steps(design) or are_plain_hinges(design, 0, 1)):
             return False
         self.move_pair(self.pairs()[0], None)
         self.sweep()

@@ -1,13 +1,20 @@
-"""Places for several steps in one variable, by dynamic programming.
+"""Places for several steps in one variable, by Bai and Perron's dynamic program.
 
 When every coefficient switches at every step, the sum of squares is a sum over the regimes, and
 each regime is a regression of its own. The best way to cut the rows up to j into r regimes is then
-the best cut of the rows up to some i into r - 1, and one more regime from i to j. For the rows
-``0, 0, 5, 5, 9`` and a constant, the best two regimes of the first four rows cost 0, and so the
-best three of all five cost 0 too. This is the method of Bai and Perron (2003).
+the best cut of the rows up to some i into r - 1, and one more regime from i to j.
+
+For example, cut y = 0, 0, 5, 5, 9 into three regimes, each with its own constant:
+
+    last regime   its cost   best two regimes before it   their cost
+    5, 5, 9       10.67      0 | 0                        0
+    5, 9          8          0, 0 | 5                     0
+    9             0          0, 0 | 5, 5                  0
+
+The last row wins. The right half of the table is looked up, having been found in the same way.
 
 When other coefficients are common to the regimes, they are held at their values in a given fit.
-The result then fits no worse than that fit, but is only a start for a search.
+The result is then only a start for a search.
 """
 
 from __future__ import annotations
@@ -15,6 +22,7 @@ from __future__ import annotations
 import numpy as np
 
 from ...design.design import Design
+from ...design.space import Chain
 from ...formula import tree
 from ...inner.least_squares import LeastSquares
 from ...numerics.arrays import Array, batches, evenly
@@ -33,6 +41,7 @@ def regime_costs(sums: Array, stops: Array) -> Array:
 
     `sums` holds running sums of the products of the columns and, last, the response:
     ``(q + 1, q + 1, places)``. Gaussian elimination leaves the residual sum in the last corner.
+    NumPy's solvers would refuse the whole stack for one singular regime.
     """
     gram = sums[..., None, stops] - sums[..., : stops[-1], None]
     sizes = np.einsum("iijk->ijk", gram).copy()
@@ -85,35 +94,45 @@ def switching_columns(design: Design) -> list[tree.Node] | None:
     return [piece.step for piece in own] if is_plain else None
 
 
-def step_seeds(problem: LeastSquares, starts: Array) -> Array:
-    """From each start, the best cuts while the coefficients that do not switch are held."""
-    design, space = problem.design, problem.design.space
-    if (nodes := switching_columns(design)) is None:
-        return starts[:0]
-    chain = space.chains[0]
-    x = design.raw([design.break_forms[chain.members[0]].x], problem.anchor)[0]
-    order, columns = np.argsort(x, kind="stable"), design.vectors(nodes, problem.anchor)
-    basis = orthonormalise(columns.copy(), columns[:0]).basis[:, order]
-    places = np.r_[-np.inf, chain.axis.knots[evenly(len(chain.axis.knots), _MOST_PLACES)]]
-    edges = np.r_[np.searchsorted(x[order], places[:-1], "right"), len(x)]
-    low, high = space.lower[chain.members, None], space.upper[chain.members, None]
-    found, theta = [starts[:0]], starts
-    for _ in range(_REFITS):
+class _Cutter:
+    """The best steps of a chain, with the columns that do not switch held at a given fit."""
+
+    def __init__(self, problem: LeastSquares, chain: Chain, switching: list[tree.Node]) -> None:
+        self.problem, self.chain = problem, chain
+        design, space, knots = problem.design, problem.design.space, chain.axis.knots
+        x = design.raw([design.break_forms[chain.members[0]].x], problem.anchor)[0]
+        self.order = np.argsort(x, kind="stable")
+        columns = design.vectors(switching, problem.anchor)
+        self.basis = orthonormalise(columns.copy(), columns[:0]).basis[:, self.order]
+        self.places = places = np.r_[-np.inf, knots[evenly(len(knots), _MOST_PLACES)]]
+        self.edges = np.r_[np.searchsorted(x[self.order], places[:-1], "right"), len(x)]
+        low, high = space.lower[chain.members, None], space.upper[chain.members, None]
+        self.is_allowed = (places >= low) & (places <= high)
+
+    def __call__(self, theta: Array) -> Array:
+        """The distinct thetas that come from the fits at the rows of `theta`."""
+        problem, design = self.problem, self.problem.design
         fits, seeds = problem.fits(theta), []
         for params in fits.params[np.isfinite(fits.regular_ssr)]:
-            jumps = params[problem.moving] @ design.vectors(
-                problem.moving_trees, params[design.n_linear :]
-            )
-            vectors = np.r_[basis, [(design.residuals(params) + jumps)[order]]]
-            cuts = best_partitions(vectors, edges, chain.least, (places >= low) & (places <= high))
-            seeds += [places[cuts[-1]][np.argsort(chain.members)]] if len(cuts[-1]) else []
+            steps = design.vectors(problem.moving_trees, params[design.n_linear :])
+            partial_resid = design.residuals(params) + params[problem.moving] @ steps
+            vectors = np.r_[self.basis, [partial_resid[self.order]]]
+            cuts = best_partitions(vectors, self.edges, self.chain.least, self.is_allowed)[-1]
+            if len(cuts):
+                seeds.append(self.places[cuts][np.argsort(self.chain.members)])
+        return np.unique(np.reshape(seeds, (-1, design.n_theta)), axis=0)
+
+
+def step_seeds(problem: LeastSquares, starts: Array) -> Array:
+    """From each start, the best cuts while the coefficients that do not switch are held."""
+    if (switching := switching_columns(problem.design)) is None:
+        return starts[:0]
+    cut = _Cutter(problem, problem.design.space.chains[0], switching)
+    found, theta = [starts[:0]], starts
+    for _ in range(_REFITS):
         seen = {point.tobytes() for point in np.concatenate(found)}
-        fresh = [
-            p
-            for p in np.unique(np.reshape(seeds, (-1, design.n_theta)), axis=0)
-            if p.tobytes() not in seen
-        ]
-        if not fresh:
+        theta = np.array([point for point in cut(theta) if point.tobytes() not in seen])
+        if not len(theta):
             break
-        found.append(theta := np.array(fresh))
+        found.append(theta)
     return np.concatenate(found)
