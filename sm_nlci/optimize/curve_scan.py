@@ -1,4 +1,20 @@
-"""The profile of one theta that enters in any way, by a dense scan."""
+"""The profile of one theta that enters in any way, by an adaptive scan.
+
+The scan fits trial values over the whole range, and splits the cells in which a minimum could hide.
+The sum of squares at a cell's ends cannot show that, but the residuals can: they are a point that
+moves with theta, and the sum of squares is its squared distance from zero. If the point moves
+little across a cell, it cannot have come much nearer to zero on the way.
+
+For example, fit b exp(-k x) to y = 8, 4, 2, 1 at x = 0, ..., 3:
+
+    cell       lengths of the residuals   distance between them
+    [0.5, 1]   1.24 and 1.44              2.64
+    [4, 5]     4.45 and 4.54              0.10
+
+In the first cell the residuals move far enough to pass through zero, and they do, at k = log 2. It
+is split, and the second is not. The local minima among the nodes are then refined, and the best is
+polished by descent. A path that leaves and returns within one cell is missed, so nothing is proven.
+"""
 
 from __future__ import annotations
 
@@ -11,21 +27,77 @@ from ..design.trial_values import trial_values
 from ..formula import tree
 from ..inner.base import LinearFits
 from ..inner.least_squares import LeastSquares
-from ..numerics.arrays import Array, evenly, just_below, thin, with_neighbours
+from ..numerics.arrays import Array, evenly, just_above, just_below, thin, with_neighbours
 from ..numerics.linalg import dot
 from ..numerics.maxima import maximise
 from .descent import descend, polish
 from .scan import Nodes, Scan
 
-SCAN_ROWS = 2000
-_MOST_NODES = 4000
+# The rows on which the scan runs. A node is refitted on all rows if it is within this many error
+# variances of the subsample's best, which sampling alone might explain.
+SCAN_ROWS, _PLAUSIBLE = 2000, 40
+# Elements in one batch of residuals, which bounds the temporary arrays.
+_BATCH_ELEMENTS = 100_000
+# Stands for an infinite rise, and can still be multiplied.
+_HUGE = 1e290
+
+# The first nodes: trial values, and an even grid if the range is bounded.
+_TRIALS, _GRID = 128, 33
+# An unbounded range is followed far enough out, and close enough to zero, to see the limits there.
+# These multiply the greatest and divide the least trial value, or multiply the range of a place.
+_FAR_OUT, _NEAR_ZERO = 4.0 ** np.arange(1, 12), 6.0 ** np.arange(1, 5)
+_FAR_PLACES = 4.0 ** np.arange(1, 8)
+# The knots that become nodes. A jump gets more, since its cells are never split.
+_KNOTS, _JUMP_KNOTS = 500, 2000
+# A wave has about one minimum for each row, and each needs several trial values.
+_WAVE_TRIALS_PER_ROW, _MOST_WAVE_TRIALS = 16, 8192
+
+# A cell is split if the residuals' squared move exceeds a share of the sum of squares, and a detour
+# of some times that move would bring their length within a factor of the least.
+_LARGE_MOVE, _DETOUR, _NEAR_LEAST = 0.02, 2, 1.5
+# It is cut into quarters. Limits on the rounds, the cells in each, and the nodes bound the work.
+_CUTS = np.array([0.25, 0.5, 0.75])
+_ROUNDS, _CELLS_PER_ROUND, _MOST_NODES = 5, 100, 4000
+
+# A local minimum is refined if its depth, as a share of the sum of squares, is more than rounding.
+# It must be among the best, and twice its depth must take it within some error variances of them.
+_LEAST_DEPTH, _MOST_REFINED, _WORTH_REFINING = 1e-10, 30, 100
+# Refining stops at this share of an error variance. At a kink it converges slowly, in more rounds.
+_REFINED_TO, _SMOOTH_ROUNDS, _KINK_ROUNDS = 1e-6, 5, 18
+# A few minima then descend: those within a factor of the best or, since that may be an exact fit,
+# within a share of `null_ssr`.
+_DESCENTS, _DESCENT_STEPS, _CONTENDER, _CONTENDER_SHARE = 6, 30, 1.01, 1e-6
+# Sums of squares tie within these shares: after a descent, and on the flat cell of a jump.
+_TIE, _JUMP_TIE = 1e-9, 1e-12
+
+# Below this many rows, fits are too cheap to be worth interpolating.
+_LEAST_INTERPOLATED_ROWS = 50
+# The degrees to try. With many rows the interval is short and each fit dear, so they start lower.
+_DEGREES, _DEGREES_IF_MANY_ROWS = (20, 48), (8, 16, 48)
+# The last terms of a series must be below this share of what they describe. With very many rows,
+# kinks are too small to matter and too many to resolve, and get a looser tolerance.
+_SERIES_TOLERANCE, _KINKED_TOLERANCE = 1e-8, 1e-4
+# The rise counts as at least this share of the sum of squares, whose rounding it inherits.
+_LEAST_RISE = 1e-5
+
+
+def _cells_to_split(ssr: Array, resid: Array) -> Array:
+    """The cells that may hide a good fit or hold the edge of the model's domain, best first."""
+    least = np.min(ssr[np.isfinite(ssr)], initial=np.inf)
+    step = resid[1:] - resid[:-1]
+    moved, nearer = dot(step, step), np.minimum(ssr[1:], ssr[:-1])
+    may_be_good = np.sqrt(nearer) - _DETOUR * np.sqrt(moved) < _NEAR_LEAST * np.sqrt(least)
+    holds_edge = np.isinf(ssr[1:]) != np.isinf(ssr[:-1])
+    cells = np.flatnonzero((moved > _LARGE_MOVE * nearer) & may_be_good | holds_edge)
+    return cells[np.argsort(nearer[cells])]
 
 
 class CurveScan(Scan):
-    """Trial values are refined until neighbours leave similar residuals, then minima sharpened.
+    """The scan of a theta that running sums cannot serve.
 
     With many rows the scan runs on a subsample, and only where that finds a plausible fit are
-    all the rows used.
+    all the rows used. At the nodes `_t`, `_coarse_ssr` is the subsample's sum of squares, and
+    `_ssr` that of all the rows, or NaN until it is needed.
     """
 
     def __init__(self, problem: LeastSquares) -> None:
@@ -42,69 +114,60 @@ class CurveScan(Scan):
             return
         self._t, self._coarse_ssr = self._with_minima(t, ssr)
         self._ssr = self._coarse_ssr if self.coarse is problem else np.full(len(self._t), np.nan)
-        self._settle()
+        if self.coarse is not problem:
+            self._evaluate(self._plausible(0.0))
+        t, ssr = self._descend_from_best_nodes()
+        self.theta = self._choose(t, ssr)
+        self._add_nodes(np.r_[self.theta, t], np.r_[self.ssr, ssr])
+        fits_as_well = self._ssr[[0, -1]] <= self.ssr * (1 + _TIE) + problem.noise
+        if (fits_as_well & np.isinf(self.limits)).any():
+            self.at_infinity = (0,)
 
     def coarsened(self) -> Scan:
         return self if self.coarse is self.problem else CurveScan(self.coarse)
 
     def _trial_values(self) -> Array:
         space, (low, high) = self.design.space, self.limits
-        drawn = trial_values(self.coarse.design, 128)[:, 0]
-        if self.index not in space.axes and np.isinf([low, high]).any():
-            # Far enough out, and close enough to zero, to see the limits there.
-            size = np.abs(drawn[drawn != 0])
-            tails = np.r_[size.max() * 4.0 ** np.arange(1, 12), size.min() / 6.0 ** np.arange(1, 5)]
-            drawn = np.r_[drawn, tails, -tails]
-        elif np.isinf([low, high]).any():
-            drawn = np.r_[
-                drawn,
-                np.median(drawn)
-                + np.ptp(drawn) * np.outer([-1, 1], 4.0 ** np.arange(1, 8)).ravel(),
-            ]
+        drawn = trial_values(self.coarse.design, _TRIALS)[:, 0]
+        if not np.isinf([low, high]).any():
+            more = np.linspace(low, high, _GRID)
+        elif self.index in space.axes:
+            more = np.median(drawn) + np.ptp(drawn) * np.r_[-_FAR_PLACES, _FAR_PLACES]
         else:
-            drawn = np.r_[drawn, np.linspace(low, high, 33)]
+            size = np.abs(drawn[drawn != 0])
+            tails = np.r_[size.max() * _FAR_OUT, size.min() / _NEAR_ZERO]
+            more = np.r_[tails, -tails]
         if self.index in space.axes:
             knots = space.axes[self.index].knots
-            knots = knots[thin(len(knots), 2000 if self.jumps else 500)]
-            drawn = np.r_[drawn, knots, (knots[1:] + knots[:-1]) / 2]
+            knots = knots[thin(len(knots), _JUMP_KNOTS if self.jumps else _KNOTS)]
+            more = np.r_[more, knots, (knots[1:] + knots[:-1]) / 2]
             if self.jumps:
-                drawn = np.r_[drawn, just_below(knots), -just_below(-knots)]
-        t = np.unique(np.r_[drawn, space.start, low, high])
+                more = np.r_[more, just_below(knots), just_above(knots)]
+        t = np.unique(np.r_[drawn, more, space.start, low, high])
         return t[np.isfinite(t) & (t >= low) & (t <= high)]
 
-    def _look(self, t: Array) -> tuple[Array, Array]:
+    def _coarse_fits(self, t: Array) -> tuple[Array, Array]:
         """The sum of squares on the scan's rows, NaN where singular, and the residuals."""
-        ssr, resid = [], []
-        for start in range(0, len(t), size := max(1, 100_000 // self.coarse.design.nobs)):
+        ssr, resid, nobs = [], [], self.coarse.design.nobs
+        for start in range(0, len(t), size := max(1, _BATCH_ELEMENTS // nobs)):
             fits, _, part, *_ = self.coarse.project(t[start : start + size, None])
-            ssr.append(
-                np.where(np.isfinite(fits.ssr) & np.isinf(fits.regular_ssr), np.nan, fits.ssr)
-            )
-            resid.append(
-                part[:, evenly(part.shape[1], SCAN_ROWS)] if part.shape[1] > SCAN_ROWS else part
-            )
+            is_singular = np.isfinite(fits.ssr) & np.isinf(fits.regular_ssr)
+            ssr.append(np.where(is_singular, np.nan, fits.ssr))
+            resid.append(part[:, evenly(nobs, SCAN_ROWS)] if nobs > SCAN_ROWS else part)
         return np.concatenate(ssr), np.concatenate(resid)
 
     def _scan(self) -> tuple[Array, Array]:
+        """The nodes after splitting, and the sum of squares on the scan's rows."""
         t = self._trial_values()
-        ssr, resid = self._look(t)
-        for _ in range(0 if self.jumps else 5):
-            least = np.min(ssr[np.isfinite(ssr)], initial=np.inf)
-            step = resid[1:] - resid[:-1]
-            moved, nearer = dot(step, step), np.minimum(ssr[1:], ssr[:-1])
-            # Split a cell if the fit moves far enough in it to come near the best on the way.
-            rough = (moved > 0.02 * nearer) & (
-                np.sqrt(nearer) - 2 * np.sqrt(moved) < 1.5 * np.sqrt(least)
-            )
-            rough |= np.isinf(ssr[1:]) != np.isinf(ssr[:-1])
-            cells = np.flatnonzero(rough)
-            cells = cells[np.argsort(nearer[cells])[: min(100, _MOST_NODES - len(t))]]
+        ssr, resid = self._coarse_fits(t)
+        for _ in range(0 if self.jumps else _ROUNDS):
+            cells = _cells_to_split(ssr, resid)[: min(_CELLS_PER_ROUND, _MOST_NODES - len(t))]
             if not len(cells) or len(t) >= _MOST_NODES:
                 break
-            new = (t[cells, None] + np.diff(t)[cells, None] * np.array([0.25, 0.5, 0.75])).ravel()
-            more = self._look(new)
+            new = (t[cells, None] + np.diff(t)[cells, None] * _CUTS).ravel()
+            new_ssr, new_resid = self._coarse_fits(new)
             t, order = np.unique(np.r_[t, new], return_index=True)
-            ssr, resid = np.r_[ssr, more[0]][order], np.r_[resid, more[1]][order]
+            ssr, resid = np.r_[ssr, new_ssr][order], np.r_[resid, new_resid][order]
         if self._oscillates():
             return self._with_all_frequencies(t, ssr)
         return self._defined(t, ssr)
@@ -115,7 +178,8 @@ class CurveScan(Scan):
 
     def _with_all_frequencies(self, t: Array, ssr: Array) -> tuple[Array, Array]:
         """A wave has a narrow minimum for each frequency, and aliases beyond the data's highest."""
-        new = trial_values(self.coarse.design, min(16 * self.coarse.design.nobs, 8192))[:, 0]
+        count = min(_WAVE_TRIALS_PER_ROW * self.coarse.design.nobs, _MOST_WAVE_TRIALS)
+        new = trial_values(self.coarse.design, count)[:, 0]
         keep = (t >= new.min()) & (t <= new.max()) | np.isin(t, self.design.space.start)
         t, order = np.unique(np.r_[t[keep], new], return_index=True)
         return self._defined(t, np.r_[ssr[keep], self.coarse.fits(new[:, None]).regular_ssr][order])
@@ -126,15 +190,15 @@ class CurveScan(Scan):
         t, ssr = t[keep], ssr[keep]
         bad = np.r_[False, np.isinf(ssr), False]
         keep = np.ones(len(t), dtype=bool)
-        for first, stop in zip(
-            np.flatnonzero(bad[1:] & ~bad[:-1]), np.flatnonzero(bad[:-1] & ~bad[1:])
-        ):
+        for first, stop in np.flatnonzero(np.diff(bad)).reshape(-1, 2):
+            # One point decides for a run of infinite values: one that is next to a finite value.
             keep[first:stop] = self._is_outside_domain(t[first if first else stop - 1])
         return t[keep], ssr[keep]
 
     def _is_outside_domain(self, t: float) -> bool:
         design = self.coarse.design
-        values, known = {design.mean.theta_names[0]: np.float64(t)}, {}  # type: ignore[var-annotated]
+        values = {design.mean.theta_names[0]: np.float64(t)}
+        known: dict[tree.Node, Array] = {}
         try:
             with np.errstate(over="raise", under="raise"):
                 found = [design.rows.value(root, values, known) for root in design.mean.trees]
@@ -143,12 +207,14 @@ class CurveScan(Scan):
         return any(np.isnan(part).any() for part in found)
 
     def _with_minima(self, t: Array, ssr: Array) -> tuple[Array, Array]:
+        """Add the least point of the cells on each side of the promising local minima."""
+        nobs = self.coarse.design.nobs
         padded = np.r_[np.inf, ssr, np.inf]
         depth = np.maximum(padded[:-2], padded[2:]) - ssr
-        minima = np.flatnonzero((ssr < padded[:-2]) & (ssr <= padded[2:]) & (depth > 1e-10 * ssr))
-        minima = minima[np.argsort(ssr[minima])[:30]]
-        hopeful = ssr[minima] - 2 * depth[minima] < ssr.min() * (1 + 100 / self.coarse.design.nobs)
-        minima = minima[hopeful]
+        is_minimum = (ssr < padded[:-2]) & (ssr <= padded[2:]) & (depth > _LEAST_DEPTH * ssr)
+        minima = np.flatnonzero(is_minimum)
+        minima = minima[np.argsort(ssr[minima])[:_MOST_REFINED]]
+        minima = minima[ssr[minima] - 2 * depth[minima] < ssr.min() * (1 + _WORTH_REFINING / nobs)]
         own, other = np.r_[minima, minima], np.clip(np.r_[minima - 1, minima + 1], 0, len(t) - 1)
         place, height = maximise(
             lambda points, _: (
@@ -156,8 +222,8 @@ class CurveScan(Scan):
             ),
             t[own],
             t[other],
-            1e-6 * ssr[own] / self.coarse.design.nobs,
-            rounds=18 if self.index in self.design.space.axes else 5,
+            _REFINED_TO * ssr[own] / nobs,
+            rounds=_KINK_ROUNDS if self.index in self.design.space.axes else _SMOOTH_ROUNDS,
         )
         gained = -height < ssr[own]
         t, order = np.unique(np.r_[t, place[gained]], return_index=True)
@@ -166,7 +232,7 @@ class CurveScan(Scan):
     def _plausible(self, room: float) -> Array:
         """The nodes at which the subsample's fit is within `room` of its best, and neighbours."""
         ssr = self._coarse_ssr
-        near = ssr <= ssr.min() * (1 + 40 / SCAN_ROWS) + room * SCAN_ROWS / self.design.nobs
+        near = ssr <= ssr.min() * (1 + _PLAUSIBLE / SCAN_ROWS) + room * SCAN_ROWS / self.design.nobs
         return with_neighbours(near)
 
     def _evaluate(self, wanted: Array) -> None:
@@ -174,39 +240,42 @@ class CurveScan(Scan):
         if len(missing):
             self._ssr[missing] = self.problem.fits(self._t[missing, None]).regular_ssr
 
-    def _settle(self) -> None:
-        """Choose the minimum among the nodes, on all the rows, and polish it."""
-        problem, start = self.problem, self.design.space.start[0]
-        if self.coarse is not problem:
-            self._evaluate(self._plausible(0.0))
-        ssr = np.where(np.isnan(self._ssr), np.inf, self._ssr)
+    def _known_ssr(self) -> Array:
+        return np.where(np.isnan(self._ssr), np.inf, self._ssr)
+
+    def _descend_from_best_nodes(self) -> tuple[Array, Array]:
+        """The places and sums of squares of the best local minima, on all the rows."""
+        ssr = self._known_ssr()
         padded = np.r_[np.inf, ssr, np.inf]
         minima = np.flatnonzero((ssr <= padded[:-2]) & (ssr <= padded[2:]) & np.isfinite(ssr))
-        minima = minima[np.argsort(ssr[minima], kind="stable")[:6]]
-        minima = minima[ssr[minima] <= ssr.min() * 1.01 + problem.null_ssr * 1e-6]
-        found, params = descend(problem, self._t[minima, None], iterations=30)
-        t = params[:, -1]
-        tied = np.flatnonzero(found <= found.min() * (1 + 1e-9) + problem.noise)
-        keys = (np.abs(t[tied]), t[tied] < 0) if np.isnan(start) else (np.abs(t[tied] - start),)
-        best = t[tied[np.lexsort(keys)[0]]]
-        is_knot = self.index in self.design.space.axes and best in self.design.space.axes[0].knots
-        self.theta = np.array([best]) if is_knot else polish(problem, np.array([best]))
-        if self.jumps and self.index in self.design.space.axes:
-            self.theta = self._t[ssr <= ssr.min() * (1 + 1e-12)][:1]
-        new = np.r_[self.theta, t]
-        self._t, order = np.unique(np.r_[new, self._t], return_index=True)
-        self._coarse_ssr = np.r_[self.coarse.fits(new[:, None]).regular_ssr, self._coarse_ssr][
-            order
-        ]
-        self._ssr = np.r_[self.ssr, found, self._ssr][order]
-        for side in (0, -1):
-            on_plateau = self._ssr[side] <= self.ssr * (1 + 1e-9) + problem.noise
-            if on_plateau and np.isinf(self.limits[side]):
-                self.at_infinity = (0,)
+        minima = minima[np.argsort(ssr[minima], kind="stable")[:_DESCENTS]]
+        ceiling = ssr.min() * _CONTENDER + self.problem.null_ssr * _CONTENDER_SHARE
+        starts = self._t[minima[ssr[minima] <= ceiling], None]
+        found, params = descend(self.problem, starts, iterations=_DESCENT_STEPS)
+        return params[:, -1], found
+
+    def _choose(self, t: Array, ssr: Array) -> Array:
+        """The estimate: of tied minima the nearest to the start, or else the least positive one."""
+        space, start = self.design.space, self.design.space.start[0]
+        is_place = self.index in space.axes
+        if self.jumps and is_place:  # the first node of the best flat cell
+            known = self._known_ssr()
+            return self._t[known <= known.min() * (1 + _JUMP_TIE)][:1]
+        tied = t[ssr <= ssr.min() * (1 + _TIE) + self.problem.noise]
+        keys = (np.abs(tied), tied < 0) if np.isnan(start) else (np.abs(tied - start),)
+        best = tied[np.lexsort(keys)[:1]]
+        is_on_knot = is_place and best[0] in space.axes[0].knots
+        return best if is_on_knot else polish(self.problem, best)
+
+    def _add_nodes(self, t: Array, ssr: Array) -> None:
+        coarse_ssr = self.coarse.fits(t[:, None]).regular_ssr
+        self._t, order = np.unique(np.r_[t, self._t], return_index=True)
+        self._coarse_ssr = np.r_[coarse_ssr, self._coarse_ssr][order]
+        self._ssr = np.r_[ssr, self._ssr][order]
 
     def nodes(self, level: float) -> Nodes:
         if self.coarse is not self.problem:
-            self._evaluate(self._plausible(min(2 * (level - self.ssr), 1e290)))
+            self._evaluate(self._plausible(min(2 * (level - self.ssr), _HUGE)))
             while True:  # go on until every run of nodes below the level has an end above it
                 wanted = with_neighbours(self._ssr <= level)
                 if not np.isnan(self._ssr[wanted]).any():
@@ -222,8 +291,8 @@ class CurveScan(Scan):
         return Nodes(t, ssr, singular)
 
     def fast_fits(self, low: float, high: float) -> Callable[[Array], LinearFits]:
-        """A Chebyshev series in theta, if it matches the fits to nine digits."""
-        if self.design.nobs < 50 or self.jumps or not low < high:
+        """A Chebyshev series in theta, if it matches the fits closely enough."""
+        if self.design.nobs < _LEAST_INTERPOLATED_ROWS or self.jumps or not low < high:
             return self.fits_at
         if (low, high) not in self._fast:
             self._fast[low, high] = self._interpolant(low, high) or self.fits_at
@@ -231,7 +300,9 @@ class CurveScan(Scan):
 
     def _interpolant(self, low: float, high: float) -> Callable[[Array], LinearFits] | None:
         m, is_large = self.design.n_linear, self.design.nobs > SCAN_ROWS
-        for degree in (8, 16, 48) if is_large else (20, 48):
+        is_kinked = is_large and self.index in self.design.space.axes
+        allowed = _KINKED_TOLERANCE if is_kinked else _SERIES_TOLERANCE
+        for degree in _DEGREES_IF_MANY_ROWS if is_large else _DEGREES:
             points = chebyshev.chebpts2(degree + 1)
             fits = self.fits_at(low + (high - low) * (points + 1) / 2)
             values = np.c_[fits.ssr - self.ssr, fits.beta, fits.root.reshape(degree + 1, m * m)]
@@ -239,9 +310,7 @@ class CurveScan(Scan):
                 return None
             series = np.linalg.solve(chebyshev.chebvander(points, degree), values)
             rise, errors = values[:, 0].max(), np.abs(fits.root).max(axis=2, initial=0).min(axis=0)
-            sizes = np.r_[rise + 1e-5 * self.ssr, errors * np.sqrt(rise), errors.repeat(m)]
-            # With very many rows, kinks are too small to matter and too many to resolve.
-            allowed = 1e-4 if is_large and self.index in self.design.space.axes else 1e-8
+            sizes = np.r_[rise + _LEAST_RISE * self.ssr, errors * np.sqrt(rise), errors.repeat(m)]
             if (np.abs(series[-2:]) <= allowed * sizes).all():
                 break
         else:

@@ -1,7 +1,17 @@
-"""Levenberg-Marquardt on the projected problem, from many starts at once.
+"""Levenberg-Marquardt descent in theta, from many starts at once.
 
-SciPy's solvers take one start at a time, and none takes a constraint on a derived quantity.
-The steps are Kaufman's: beta is solved exactly at each theta.
+Beta is solved exactly at each theta (variable projection), so the steps are in theta alone. Each
+step regresses the residuals on the derivatives of the mean by theta, with the columns projected out
+of them (Kaufman's approximation). A ridge penalty, the damping, shortens the step. It is lowered
+when the sum of squares falls as the linearised model promised, and raised when it does not.
+
+For example, fit b exp(-k x) to y = 8, 4, 2, 1 at x = 0, ..., 3. At k = 0.5 the best b is 7.33, and
+the sum of squares 1.54. With J the projected derivative and r the residuals, J'r = 8.86 and
+J'J = 51.5, so the undamped step is 0.172. It leads to k = 0.672 and a sum of 0.015, and the next
+step to 0.6929. The answer is log 2 = 0.6931.
+
+A constraint adds a row to the regression, weighted by how cheaply beta could meet it instead. After
+each step, the point is moved back onto the constraint.
 """
 
 from __future__ import annotations
@@ -10,15 +20,61 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..inner.base import LinearFits
 from ..inner.constraints import constrain_beta, constrain_theta
 from ..inner.estimands import Constraints
 from ..inner.least_squares import LeastSquares
-from ..numerics.arrays import Array, batches
+from ..numerics.arrays import Array, batches, finite
 from ..numerics.linalg import dot, invert_triangle, orthonormalise, times, transpose
+
+# Why not scipy.optimize.least_squares: it takes no constraint on a derived quantity, and one start
+# at a time. Given the same projected residuals and Jacobian it reached the same minima, but took 14
+# ("lm") to 18 ("trf") times as long, for 40 starts of a logistic curve on 60 rows.
+
+# The damping is relative to derivatives of unit size. It starts lower under a constraint, where the
+# start is usually the solution for a nearby value.
+_FIRST_DAMPING, _FIRST_CONSTRAINED_DAMPING = 1e-3, 1e-6
+# It has a floor, from which it can grow again, and a ceiling, at which a task is given up.
+_LEAST_DAMPING, _MOST_DAMPING = 1e-24, 1e10
+# Steps that deliver these shares of the promised fall are good and fair. The damping is multiplied
+# by a factor after a good, fair, poor or failed step.
+_GOOD_RATIO, _FAIR_RATIO = 0.75, 0.25
+_AFTER_GOOD, _AFTER_FAIR, _AFTER_POOR, _AFTER_FAILED = 0.15, 0.7, 2, 8
+# A small promise may hide a long valley, unless the damping is negligible. A step with almost none
+# then probes for it, and the damping is cut. After a failed probe, a task goes on only if its
+# damping was within a range.
+_NEGLIGIBLE_DAMPING, _PROBE_DAMPING, _AFTER_PROBE = 1e-14, 1e-18, 1e-3
+_RETRY_ABOVE, _RETRY_BELOW = 1e-12, 1e-2
+# Gauss-Newton steps, onto a constraint and in polishing, are damped only against division by zero.
+_TANGENT_DAMPING, _POLISH_DAMPING = 1e-20, 1e-26
+
+# By default a descent ends after this many steps, or when one promises this share of the ssr.
+_ITERATIONS, _TOLERANCE = 100, 1e-12
+# It also ends at a promise this many times smaller than the problem's rounding noise.
+_BELOW_NOISE = 100
+# Polishing goes on to a promise far below the precision of the ssr. It lets that rise by rounding:
+# by a share of itself, and by a multiple of the product of the residuals with their error.
+_POLISH_TOLERANCE, _POLISH_RISE, _POLISH_NOISES = 1e-19, 1e-12, 4
+
+# Only derivatives that are collinear to machine precision are dropped; damping handles the rest.
+_COLLINEAR = 1e-15
+# A derivative's size shrinks to no less than this share in one step, so that a theta whose effect
+# fades does not take huge steps.
+_SIZE_MEMORY = 0.3
+# A constraint may raise that size by at most this factor.
+_MOST_STIFFENING = 1e3
+# A constraint that beta cannot help to meet would have infinite weight. It gets about the inverse
+# of this, relative to the data.
+_LEAST_SOFTNESS = 1e-7
+# Floors for the sizes that are inverted to give scales: relative to the greatest, and absolute.
+_LEAST_SIZE_SHARE, _LEAST_SIZE = 1e-8, 1e-100
 
 
 class _State(NamedTuple):
-    """Points, each with the small least-squares problem ``matrix @ step = rhs`` in theta."""
+    """Points, each with the small least-squares problem ``matrix @ step = rhs`` in theta.
+
+    `lengths` are the sizes of the derivatives by each theta, which give the steps their units.
+    """
 
     ssr: Array
     params: Array
@@ -34,11 +90,16 @@ class _State(NamedTuple):
             part[tasks] = new
 
 
-def _finite(values: Array) -> Array:
-    return np.where(np.isfinite(values), values, 0.0)
+class _Step(NamedTuple):
+    """The next parameters, and the fall in the sum of squares that they promise."""
+
+    params: Array
+    promise: Array
 
 
 class _Descent:
+    """A batch of tasks, each with its own start and perhaps its own constraint and response."""
+
     def __init__(
         self, problem: LeastSquares, constraints: Constraints | None, responses: Array | None
     ) -> None:
@@ -63,25 +124,35 @@ class _Descent:
             params = np.where(np.isfinite(params), params, fits.params)
         ssr = np.where(self.space.allows(theta), ssr, np.inf)
 
-        slopes = _finite(problem.design.slopes(params))
+        slopes = finite(problem.design.slopes(params))
         on_moving = slopes @ transpose(basis)
         slopes -= on_moving @ basis
-        factors = orthonormalise(slopes, problem.basis, 1e-15)
-        matrix, rhs = factors.triangle, times(factors.basis, _finite(resid))
-        lengths = np.abs(matrix).max(axis=1, initial=0)
-        if constraints is not None:
-            on_columns = np.concatenate([factors.shared, on_moving], axis=-1)
-            gradient = constraints.gradient(params)
-            by_beta = gradient[..., :m] @ fits.root
-            by_theta = gradient[..., m:] - by_beta @ transpose(on_columns)
-            gap = constraints.gap(params) + times(gradient[..., :m], params[:, :m] - fits.beta)
-            weight = self._constraint_weight(by_beta, by_theta, lengths, constraints)
-            matrix = np.concatenate([matrix, _finite(weight @ by_theta)], axis=1)
-            rhs = np.concatenate([rhs, _finite(times(weight, gap))], axis=1)
-            soft = constraints.estimands.uses_beta[constraints.which][..., None]
-            pull = np.abs(matrix[:, theta.shape[1] :] * soft).max(axis=1)
-            lengths = np.maximum(lengths, np.minimum(pull, 1e3 * lengths))
-        return _State(ssr, params, matrix, rhs, lengths)
+        factors = orthonormalise(slopes, problem.basis, _COLLINEAR)
+        matrix, rhs = factors.triangle, times(factors.basis, finite(resid))
+        state = _State(ssr, params, matrix, rhs, np.abs(matrix).max(axis=1, initial=0))
+        if constraints is None:
+            return state
+        on_columns = np.concatenate([factors.shared, on_moving], axis=-1)
+        return self._with_constraint_rows(state, constraints, fits, on_columns)
+
+    def _with_constraint_rows(
+        self, state: _State, constraints: Constraints, fits: LinearFits, on_columns: Array
+    ) -> _State:
+        """`on_columns` holds the derivatives' coordinates on the basis of the columns."""
+        params, m = state.params, self.m
+        gradient = constraints.gradient(params)
+        by_beta = gradient[..., :m] @ fits.root
+        by_theta = gradient[..., m:] - by_beta @ transpose(on_columns)
+        gap = constraints.gap(params) + times(gradient[..., :m], params[:, :m] - fits.beta)
+        weight = self._constraint_weight(by_beta, by_theta, state.lengths, constraints)
+        rows = finite(weight @ by_theta)
+        uses_beta = constraints.estimands.uses_beta[constraints.which][..., None]
+        stiffness = np.abs(rows * uses_beta).max(axis=1)
+        return state._replace(
+            matrix=np.concatenate([state.matrix, rows], axis=1),
+            rhs=np.concatenate([state.rhs, finite(times(weight, gap))], axis=1),
+            lengths=np.clip(stiffness, state.lengths, _MOST_STIFFENING * state.lengths),
+        )
 
     @staticmethod
     def _constraint_weight(
@@ -89,14 +160,14 @@ class _Descent:
     ) -> Array:
         """Whitens the constraint's equations by how cheaply beta can meet them."""
         typical = np.where(lengths > 0, lengths, np.inf)[:, None]
-        stiff = 1e-7 * np.abs(by_theta / typical).max(axis=-1, initial=0)
-        own = np.maximum(np.sqrt(constraints.estimands.noise[constraints.which]), stiff)
-        rows = _finite(np.concatenate([by_beta, own[..., None] * np.eye(own.shape[1])], axis=-1))
-        factors = orthonormalise(rows, np.empty((0, rows.shape[-1])), 1e-15)
+        softness = _LEAST_SOFTNESS * np.abs(by_theta / typical).max(axis=-1, initial=0)
+        own = np.maximum(np.sqrt(constraints.estimands.noise[constraints.which]), softness)
+        rows = finite(np.concatenate([by_beta, own[..., None] * np.eye(own.shape[1])], axis=-1))
+        factors = orthonormalise(rows, np.empty((0, rows.shape[-1])), _COLLINEAR)
         return transpose(invert_triangle(factors.triangle)) * ~factors.collinear[..., None]
 
-    def step(self, state: _State, damping: Array, frozen: Array) -> tuple[Array, Array]:
-        """The next parameters, and the fall in the sum of squares that they promise."""
+    def step(self, state: _State, damping: Array, frozen: Array) -> _Step:
+        """The damped step. A theta that it would push through its bound is frozen too."""
         theta, space = state.params[:, self.m :], self.space
         lengths = np.where(state.lengths > 0, state.lengths, 1.0)
         count = theta.shape[1]
@@ -108,7 +179,7 @@ class _Descent:
             rows = np.concatenate([matrix, rhs], axis=2)
             if self.constraints is not None:
                 rows = np.roll(rows, -count, axis=1)
-            factor = np.asarray(np.linalg.qr(_finite(rows), mode="r"))
+            factor = np.asarray(np.linalg.qr(finite(rows), mode="r"))
             move = times(invert_triangle(factor[:, :count, :count]), factor[:, :count, count])
             move = np.where(frozen, 0.0, move / lengths)
             blocked = (theta <= space.lower) & (move < 0) | (theta >= space.upper) & (move > 0)
@@ -118,7 +189,7 @@ class _Descent:
         change = times(state.matrix, move)
         params = state.params.copy()
         params[:, self.m :] = np.clip(theta + move, space.lower, space.upper)
-        return params, dot(change, 2 * state.rhs - change)
+        return _Step(params, dot(change, 2 * state.rhs - change))
 
     def begin(self, params: Array) -> _State:
         tasks = np.arange(len(params))
@@ -130,52 +201,64 @@ class _Descent:
         best = self.visit(state.params, tasks, scale)
         if self.problem.design.n_theta:
             frozen = np.broadcast_to(self.space.jumps, scale.shape)
-            ahead = self.visit(
-                self.step(state, np.full(len(tasks), 1e-20), frozen)[0], tasks, scale
-            )
+            step = self.step(state, np.full(len(tasks), _TANGENT_DAMPING), frozen)
+            ahead = self.visit(step.params, tasks, scale)
             better = np.flatnonzero(ahead.ssr < best.ssr)
             best.update(better, ahead.pick(better))
         return best
 
+    def _propose(
+        self, state: _State, damping: Array, frozen: Array, tolerance: float
+    ) -> tuple[_Step, Array, Array]:
+        """The steps, which of them are probes, and which promise enough to be tried."""
+        enough = tolerance * state.ssr + self.problem.noise / _BELOW_NOISE
+        step = self.step(state, damping, frozen)
+        is_probe = ~(step.promise > enough)
+        if (is_probe & ~(damping < _NEGLIGIBLE_DAMPING)).any():
+            step = self.step(state, np.where(is_probe, _PROBE_DAMPING, damping), frozen)
+        return step, is_probe, step.promise > enough
+
     def run(self, params: Array, frozen: Array, iterations: int, tolerance: float) -> _State:
         state = self.begin(params)
+        damping = np.full(len(params), _FIRST_DAMPING)
         if self.constraints is not None:
+            damping[:] = _FIRST_CONSTRAINED_DAMPING
             held = self.constraints.estimands.parameter[self.constraints.which]
-            is_held = held[..., None] == np.arange(frozen.shape[1])
-            frozen = frozen | is_held.any(axis=1)
-        damping = np.full(len(params), 1e-3 if self.constraints is None else 1e-6)
+            frozen = frozen | (held[..., None] == np.arange(frozen.shape[1])).any(axis=1)
         tasks = np.flatnonzero(np.isfinite(state.ssr) & ~frozen.all(axis=1))
         for _ in range(iterations):
             if not len(tasks):
                 break
-            here = state.pick(tasks)
-            params, promise = self.step(here, damping[tasks], frozen[tasks])
-            small = ~(promise > tolerance * here.ssr + self.problem.noise / 100)
-            settled = small & (damping[tasks] < 1e-14)
-            # A small promise under heavy damping may hide a long valley: look once without.
-            if (small & ~settled).any():
-                trial = np.where(small, 1e-18, damping[tasks])
-                params, promise = self.step(here, trial, frozen[tasks])
-                settled = ~(promise > tolerance * here.ssr + self.problem.noise / 100)
-            going = ~settled
-            tasks, params = tasks[going], params[going]
-            promise, small = promise[going], small[going]
+            step, is_probe, going = self._propose(
+                state.pick(tasks), damping[tasks], frozen[tasks], tolerance
+            )
+            tasks, is_probe = tasks[going], is_probe[going]
             if not len(tasks):
                 break
-            there = self.visit(params, tasks, _scale(state.pick(tasks)))
-            gain = (state.ssr[tasks] - there.ssr) / promise
-            better = gain > 0
-            there.lengths[:] = np.maximum(there.lengths, 0.3 * state.lengths[tasks])
+            there = self.visit(step.params[going], tasks, _scale(state.pick(tasks)))
+            ratio = (state.ssr[tasks] - there.ssr) / step.promise[going]
+            better = ratio > 0
+            there.lengths[:] = np.maximum(there.lengths, _SIZE_MEMORY * state.lengths[tasks])
             state.update(tasks[better], there.pick(better))
-            change = np.where(gain > 0.75, 0.15, np.where(gain > 0.25, 0.7, np.where(better, 2, 8)))
             was = damping[tasks]
-            damping[tasks] = np.maximum(was * np.where(small, 1e-3, change), 1e-24)
-            tasks = tasks[(better | ~small | (was > 1e-12) & (was < 1e-2)) & (was < 1e10)]
+            damping[tasks] = _next_damping(was, ratio, is_probe)
+            may_retry = ~is_probe | (was > _RETRY_ABOVE) & (was < _RETRY_BELOW)
+            tasks = tasks[(better | may_retry) & (was < _MOST_DAMPING)]
         return state
 
 
+def _next_damping(damping: Array, ratio: Array, is_probe: Array) -> Array:
+    """After steps that delivered `ratio` times the fall that they promised."""
+    factor = np.where(ratio > 0, _AFTER_POOR, _AFTER_FAILED)
+    factor = np.where(ratio > _FAIR_RATIO, _AFTER_FAIR, factor)
+    factor = np.where(ratio > _GOOD_RATIO, _AFTER_GOOD, factor)
+    return np.maximum(damping * np.where(is_probe, _AFTER_PROBE, factor), _LEAST_DAMPING)
+
+
 def _scale(state: _State) -> Array:
-    return 1 / np.maximum(state.lengths, 1e-8 * state.lengths.max(initial=1e-100))
+    """How far each theta must move to change the fit by about one unit."""
+    floor = _LEAST_SIZE_SHARE * state.lengths.max(initial=_LEAST_SIZE)
+    return 1 / np.maximum(state.lengths, floor)
 
 
 def descend(
@@ -185,12 +268,13 @@ def descend(
     *,
     frozen: Array | None = None,
     responses: Array | None = None,
-    iterations: int = 100,
-    tolerance: float = 1e-12,
+    iterations: int = _ITERATIONS,
+    tolerance: float = _TOLERANCE,
 ) -> tuple[Array, Array]:
     """The sum of squares and the parameters at a local minimum near each row of `start`.
 
     Rows hold theta, or beta and theta. The sum is infinite where no allowed point was found.
+    Jumps and the thetas marked in `frozen` stay. `responses`, one for each row, replace y.
     """
     design = problem.design
     params = np.full((len(start), design.n_linear + design.n_theta), np.nan)
@@ -215,16 +299,17 @@ def polish(problem: LeastSquares, theta: Array, frozen: Array | None = None) -> 
     Gauss-Newton steps go on for as long as they shrink.
     """
     design, task = problem.design, np.arange(1)
-    descent, damping = _Descent(problem, None, None), np.array([1e-26])
+    descent, damping = _Descent(problem, None, None), np.array([_POLISH_DAMPING])
     still = (design.space.jumps | (False if frozen is None else frozen))[None]
     state = descent.visit(np.r_[np.zeros(design.n_linear), theta][None], task, None)
     params, promise = descent.step(state, damping, still)
-    for _ in range(100):
-        if not promise[0] > 1e-19 * state.ssr[0]:
+    for _ in range(_ITERATIONS):
+        if not promise[0] > _POLISH_TOLERANCE * state.ssr[0]:
             break
         there = descent.visit(params, task, None)
         params, next_promise = descent.step(there, damping, still)
-        rounding = 1e-12 * state.ssr[0] + 4 * np.sqrt(problem.noise * state.ssr[0])
+        rounding = _POLISH_RISE * state.ssr[0]
+        rounding += _POLISH_NOISES * np.sqrt(problem.noise * state.ssr[0])
         if not (there.ssr[0] <= state.ssr[0] + rounding and next_promise[0] < promise[0]):
             break
         state, promise = there, next_promise

@@ -1,4 +1,10 @@
-"""The global minimum over several thetas."""
+"""The global minimum over several thetas.
+
+Local minima are found on a subsample: by `multistart`, or, if all thetas are breaks, by a local
+search from random and dynamically programmed places. The best go on to all the rows, where breaks
+are moved exactly and smooth thetas descend. With smooth thetas the winner is then polished, put on
+its conventional branch, and checked for thetas whose best value is infinite.
+"""
 
 from __future__ import annotations
 
@@ -6,6 +12,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..design.design import Design
 from ..design.trial_values import trial_values
 from ..inner.estimands import Constraints, LinearEstimands
 from ..inner.least_squares import LeastSquares
@@ -16,10 +23,10 @@ from .breaks.moves import BreakMoves, on_knots
 from .breaks.partition import step_seeds
 from .descent import best_of_each, descend, polish
 from .local.objectives import FitObjective
-from .local.points import pool
+from .local.points import PointFitter, Points, pool
 from .local.running_sums import fitter_for
 from .local.search import LocalSearch
-from .multistart import MOST_SEARCHED, coarsened, distinct, search
+from .multistart import MOST_SEARCHED, STEPS_FROM_START, coarsened, distinct, search
 from .symmetry import branch_of, canonical, exchanged_solutions, find_mirrors
 
 # The rows on which the search runs, and those on which breaks are then moved exactly.
@@ -30,6 +37,32 @@ _PLAUSIBLE = 40
 _WORTH_MOVES = 3
 # Starts from dynamic programming, and the numbers handled in screening the others.
 _SEEDS, _SCREENING_WORK = 6, 3_000_000
+
+# The best few minima of the subsample descend on a middling number of rows, where steps are still
+# cheap, and then on all. Those that agree to a share of the sum of squares have merged.
+_FOLLOWED, _MIDDLE_ROWS, _FOLLOW_STEPS, _MERGED = 6, 5000, 40, 1e-9
+# The winner may still have a long flat valley to follow, so its descent is long and strict.
+_FINAL_STEPS, _FINAL_TOLERANCE = 1000, 1e-14
+# The starts of the exact moves. Steps, and breaks mixed with smooth thetas, leave more local minima
+# and get more starts, if the sample is small.
+_MOVE_STARTS, _RUGGED_MOVE_STARTS = 2, 5
+
+# Breaks alone: the fewest draws screened, and the factor saved for two breaks, which are moved
+# exactly as a pair anyway. The local search starts from some draws for each break, but from no
+# more than one in _DRAWS_PER_START.
+_LEAST_SCREENED, _PAIR_SAVING, _STARTS_PER_BREAK, _DRAWS_PER_START = 64, 4, 8, 16
+# It only has to find the basins. Its first steps are 1 / _STEPS_PER_SHARE of a break's share of the
+# range, and it stops after a few iterations or at a gain of a small part of an error variance.
+_STEPS_PER_SHARE, _LOCAL_ITERATIONS, _LOCAL_TOLERANCE = 4, 10, 1e-2
+# The best one in _LEADER_RATIO of its results are restarted nearby, to leave shallow minima, until
+# a round gains nothing.
+_LEADER_RATIO, _HOPS_PER_BREAK, _HOP_ROUNDS = 4, 4, 2
+# The minima that are kept, and a step size for a break whose draws do not vary.
+_KEPT, _TINY = 12, 1e-300
+
+# A theta is suspected of diverging if its standard error is this many times its size. It diverges
+# if each of these multiples of it fits as well, to within a share of the sum of squares.
+_LOOSE, _PUSHES, _NO_WORSE = 30, (1.5, 3.0), 1e-7
 
 
 @dataclass(frozen=True)
@@ -59,8 +92,10 @@ def find_minimum(problem: LeastSquares) -> Minimum | None:
     mirrors = find_mirrors(coarsened(problem, _SEARCH_ROWS), minima[0])
     theta = canonical(problem, mirrors, minima[0])
     frozen = on_knots(design, theta)
-    theta = descend(problem, theta[None], frozen=frozen, iterations=1000, tolerance=1e-14)[1]
-    theta = canonical(problem, mirrors, polish(problem, theta[0, design.n_linear :], frozen))
+    _, params = descend(
+        problem, theta[None], frozen=frozen, iterations=_FINAL_STEPS, tolerance=_FINAL_TOLERANCE
+    )
+    theta = canonical(problem, mirrors, polish(problem, params[0, design.n_linear :], frozen))
     tangent = Tangent(problem, problem.fits(theta[None]).params[0])
     # Where the fit is flat along a ridge, an exchange may give the same curve by chance.
     exchanged = [] if len(tangent.null) else exchanged_solutions(problem, theta)
@@ -81,7 +116,7 @@ def _local_minima(problem: LeastSquares) -> tuple[Array, bool]:
     design, m = problem.design, problem.design.n_linear
     space, breaks = design.space, design.break_forms
     if design.n_theta - len(breaks) > MOST_SEARCHED and not np.isnan(space.start).any():
-        ssr, params = descend(problem, space.repair(space.start[None]), iterations=500)
+        ssr, params = descend(problem, space.repair(space.start[None]), iterations=STEPS_FROM_START)
         return params[np.isfinite(ssr), m:], False
     coarse = coarsened(problem, _SEARCH_ROWS)
     if len(breaks) == design.n_theta:
@@ -90,23 +125,45 @@ def _local_minima(problem: LeastSquares) -> tuple[Array, bool]:
         ssr, theta = search(coarse)
     if not len(ssr) and coarse is not problem:
         ssr, theta = search(coarse := problem)
-    if breaks and len(ssr):
-        starts = 1 if len(breaks) == design.n_theta == 2 else 2
-        is_rugged = len(breaks) < design.n_theta or starts > 1 and space.jumps.any()
-        starts = 5 if is_rugged and coarse is problem else starts
-        best = _place_breaks(problem, theta[:starts])
+    if not len(ssr):
+        return theta, False
+    if breaks:
+        best = _place_breaks(problem, theta[: _count_move_starts(design, coarse is problem)])
         is_proven = best.prove()
         return np.r_[best.theta[None], theta], is_proven
-    if coarse is not problem and len(ssr):
-        plausible = ssr <= ssr[0] * (1 + _PLAUSIBLE / _SEARCH_ROWS)
-        hints = space.start[None][: int(not np.isnan(space.start).any())]
-        for stage in dict.fromkeys([coarsened(problem, 5000), problem]):
-            ssr, params = descend(
-                stage, np.r_[theta[plausible][:6], space.repair(hints)], iterations=40
-            )
-            ssr, theta = distinct(ssr, params[:, m:], 6, 1e-9)
-            plausible, hints = ssr <= ssr[:1] * (1 + _PLAUSIBLE / stage.design.nobs), hints[:0]
-    return theta, False
+    return theta if coarse is problem else _follow_up(problem, ssr, theta), False
+
+
+def _count_move_starts(design: Design, is_small: bool) -> int:
+    if len(design.break_forms) == design.n_theta == 2:
+        return 1
+    is_rugged = len(design.break_forms) < design.n_theta or design.space.jumps.any()
+    return _RUGGED_MOVE_STARTS if is_rugged and is_small else _MOVE_STARTS
+
+
+def _follow_up(problem: LeastSquares, ssr: Array, theta: Array) -> Array:
+    """Minima on all the rows, from those of the subsample and from the user's start values."""
+    space, m = problem.design.space, problem.design.n_linear
+    plausible = ssr <= ssr[0] * (1 + _PLAUSIBLE / _SEARCH_ROWS)
+    hints = theta[:0] if np.isnan(space.start).any() else space.repair(space.start[None])
+    for stage in dict.fromkeys([coarsened(problem, _MIDDLE_ROWS), problem]):
+        starts = np.r_[theta[plausible][:_FOLLOWED], hints]
+        ssr, params = descend(stage, starts, iterations=_FOLLOW_STEPS)
+        ssr, theta = distinct(ssr, params[:, m:], _FOLLOWED, _MERGED)
+        plausible, hints = ssr <= ssr[:1] * (1 + _PLAUSIBLE / stage.design.nobs), hints[:0]
+    return theta
+
+
+def _break_starts(problem: LeastSquares, seeds: Array, fitter: PointFitter) -> Points:
+    """The seeds and the best of the fitter's random draws, where they have a fit."""
+    n_theta = problem.design.n_theta
+    count = int(np.clip(_SCREENING_WORK // fitter.cost, _LEAST_SCREENED, len(fitter.draws)))
+    screened = count // _PAIR_SAVING if n_theta == 2 else count
+    points = fitter(np.r_[seeds, fitter.draws[:screened]])
+    wanted = min(_STARTS_PER_BREAK * n_theta, count // _DRAWS_PER_START)
+    best = len(seeds) + np.argsort(points.ssr[len(seeds) :])[:wanted]
+    points = points.pick(np.r_[np.arange(len(seeds)), best])
+    return points.pick(np.isfinite(points.ssr))
 
 
 def _descend_breaks(problem: LeastSquares) -> tuple[Array, Array]:
@@ -114,30 +171,26 @@ def _descend_breaks(problem: LeastSquares) -> tuple[Array, Array]:
     design, space = problem.design, problem.design.space
     seeds = np.r_[hinge_seeds(problem, _SEEDS), space.repair(space.start[None])]
     fitter = fitter_for(problem, trial_values(design, 1)[0])
-    count = int(np.clip(_SCREENING_WORK // fitter.cost, 64, len(fitter.draws)))
-    points = fitter(np.r_[seeds, fitter.draws[: count // (4 if design.n_theta == 2 else 1)]])
-    order = (
-        len(seeds) + np.argsort(points.ssr[len(seeds) :])[: min(8 * design.n_theta, count // 16)]
-    )
-    points = points.pick(np.r_[np.arange(len(seeds)), order])
-    points = points.pick(np.isfinite(points.ssr))
+    points = _break_starts(problem, seeds, fitter)
     if not len(points.ssr):
         return points.ssr, points.theta
     least, rows = float(points.ssr.min()), np.arange(len(points.ssr))
     objective = FitObjective(fitter, len(rows), least, least / design.nobs + problem.noise)
-    spread = np.ptp(fitter.draws, axis=0) / (4 * design.n_theta) + 1e-300
-    local = LocalSearch(objective, points.pick([points.ssr.argmin()]), spread, 1e-2)
-    local.run(points, rows, iterations=10)
-    if design.n_theta > 2:  # two breaks are moved exactly, as a pair
-        leaders = np.argsort(-local.best.score)[: max(len(rows) // 4, 1)]
-        local.hop(leaders, 4 * design.n_theta, 2, 1)
+    spread = np.ptp(fitter.draws, axis=0) / (_STEPS_PER_SHARE * design.n_theta) + _TINY
+    local = LocalSearch(objective, points.pick([points.ssr.argmin()]), spread, _LOCAL_TOLERANCE)
+    local.run(points, rows, iterations=_LOCAL_ITERATIONS)
     found = local.best.points
-    if design.n_theta > 2:
-        found = pool([found, fitter(step_seeds(problem, distinct(found.ssr, found.theta, 12)[1]))])
-    return distinct(found.ssr, found.theta, 12, 1e-2 / design.nobs)
+    if design.n_theta > 2:  # two breaks are moved exactly, as a pair
+        leaders = np.argsort(-local.best.score)[: max(len(rows) // _LEADER_RATIO, 1)]
+        local.hop(leaders, _HOPS_PER_BREAK * design.n_theta, _HOP_ROUNDS, 1)
+        found = local.best.points
+        steps = step_seeds(problem, distinct(found.ssr, found.theta, _KEPT)[1])
+        found = pool([found, fitter(steps)])
+    return distinct(found.ssr, found.theta, _KEPT, _LOCAL_TOLERANCE / design.nobs)
 
 
 def _place_breaks(problem: LeastSquares, starts: Array) -> BreakMoves:
+    """The best result of exact moves from some starts, of which the first is the best."""
     design, middle = problem.design, coarsened(problem, _MOVE_ROWS)
     movers = [BreakMoves(middle, start) for start in starts]
     # A start that is far behind after the descent is not worth the dearer moves.
@@ -162,21 +215,22 @@ def _diverging(tangent: Tangent, least: float, errors: Array) -> tuple[int, ...]
     problem, estimates = tangent.problem, tangent.params
     space, m = problem.design.space, problem.design.n_linear
     unit, theta = np.eye(len(estimates))[m:], estimates[m:]
-    loose = tangent.is_undetermined(unit) | (errors > 30 * np.abs(theta))
+    loose = tangent.is_undetermined(unit) | (errors > _LOOSE * np.abs(theta))
     loose &= np.isinf(np.where(theta > 0, space.upper, space.lower)) & (theta != 0)
     which = np.flatnonzero(loose)
     if not len(which):
         return ()
     params, holds = np.tile(estimates, (len(which), 1)), np.ones(len(which), dtype=bool)
-    for factor in (1.5, 3.0):
+    for factor in _PUSHES:
         constraints = Constraints(
             LinearEstimands(unit, m), which[:, None], factor * theta[which, None]
         )
+        # Start from the last fit, and also with all the suspects pushed together.
         together = estimates * np.r_[np.ones(m), np.where(loose, factor, 1.0)]
         tasks = np.tile(np.arange(len(which)), 2)
         starts = np.r_[params, np.tile(together, (len(which), 1))]
         ssr, params = best_of_each(
             len(which), tasks, *descend(problem, starts, constraints.pick(tasks))
         )
-        holds &= ssr <= least * (1 + 1e-7) + problem.noise
+        holds &= ssr <= least * (1 + _NO_WORSE) + problem.noise
     return tuple(which[holds].tolist())

@@ -1,8 +1,20 @@
-"""The global search over several thetas."""
+"""The global search over several thetas, by descent from many starts.
+
+A descent finds only the minimum of the basin in which it starts. Fit A sin(w x + phi) to
+sin(2 x + 1) at x = 0, 0.5, ..., 9.5, starting at phi = 1. From w = 1.7 it reaches the exact fit,
+but from w = 1.3 and 2.5 it stops at sums of squares of 9.8 and 9.7. An inner fit costs far less
+than a descent, so the search fits many points and descends from few. With these two thetas:
+
+1. Fit 1,024 quasi-random trial values.
+2. From the best third, choose up to 40 that are not neighbours.
+3. Take 12 steps from each, and up to 60 more from the best 12 whose sums of squares differ.
+4. Restart from the best minimum with one theta, or those of one term, drawn anew. This mends a fit
+   in which only one term is wrong. Repeat until it stops helping.
+
+Nothing proves that the best minimum found is the global one.
+"""
 
 from __future__ import annotations
-
-from typing import Any
 
 import numpy as np
 
@@ -15,6 +27,33 @@ from .descent import descend
 
 # Past this many smooth thetas without start values, a search would only seem to be global.
 MOST_SEARCHED = 12
+# The steps allowed from the user's start values, which are worth more patience than a trial value.
+STEPS_FROM_START = 500
+# A subsample that loses a column, such as a rare dummy, grows by this factor.
+_GROWTH = 4
+# The minima that are kept. Two count as one if their sums of squares agree to this share.
+_KEPT, _SAME_MINIMUM = 12, 1e-6
+
+# The effort grows with the number of thetas, up to a limit: trial values double for every two
+# thetas, and starts are added for each.
+_BASE_TRIALS, _MOST_TRIALS = 512, 4096
+_BASE_STARTS, _STARTS_PER_THETA, _MOST_STARTS = 8, 16, 80
+# If only some thetas have start values, one trial in this many uses them.
+_HINTED_EVERY = 4
+# Starts come from the best one in _SHORTLIST of the trials. They lie apart, in ranks, by this share
+# of the spacing of a regular grid with twice as many points as there are starts.
+_SHORTLIST, _SEPARATION = 3, 0.25
+
+# Steps and tolerances: enough to rank all the starts, and then to converge from the leaders.
+# Unconverged descents to one minimum still differ, so leaders must differ by a larger share.
+_FIRST_STEPS, _FIRST_TOLERANCE = 12, 1e-7
+_LEADER_STEPS, _LEADER_TOLERANCE, _SAME_LEADER = 60, 1e-10, 1e-4
+
+# A round of restarts screens this many trials for each block of thetas. The blocks share a number
+# of descents, and each gets at least a few.
+_RESTART_TRIALS, _RESTARTS, _LEAST_RESTARTS = 256, 32, 2
+# Rounds are limited for each theta, and end after this many without gain (one, for two thetas).
+_ROUNDS_PER_THETA, _IDLE_ROUNDS = 3, 2
 
 
 def coarsened(problem: LeastSquares, size: int) -> LeastSquares:
@@ -23,12 +62,14 @@ def coarsened(problem: LeastSquares, size: int) -> LeastSquares:
         coarse = LeastSquares(problem.design.subsample(size))
         if coarse.is_regular:
             return coarse
-        size *= 4
+        size *= _GROWTH
     return problem
 
 
-def distinct(ssr: Array, theta: Array, count: int, gap: float = 1e-6) -> tuple[Array, Array]:
-    """The best points whose sums of squares differ."""
+def distinct(
+    ssr: Array, theta: Array, count: int, gap: float = _SAME_MINIMUM
+) -> tuple[Array, Array]:
+    """The best points whose sums of squares differ by more than the share `gap`."""
     order = np.argsort(ssr, kind="stable")
     order = order[np.isfinite(ssr[order])]
     is_new = np.r_[True, np.diff(ssr[order]) > gap * ssr[order][1:]][: len(order)]
@@ -46,56 +87,70 @@ def _blocks(design: Design) -> Array:
 
 def _spread_out(ssr: Array, theta: Array, count: int) -> Array:
     """Good points that are not neighbours, so that they lead to different minima."""
-    order = np.argsort(ssr, kind="stable")[: max(len(ssr) // 3, count)]
+    order = np.argsort(ssr, kind="stable")[: max(len(ssr) // _SHORTLIST, count)]
     order = order[np.isfinite(ssr[order])]
     ranks = (np.argsort(np.argsort(theta, axis=0), axis=0) / len(theta))[order]
-    radius = 0.25 * (2 * count) ** (-1 / theta.shape[1])
+    radius = _SEPARATION * (2 * count) ** (-1 / theta.shape[1])
     free = np.ones(len(order), dtype=bool)
-    chosen: list[Any] = []
+    chosen: list[int] = []
     while free.any() and len(chosen) < count:
-        chosen.append(free.argmax())
+        chosen.append(int(free.argmax()))
         free &= np.abs(ranks - ranks[chosen[-1]]).max(axis=1) > radius
     return theta[order[chosen]]
 
 
-def _race(problem: LeastSquares, starts: Array) -> tuple[Array, Array]:
+def _descend_in_stages(problem: LeastSquares, starts: Array) -> tuple[Array, Array]:
     """A few steps from every start, and more from those that lead."""
     m = problem.design.n_linear
-    ssr, params = descend(problem, starts, iterations=12, tolerance=1e-7)
-    _, leaders = distinct(ssr, params[:, m:], 12, 1e-4)
-    ssr, params = descend(problem, leaders, iterations=60, tolerance=1e-10)
+    ssr, params = descend(problem, starts, iterations=_FIRST_STEPS, tolerance=_FIRST_TOLERANCE)
+    _, leaders = distinct(ssr, params[:, m:], _KEPT, _SAME_LEADER)
+    ssr, params = descend(problem, leaders, iterations=_LEADER_STEPS, tolerance=_LEADER_TOLERANCE)
     return ssr, params[:, m:]
 
 
-def search(problem: LeastSquares) -> tuple[Array, Array]:
-    """Local minima, best first: from a quasi-random design, then from changes to the best."""
+def _screen(problem: LeastSquares, trials: Array, count: int) -> Array:
+    """Up to `count` starts among the trial values."""
+    ssr = np.where(problem.design.space.allows(trials), problem.fits(trials).regular_ssr, np.inf)
+    return _spread_out(ssr, trials, count)
+
+
+def _first_minima(problem: LeastSquares) -> tuple[Array, Array]:
+    """The minima that the trial values and the user's start values lead to."""
     design, space = problem.design, problem.design.space
     count, hinted = design.n_theta, ~np.isnan(space.start)
-    trials = trial_values(design, min(512 * 2 ** (count // 2), 4096))
+    trials = trial_values(design, min(_BASE_TRIALS * 2 ** (count // 2), _MOST_TRIALS))
     if hinted.any() and not hinted.all():
-        trials[::4, hinted] = space.start[hinted]
+        trials[::_HINTED_EVERY, hinted] = space.start[hinted]
         trials = space.repair(trials)
-
-    def screen(theta: Array) -> Array:
-        return np.where(space.allows(theta), problem.fits(theta).regular_ssr, np.inf)
-
-    starts = _spread_out(screen(trials), trials, min(16 * count + 8, 80))
-    ssr, theta = distinct(*_race(problem, starts), 12)
+    starts = _screen(problem, trials, min(_BASE_STARTS + _STARTS_PER_THETA * count, _MOST_STARTS))
+    ssr, theta = distinct(*_descend_in_stages(problem, starts), _KEPT)
     if hinted.all():
-        found, params = descend(problem, space.repair(space.start[None]), iterations=500)
-        ssr, theta = distinct(np.r_[found, ssr], np.r_[params[:, design.n_linear :], theta], 12)
-    blocks, idle = _blocks(design), 0
-    for seed in range(1, 3 * count):
-        if not len(ssr) or ssr[0] <= problem.noise or idle >= (1 if count == 2 else 2):
+        start = space.repair(space.start[None])
+        found, params = descend(problem, start, iterations=STEPS_FROM_START)
+        ssr, theta = np.r_[found, ssr], np.r_[params[:, design.n_linear :], theta]
+        ssr, theta = distinct(ssr, theta, _KEPT)
+    return ssr, theta
+
+
+def _restarts(problem: LeastSquares, theta: Array, blocks: Array, seed: int) -> Array:
+    """Starts that differ from one minimum in one block of thetas each."""
+    space, fresh = problem.design.space, trial_values(problem.design, _RESTART_TRIALS, seed)
+    each = max(_LEAST_RESTARTS, _RESTARTS // len(blocks))
+    changed = (space.repair(space.in_order(np.where(block, fresh, theta))) for block in blocks)
+    return np.concatenate([_screen(problem, trials, each) for trials in changed])
+
+
+def search(problem: LeastSquares) -> tuple[Array, Array]:
+    """The sums of squares and the thetas of local minima, best first."""
+    ssr, theta = _first_minima(problem)
+    count, blocks = problem.design.n_theta, _blocks(problem.design)
+    idle, patience = 0, 1 if count == 2 else _IDLE_ROUNDS
+    for seed in range(1, _ROUNDS_PER_THETA * count):
+        if not len(ssr) or ssr[0] <= problem.noise or idle >= patience:
             break
-        fresh = trial_values(design, 256, seed)
-        restarts = []
-        for block in blocks:
-            changed = space.repair(
-                space.in_order(np.where(block, fresh, theta[min(idle, len(ssr) - 1)]))
-            )
-            restarts.append(_spread_out(screen(changed), changed, max(2, 32 // len(blocks))))
-        found, there = _race(problem, np.concatenate(restarts))
-        idle = 0 if found.min(initial=np.inf) < ssr[0] * (1 - 1e-6) else idle + 1
-        ssr, theta = distinct(np.r_[ssr, found], np.r_[theta, there], 12)
+        # After a round without gain, the next best minimum takes its turn.
+        starts = _restarts(problem, theta[min(idle, len(ssr) - 1)], blocks, seed)
+        found, there = _descend_in_stages(problem, starts)
+        idle = 0 if found.min(initial=np.inf) < ssr[0] * (1 - _SAME_MINIMUM) else idle + 1
+        ssr, theta = distinct(np.r_[ssr, found], np.r_[theta, there], _KEPT)
     return ssr, theta

@@ -4,6 +4,9 @@
 when its scale changes sign and its asymptotes are exchanged, and a wave when its phase moves by pi.
 The estimate is put on a conventional branch, and the range of theta is then cut to that branch, so
 that a set does not hold its own mirror image.
+
+Symmetries are found by trial: each change of sign and exchange is applied to several good fits,
+and is a `Mirror` if it keeps the sum of squares at all of them.
 """
 
 from __future__ import annotations
@@ -28,6 +31,19 @@ _TIE = 1e-8
 _TEST_POINTS = 10
 # A parameter tells two branches apart clearly if they are this many standard errors apart in it.
 _CLEAR = 4.0
+# The test points are the best of some trial values, and of a few points in a box about the estimate
+# whose width is a share of it. A tie at one point alone may be chance.
+_TRIALS, _NEARBY, _NEARBY_WIDTH, _LEAST_TIES = 64, 3, 0.1, 2
+# Where less than this share of a column is its own, rounding may exceed the tolerance of a tie.
+_LEAST_OWN_SHARE = 1e-5
+# Thetas that agree to this share are not worth exchanging. After an exchange the others are
+# refitted in some steps, and curves within a multiple of the rounding noise are the same.
+_SAME_THETA, _REFIT_STEPS, _TIE_NOISES = 1e-3, 25, 100
+# Code that cannot be looked into makes every pair a candidate, so its thetas are limited.
+_MOST_OPAQUE = 3
+# A frequency is kept to the range of this many trial values, widened to these multiples of the
+# estimate.
+_FREQUENCY_TRIALS, _FREQUENCY_ROOM = 512, np.array([0.5, 2])
 
 
 def _terms(design: Design) -> list[tuple[int, ...]]:
@@ -56,42 +72,50 @@ def _alike(design: Design, pairs: list[tuple[int, int]]) -> list[tuple[int, int]
 
 
 def _sound_ssr(problem: LeastSquares, theta: Array) -> Array:
-    """The sum of squares where it has enough digits to show a tie, else NaN."""
+    """The sum of squares where it has enough digits to show a tie, else NaN.
+
+    It is -1 where no fit exists, which ties with nothing.
+    """
     parts = batches(len(theta), problem.design.nobs * (len(problem.moving) + 1))
     found = (problem.project(theta[part], thin=True) for part in parts)
-    ssr = np.concatenate([np.where(p.own_share > 1e-5, p.fits.regular_ssr, np.nan) for p in found])
+    ssr = np.concatenate(
+        [np.where(p.own_share > _LEAST_OWN_SHARE, p.fits.regular_ssr, np.nan) for p in found]
+    )
     return np.where(np.isinf(ssr), -1.0, ssr)
+
+
+def _candidates(design: Design) -> list[Mirror]:
+    """Changes of one or two signs, exchanges within a term, and exchanges of whole terms."""
+    count, pairs = design.n_theta, _pairs_within_terms(design)
+    same, flips = np.arange(count), [(k, k) for k in range(count)] + pairs
+    found = [Mirror(same, np.where(np.isin(same, flip), -1, 1), np.zeros(count)) for flip in flips]
+    found += [_exchange(count, [i], [j]) for i, j in _alike(design, pairs)]
+    for one, other in combinations(_terms(design), 2):
+        own, theirs = [k for k in one if k not in other], [k for k in other if k not in one]
+        if own and len(own) == len(theirs):
+            found.append(_exchange(count, own, theirs))
+    return found
 
 
 def find_mirrors(problem: LeastSquares, estimate: Array) -> list[Mirror]:
     """The changes of sign and exchanges that keep the sum of squares at several good fits."""
-    points = np.r_[
-        estimate * (1 + 0.1 * (sobol(3, len(estimate)) - 0.5)), trial_values(problem.design, 64)
-    ]
+    nearby = estimate * (1 + _NEARBY_WIDTH * (sobol(_NEARBY, len(estimate)) - 0.5))
+    points = np.r_[nearby, trial_values(problem.design, _TRIALS)]
     ssr = _sound_ssr(problem, points)
     kept = np.argsort(np.where(ssr >= 0, ssr, np.inf))[: min((ssr >= 0).sum(), _TEST_POINTS)]
     points, ssr = points[kept], ssr[kept]
     if not len(points):
         return []
-    count, blocks = problem.design.n_theta, _terms(problem.design)
-    same, pairs = np.arange(count), _pairs_within_terms(problem.design)
-    flips = [
-        np.where(np.isin(same, flip), -1, 1) for flip in [(k, k) for k in range(count)] + pairs
-    ]
-    candidates = [Mirror(same, signs, np.zeros(count)) for signs in flips]
-    candidates += [_exchange(count, [i], [j]) for i, j in _alike(problem.design, pairs)]
-    for one, other in combinations(blocks, 2):
-        own, theirs = [k for k in one if k not in other], [k for k in other if k not in one]
-        if own and len(own) == len(theirs):
-            candidates.append(_exchange(count, own, theirs))
-    if not candidates:
-        return []
+    candidates = _candidates(problem.design)
     images = _sound_ssr(problem, np.concatenate([candidate(points) for candidate in candidates]))
     gaps = np.abs(images.reshape(len(candidates), -1) - ssr) - _TIE * ssr - problem.noise
-    holds = ~(gaps > 0).any(axis=1) & ((gaps <= 0).sum(axis=1) >= 2)
+    holds = ~(gaps > 0).any(axis=1) & ((gaps <= 0).sum(axis=1) >= _LEAST_TIES)
     found = [candidates[i] for i in np.flatnonzero(holds)]
-    # Changing two signs adds nothing if each may change alone.
-    alone = sum((mirror.signs < 0 for mirror in found if (mirror.signs < 0).sum() == 1), 0 * same)
+    # Changing two signs adds nothing if one of them may change alone.
+    alone = np.zeros(len(estimate), dtype=bool)
+    for mirror in found:
+        if (mirror.signs < 0).sum() == 1:
+            alone |= mirror.signs < 0
     return [m for m in found if (m.signs < 0).sum() < 2 or not alone[m.signs < 0].any()]
 
 
@@ -147,7 +171,7 @@ def canonical(problem: LeastSquares, mirrors: list[Mirror], theta: Array) -> Arr
             size = size + size[mirror.order]
             return bool(np.nansum(((image - near) / size) ** 2 - ((theta - near) / size) ** 2) < 0)
         first, last = np.flatnonzero(changed)[[0, -1]]
-        if (mirror.signs < 0).any():
+        if (mirror.signs < 0).any():  # most should be positive; the last one breaks a tie
             return bool((image[changed] > 0).sum() * 2 + (image[last] > 0) > changed.sum())
         return bool(image[first] < theta[first])
 
@@ -168,17 +192,21 @@ def exchanged_solutions(problem: LeastSquares, theta: Array) -> list[tuple[Mirro
     pairs = [
         (i, j) for i, j in _alike(design, _pairs_within_terms(design)) if theta[i] * theta[j] > 0
     ]
-    pairs = [(i, j) for i, j in pairs if not np.isclose(theta[i], theta[j], rtol=1e-3, atol=0)]
-    if not pairs or design.mean.is_opaque and count > 3:
+    pairs = [
+        (i, j) for i, j in pairs if not np.isclose(theta[i], theta[j], rtol=_SAME_THETA, atol=0)
+    ]
+    if not pairs or design.mean.is_opaque and count > _MOST_OPAQUE:
         return []
     mirrors = [_exchange(count, [i], [j]) for i, j in pairs]
     frozen = np.array([mirror.order != np.arange(count) for mirror in mirrors])
     starts = np.array([mirror(theta) for mirror in mirrors])
     free = Space(np.full(count, -np.inf), np.full(count, np.inf), theta, design.space.jumps)
-    ssr, params = descend(problem.within(free), starts, frozen=frozen, iterations=25 * (count > 2))
+    steps = _REFIT_STEPS if count > 2 else 0
+    ssr, params = descend(problem.within(free), starts, frozen=frozen, iterations=steps)
     best = problem.fits(theta[None])
     change = design.whitener(design.fitted(params) - design.fitted(best.params))
-    is_same = np.isfinite(ssr) & ((change**2).sum(axis=1) <= _TIE * best.ssr + 100 * problem.noise)
+    tolerance = _TIE * best.ssr + _TIE_NOISES * problem.noise
+    is_same = np.isfinite(ssr) & ((change**2).sum(axis=1) <= tolerance)
     return [(mirror, row) for mirror, row, holds in zip(mirrors, params, is_same) if holds]
 
 
@@ -201,9 +229,8 @@ def _within_one_period(problem: LeastSquares, theta: Array, lower: Array, upper:
     design = problem.design
     for k, slope in _angle_slopes(design).items():
         if tree.has_data(slope):  # beyond the frequencies that the fit tried lie only aliases
-            sizes = np.r_[
-                np.abs(trial_values(design, 512)[:, k]), abs(theta[k]) * np.array([0.5, 2])
-            ]
+            tried = trial_values(design, _FREQUENCY_TRIALS)[:, k]
+            sizes = np.abs(np.r_[tried, theta[k] * _FREQUENCY_ROOM])
             if design.mean.theta_names[k] not in tree.parameters(slope):
                 lower[k] = -sizes.max() if np.isinf(lower[k]) else lower[k]
                 upper[k] = sizes.max() if np.isinf(upper[k]) else upper[k]
