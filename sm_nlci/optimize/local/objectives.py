@@ -1,11 +1,16 @@
-"""What the local search can maximise: the end of a target's set, or the fit under a constraint.
+"""What the local search can maximise: the end of an estimand's set, or a constrained fit.
 
-An objective holds several problems. `rows` says which of them each point is for.
+An objective holds several tasks, and the argument `tasks` says which of them each point is for.
+
+At one theta, an affine estimand has the interval ``centre +- error * sqrt(level - ssr)``. With a
+centre of 2, an unscaled standard error of 0.5, an ssr of 10 and a level of 14, that is (1, 3). The
+score is 3 for the upper end and -1 for the lower, so that farther out is always higher.
 """
 
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,157 +18,190 @@ from ...inner.constraints import constrain_beta, constrain_theta
 from ...inner.estimands import Constraints, Estimands
 from ...numerics.arrays import Array, batches, finite
 from ...numerics.linalg import invert_triangle, length, orthonormalise, times, transpose
-from .points import PointFitter, Points
+from .points import PointFitter, Points, Slopes
 from .steps import Model
 
 # A constraint on theta alone is given this much slack in the local model, relative to the scale
 # of theta. Trial points are then moved onto it exactly.
 _SLACK = 1e-5
+# A constraint is dropped from the local model only if, up to rounding, it repeats the others.
+_REDUNDANT = 1e-15
+# Past this degeneracy, an end this many times its typical size needs no further push.
+_NEAR_EDGE, _FAR = 0.9, 1e6
+# An end is resolved relative to its own size, but at most to this share of the set's extent, plus
+# the local model's reach. So an end near zero gets digits of its own, since sets can span decades.
+_EXTENT_SHARE = 0.1
+# A fit this many rises above the minimum is beyond any level in use, and a few digits are enough:
+# its tolerance is this many times coarser.
+_HOPELESS, _COARSER = 50, 1e3
+# Keeps a divisor positive.
+_TINY = 1e-300
 
 
 class Objective(ABC):
-    """`rise` is the unit of sums of squares: the height of a typical level above the minimum."""
+    """`size` tasks to maximise. `rise`, that of a typical level, is the unit of the ssr."""
 
     def __init__(self, fitter: PointFitter, size: int, rise: float) -> None:
         self.fitter, self.size, self.rise = fitter, size, rise
 
     @abstractmethod
-    def score(self, points: Points, rows: Array) -> Array:
+    def score(self, points: Points, tasks: Array) -> Array:
         """What is maximised; minus infinity at a point that does not qualify."""
 
     @abstractmethod
-    def model(self, points: Points, theta: Array, scale: Array, rows: Array) -> Model:
+    def model(self, points: Points, theta: Array, scale: Array, tasks: Array) -> Model:
         """The local model at each point, with derivatives taken at `theta` beside it."""
 
     @abstractmethod
-    def resolution(self, score: Array, reach: Array, rows: Array) -> Array:
+    def resolution(self, score: Array, reach: Array, tasks: Array) -> Array:
         """The change of score that tolerances are shares of."""
 
-    def is_done(self, degeneracy: Array, score: Array, rows: Array) -> Array:
+    def is_done(self, degeneracy: Array, score: Array, tasks: Array) -> Array:
         """Whether a score is so high that no more is wanted."""
-        return np.zeros(len(rows), dtype=bool)
+        return np.zeros(len(tasks), dtype=bool)
 
-    def is_tight(self, rows: Array) -> Array:
+    def is_tight(self, tasks: Array) -> Array:
         """Whether the best point lies on the level itself, so that a full step may overshoot."""
-        return np.zeros(len(rows), dtype=bool)
+        return np.zeros(len(tasks), dtype=bool)
 
-    def place(self, theta: Array, scale: Array, rows: Array) -> Array:
+    def place(self, theta: Array, scale: Array, tasks: Array) -> Array:
         """Trial points, moved to where the objective allows them."""
         return theta
 
-    def kinks(self, index: int, rows: Array) -> Array | None:
-        """For each row, a value of one theta at which its target has a kink."""
+    def kinks(self, index: int, tasks: Array) -> Array | None:
+        """For each task, a value of one theta at which its estimand has a kink."""
         return None
 
 
 def _own_kinks(estimands: Estimands, index: int, which: Array) -> Array | None:
+    """The estimands' kinks in one theta, if each has exactly one."""
     found = estimands.kinks(index, which)
     return found if len(found) == len(which) else None
 
 
-class EndObjective(Objective):
-    """The far end, in the direction `signs`, of the intervals of the targets `which`.
+class EndTasks(NamedTuple):
+    """For each end: its estimand, -1 if it is the lower or 1 if the upper, and its level."""
 
-    `origins` are values well inside the sets, and `widths` their typical half-widths. Only points
-    of at most `cap` in degeneracy qualify, and only intervals that begin before `barriers`.
+    which: Array
+    signs: Array
+    levels: Array
+
+    @classmethod
+    def both(cls, levels: Array) -> EndTasks:
+        """The lower and the upper end of each estimand in turn."""
+        count = len(levels)
+        return cls(np.arange(count).repeat(2), np.tile([-1.0, 1.0], count), levels.repeat(2))
+
+    def pick(self, index: Array) -> EndTasks:
+        return EndTasks(*(part[index] for part in self))
+
+
+class _IntervalEnd(NamedTuple):
+    """Beta at one end of each point's interval, and the estimand's moments there.
+
+    `spread` has its loadings on the orthonormal basis, and `error` its unscaled standard error.
     """
 
-    # At the edge of what can be computed, an end this many widths out needs no further push.
-    _FAR, _NEAR_EDGE = 1e6, 0.9
+    beta: Array
+    centre: Array
+    spread: Array
+    error: Array
+
+
+class EndObjective(Objective):
+    """How far the interval at a point reaches towards each of some `ends`.
+
+    The fit `reference` gives `origins`, scores well inside the sets, and `widths`, their typical
+    half-widths. `least` is the minimum of the ssr. Only points of at most `cap` in degeneracy
+    qualify, and only intervals that begin before `barriers`, which are values in a set's gaps.
+    """
 
     def __init__(
         self,
         fitter: PointFitter,
         estimands: Estimands,
-        problems: tuple[Array, Array, Array],
+        ends: EndTasks,
         reference: Points,
         least: float,
         cap: float = 1.0,
         barriers: Array | None = None,
     ) -> None:
-        self.which, self.signs, self.levels = problems
+        self.which, self.signs, self.levels = ends
         super().__init__(fitter, len(self.which), float(self.levels.max() - least))
-        self.estimands, self.cap, self.barriers, self.rises = (
-            estimands,
-            cap,
-            barriers,
-            self.levels - least,
-        )
+        self.estimands, self.cap, self.barriers = estimands, cap, barriers
+        self.rises = self.levels - least
         centre, error = fitter.moments(reference, estimands, self.which[None])
         self.origins = self.signs * centre[0]
         self.widths = error[0] * np.sqrt(self.rises)
 
-    def heights(self, points: Points, rows: Array) -> Array:
-        """The scores ``(points, rows)``. `rows` has a row for each point, or one for all."""
-        which, inverse = self.which[rows], None
-        if len(rows) == 1 and rows.size > 1:  # both ends of a target share its moments
+    def heights(self, points: Points, tasks: Array) -> Array:
+        """The scores ``(points, tasks)``. `tasks` has a row for each point, or one for all."""
+        which, inverse = self.which[tasks], None
+        if len(tasks) == 1 and tasks.size > 1:  # both ends of an estimand share its moments
             distinct, inverse = np.unique(which[0], return_inverse=True)
             which = distinct[None]
         centre, error = self.fitter.moments(points, self.estimands, which)
         if inverse is not None:
             centre, error = centre[:, inverse], error[:, inverse]
-        centre, half = self.signs[rows] * centre, np.sqrt(self.levels[rows] - points.ssr[:, None])
+        centre, half = self.signs[tasks] * centre, np.sqrt(self.levels[tasks] - points.ssr[:, None])
         half *= error
         heights = centre + half
         if self.barriers is not None:
-            heights[centre - half >= self.signs[rows] * self.barriers[rows]] = -np.inf
+            heights[centre - half >= self.signs[tasks] * self.barriers[tasks]] = -np.inf
         heights[np.isnan(heights)] = -np.inf
         heights[points.degeneracy > self.cap] = -np.inf
         return heights
 
-    def score(self, points: Points, rows: Array) -> Array:
-        return self.heights(points, rows[:, None])[:, 0]
+    def score(self, points: Points, tasks: Array) -> Array:
+        return self.heights(points, tasks[:, None])[:, 0]
 
-    def witnesses(self, points: Points, rows: Array) -> tuple[Array, Array, Array, Array]:
-        """The coefficients at the end of each point's interval; and the target's estimate, its
-        loadings on the orthonormal basis, and its standard error.
-        """
-        fitter, which = self.fitter, self.which[rows]
+    def _at_end(self, points: Points, tasks: Array) -> _IntervalEnd:
+        fitter, which = self.fitter, self.which[tasks]
         centre, spread = (x[:, 0] for x in fitter.spread(points, self.estimands, which[:, None]))
         error, common = length(spread, self.estimands.noise[which]), fitter.problem.common
-        radius = self.signs[rows] * np.sqrt(np.maximum(self.levels[rows] - points.ssr, 0))
+        radius = self.signs[tasks] * np.sqrt(np.maximum(self.levels[tasks] - points.ssr, 0))
         move = finite(spread / error[:, None]) * radius[:, None]
         fixed = common.shape[1]
         beta = points.beta + move[:, :fixed] @ common.T + times(points.root, move[:, fixed:])
-        return beta, centre, spread, error
+        return _IntervalEnd(beta, centre, spread, error)
 
-    def model(self, points: Points, theta: Array, scale: Array, rows: Array) -> Model:
-        beta, centre, spread, error = self.witnesses(points, rows)
-        params, signs, rise = np.c_[beta, theta], self.signs[rows], self.rises[rows]
+    def model(self, points: Points, theta: Array, scale: Array, tasks: Array) -> Model:
+        beta, centre, spread, error = self._at_end(points, tasks)
+        params, signs, rise = np.c_[beta, theta], self.signs[tasks], self.rises[tasks]
         slopes = self.fitter.slopes(points, params)
-        direct = self.estimands.gradient(params, self.which[rows])[:, beta.shape[1] :]
+        direct = self.estimands.gradient(params, self.which[tasks])[:, beta.shape[1] :]
+        # Theta moves the estimand directly, and through the beta that makes up for its move.
         gradient = finite((finite(direct) - times(slopes.on_columns, spread)) * scale)
         error = error * np.sqrt(rise)
-        unit = np.maximum(np.maximum(np.abs(gradient).max(axis=1), error), 1e-300)
+        unit = np.maximum(np.maximum(np.abs(gradient).max(axis=1), error), _TINY)
         return Model(
-            finite(slopes.gram * scale[:, :, None] * scale[:, None] / rise[:, None, None]),
-            finite(slopes.pull * scale / rise[:, None]),
-            (self.levels[rows] - points.ssr) / rise,
-            signs * centre,
-            unit,
-            gradient * (signs / unit)[:, None],
-            (error / unit) ** 2,
+            gram=finite(slopes.gram * scale[:, :, None] * scale[:, None] / rise[:, None, None]),
+            pull=finite(slopes.pull * scale / rise[:, None]),
+            room=(self.levels[tasks] - points.ssr) / rise,
+            value=signs * centre,
+            unit=unit,
+            gradient=gradient * (signs / unit)[:, None],
+            variance=(error / unit) ** 2,
         )
 
-    def is_tight(self, rows: Array) -> Array:
-        return self.widths[rows] == 0
+    def is_tight(self, tasks: Array) -> Array:
+        return self.widths[tasks] == 0
 
-    def extent(self, score: Array, rows: Array) -> Array:
+    def extent(self, score: Array, tasks: Array) -> Array:
         """About how far each end is from the middle of its set."""
-        return np.abs(score - self.origins[rows]) + self.widths[rows]
+        return np.abs(score - self.origins[tasks]) + self.widths[tasks]
 
-    def resolution(self, score: Array, reach: Array, rows: Array) -> Array:
-        # An end near zero is wanted to several digits of its own, since sets can span decades.
-        extent = self.extent(score, rows)
-        return np.minimum(extent, reach + np.minimum(np.abs(score), 0.1 * extent))
+    def resolution(self, score: Array, reach: Array, tasks: Array) -> Array:
+        extent = self.extent(score, tasks)
+        return np.minimum(extent, reach + np.minimum(np.abs(score), _EXTENT_SHARE * extent))
 
-    def is_done(self, degeneracy: Array, score: Array, rows: Array) -> Array:
-        typical = np.abs(self.origins[rows]) + self.widths[rows]
-        is_far = (score > self._FAR * typical) & (degeneracy > self._NEAR_EDGE)
+    def is_done(self, degeneracy: Array, score: Array, tasks: Array) -> Array:
+        typical = np.abs(self.origins[tasks]) + self.widths[tasks]
+        is_far = (score > _FAR * typical) & (degeneracy > _NEAR_EDGE)
         return is_far | (score == np.inf)
 
-    def kinks(self, index: int, rows: Array) -> Array | None:
-        return _own_kinks(self.estimands, index, self.which[rows])
+    def kinks(self, index: int, tasks: Array) -> Array | None:
+        return _own_kinks(self.estimands, index, self.which[tasks])
 
 
 class FitObjective(Objective):
@@ -182,76 +220,77 @@ class FitObjective(Objective):
         enough: Array | float = -np.inf,
     ) -> None:
         super().__init__(fitter, size, rise)
-        self.constraints, self.least, self.enough = (
-            constraints,
-            least,
-            np.broadcast_to(enough, size),
-        )
+        self.constraints, self.least = constraints, least
+        self.enough = np.broadcast_to(enough, size)
 
-    def restrained(self, points: Points, rows: Array) -> tuple[Array, Array]:
-        """The sum of squares and the parameters at each point, with beta obeying the constraint."""
+    def restrained(self, points: Points, tasks: Array) -> tuple[Array, Array]:
+        """The ssr and the parameters at each point, with beta obeying the constraint."""
         ssr, params = points.ssr.copy(), np.c_[points.beta, points.theta]
         if self.constraints is not None and self.constraints.estimands.uses_beta.any():
             usable = np.flatnonzero(np.isfinite(ssr))
             for part in batches(len(usable), points.beta.shape[1] ** 2):
                 some = usable[part]
                 fits = self.fitter.full(points.pick(some))
-                ssr[some], params[some] = constrain_beta(fits, self.constraints.pick(rows[some]))
+                ssr[some], params[some] = constrain_beta(fits, self.constraints.pick(tasks[some]))
         return ssr, params
 
-    def score(self, points: Points, rows: Array) -> Array:
-        return -self.restrained(points, rows)[0]
+    def score(self, points: Points, tasks: Array) -> Array:
+        return -self.restrained(points, tasks)[0]
 
-    def model(self, points: Points, theta: Array, scale: Array, rows: Array) -> Model:
-        ssr, params = self.restrained(points, rows)
-        m, root = points.beta.shape[1], np.sqrt(self.rise)
-        params[:, m:] = theta
+    def model(self, points: Points, theta: Array, scale: Array, tasks: Array) -> Model:
+        ssr, params = self.restrained(points, tasks)
+        params[:, points.beta.shape[1] :] = theta
         slopes = self.fitter.slopes(points, params)
         gram = slopes.gram * scale[:, :, None] * scale[:, None] / self.rise
         pull = slopes.pull * scale / self.rise
         if self.constraints is not None:
-            constraints = self.constraints.pick(rows)
-            gradient = finite(constraints.gradient(params))
-            by_beta = gradient[..., :m] @ self.fitter.full(points).root
-            by_theta = (gradient[..., m:] - by_beta @ transpose(slopes.on_columns)) * scale[:, None]
-            gap = constraints.gap(params) + times(gradient[..., :m], params[:, :m] - points.beta)
-            # Whiten the equations by how cheaply beta can meet them; then they are more rows.
-            slack = (
-                _SLACK
-                * np.abs(by_theta).max(axis=-1)
-                * ~constraints.estimands.uses_beta[constraints.which]
-            )
-            slack = np.maximum(
-                slack, root * np.sqrt(constraints.estimands.noise[constraints.which])
-            )
-            spread = np.concatenate([root * by_beta, slack[..., None] * np.eye(gap.shape[1])], -1)
-            factors = orthonormalise(finite(spread), np.empty((0, spread.shape[-1])), 1e-15)
-            weight = transpose(invert_triangle(factors.triangle)) * ~factors.collinear[..., None]
-            extra = finite(weight @ by_theta)
-            gram = gram + transpose(extra) @ extra
-            pull = pull + times(transpose(extra), finite(times(weight, gap)))
+            constraints = self.constraints.pick(tasks)
+            jacobian, gap = self._linearise(constraints, points, params, slopes, scale)
+            gram = gram + transpose(jacobian) @ jacobian
+            pull = pull + times(transpose(jacobian), gap)
         return Model(finite(gram), finite(pull), 0 * points.ssr, -ssr, np.full(len(ssr), self.rise))
 
-    def resolution(self, score: Array, reach: Array, rows: Array) -> Array:
-        # Far above any level in use, a few digits are enough.
+    def _linearise(
+        self, constraints: Constraints, points: Points, params: Array, slopes: Slopes, scale: Array
+    ) -> tuple[Array, Array]:
+        """The constraints as further residuals: their derivatives by theta, and their values.
+
+        To close a gap g, beta raises the ssr by ``g' inv(V) g``, where V is the estimands' unscaled
+        covariance. So the gaps, whitened by V, add to the ssr as residuals do.
+        """
+        estimands, which = constraints.estimands, constraints.which
+        m, root = points.beta.shape[1], np.sqrt(self.rise)
+        gradient = finite(constraints.gradient(params))
+        by_beta = gradient[..., :m] @ self.fitter.full(points).root
+        by_theta = (gradient[..., m:] - by_beta @ transpose(slopes.on_columns)) * scale[:, None]
+        gap = constraints.gap(params) + times(gradient[..., :m], params[:, :m] - points.beta)
+        slack = _SLACK * np.abs(by_theta).max(axis=-1) * ~estimands.uses_beta[which]
+        slack = np.maximum(slack, root * np.sqrt(estimands.noise[which]))
+        spread = np.concatenate([root * by_beta, slack[..., None] * np.eye(gap.shape[1])], -1)
+        factors = orthonormalise(finite(spread), np.empty((0, spread.shape[-1])), _REDUNDANT)
+        weight = transpose(invert_triangle(factors.triangle)) * ~factors.collinear[..., None]
+        return finite(weight @ by_theta), finite(times(weight, gap))
+
+    def resolution(self, score: Array, reach: Array, tasks: Array) -> Array:
         rise = -score - self.least
-        return np.where(rise > 50 * self.rise, 1e3 * rise, self.rise)
+        return np.where(rise > _HOPELESS * self.rise, _COARSER * rise, self.rise)
 
-    def is_done(self, degeneracy: Array, score: Array, rows: Array) -> Array:
-        return -score <= self.enough[rows]
+    def is_done(self, degeneracy: Array, score: Array, tasks: Array) -> Array:
+        return -score <= self.enough[tasks]
 
-    def place(self, theta: Array, scale: Array, rows: Array) -> Array:
+    def place(self, theta: Array, scale: Array, tasks: Array) -> Array:
         if self.constraints is None:
             return theta
-        constraints, space = self.constraints.pick(rows), self.fitter.space
+        constraints, space = self.constraints.pick(tasks), self.fitter.space
         beta = np.zeros((len(theta), constraints.estimands.n_linear))
         theta = constrain_theta(np.c_[beta, theta], constraints, scale)
-        held = constraints.estimands.parameter[constraints.which].max(axis=1)
-        for k in np.unique(held[held >= 0]).tolist() if space.chains else ():
-            theta[held == k] = space.repair(theta[held == k], k)
+        if space.chains:  # a break that is held pushes its neighbours out of the way
+            held = constraints.estimands.parameter[constraints.which].max(axis=1)
+            for k in np.unique(held[held >= 0]).tolist():
+                theta[held == k] = space.repair(theta[held == k], k)
         return constraints.hold(theta)
 
-    def kinks(self, index: int, rows: Array) -> Array | None:
+    def kinks(self, index: int, tasks: Array) -> Array | None:
         if self.constraints is None or self.constraints.which.shape[1] > 1:
             return None
-        return _own_kinks(self.constraints.estimands, index, self.constraints.which[rows, 0])
+        return _own_kinks(self.constraints.estimands, index, self.constraints.which[tasks, 0])

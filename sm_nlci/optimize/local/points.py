@@ -1,9 +1,16 @@
-"""Linear fits at many thetas, and the linear approximation of the mean at each."""
+"""Inner fits at many thetas, and the linear approximation of the mean at each.
+
+A search may run towards a limit that floats cannot hold, so each fit has a *degeneracy*: how far it
+is on the way to the edge of what can be computed. It is the greatest of three shares, counted in
+decades: of the digits that a column may lose to collinearity, of the range of a column's length,
+and of the distance of a smooth theta from its typical size. A rate that is 1,000 times its typical
+size has gone 3 of the 9 decades allowed, so the degeneracy is at least 1/3.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -22,13 +29,17 @@ from ...numerics.linalg import length, remove_span, times, transpose
 _LOST_DIGITS, _THETA_DECADES, _COLUMN_DECADES = 9.0, 9.0, 280.0
 # A user's function is run one theta at a time, and a call takes as long as this many numbers.
 _OPAQUE_COST = 8000
+# The edge lies at least this many decades beyond the estimate, which may itself be at infinity.
+_MARGIN_DECADES = 0.5
+# Points in the space-filling design: a power of two, at which a Sobol sequence is balanced.
+_DRAWS = 2048
 
 
 class Points(NamedTuple):
-    """Linear fits. `ssr` is infinite where theta is not allowed or the fit cannot be computed.
+    """Inner fits. `ssr` is infinite where theta is not allowed or the fit cannot be computed.
 
-    `root` lacks the columns that all fits have in `LeastSquares.common`. `degeneracy` runs from 0, for
-    an ordinary fit, to 1 at the edge of what can be computed, on a scale of decades.
+    `root` is a root of ``inv(X'X)``, without the columns `LeastSquares.common` that all fits share.
+    `degeneracy` runs from 0, for an ordinary fit, to 1 at the edge of what can be computed.
     """
 
     theta: Array
@@ -37,7 +48,7 @@ class Points(NamedTuple):
     root: Array
     degeneracy: Array
 
-    def pick(self, index: Any) -> Points:
+    def pick(self, index: Array | slice | list[int] | list[np.intp]) -> Points:
         return Points(*(part[index] for part in self))
 
     def put(self, index: Array, other: Points) -> None:
@@ -46,6 +57,7 @@ class Points(NamedTuple):
 
 
 def pool(parts: Sequence[Points]) -> Points:
+    """Several sets of points as one."""
     return Points(*map(np.concatenate, zip(*parts)))
 
 
@@ -62,21 +74,31 @@ class Slopes(NamedTuple):
 
 
 class PointFitter:
-    """Fits by orthogonalising the columns. `cost` is about the numbers handled for one theta."""
+    """Makes inner fits by orthogonalising the columns.
+
+    Attributes
+    ----------
+    cost
+        About how many numbers are handled for one theta.
+    draws
+        A space-filling design over the range of theta.
+    typical, is_smooth
+        For each theta: its median size in `draws`, and whether it is neither a break nor a jump.
+    """
 
     def __init__(self, problem: LeastSquares, estimate: Array) -> None:
         self.problem, self.design = problem, problem.design
         self.space = space = problem.design.space
         self.cost = self.design.nobs * (len(problem.moving) + 1)
         self.cost += _OPAQUE_COST * self.design.mean.is_opaque
-        self.draws = space.repair(space.onto_branch(trial_values(self.design, 2048)))
+        self.draws = space.repair(space.onto_branch(trial_values(self.design, _DRAWS)))
         self.typical = np.median(np.abs(self.draws), axis=0)
         self.typical[self.typical == 0] = 1.0
         self.is_smooth = ~np.isin(np.arange(len(estimate)), list(space.axes)) & ~space.jumps
         self._bends = self._widths_of_bends()
-        # An estimate that lies at infinity may itself be past the usual edge.
-        self._edges = np.array([_LOST_DIGITS, _COLUMN_DECADES, _THETA_DECADES])
-        self._edges = np.fmax(self._edges, finite(self._decades(estimate[None])[1][0]) + 0.5)
+        reached = finite(self._fits_and_decades(estimate[None])[1][0])
+        usual = np.array([_LOST_DIGITS, _COLUMN_DECADES, _THETA_DECADES])
+        self._edges = np.fmax(usual, reached + _MARGIN_DECADES)
 
     def _widths_of_bends(self) -> dict[int, tree.Node]:
         """For each break that is rounded wherever it appears, the tree of its width."""
@@ -88,9 +110,9 @@ class PointFitter:
         return widths
 
     def has_kink(self, theta: Array) -> Array:
-        """For each point and theta, whether the fit has kinks at the data points around it.
+        """For each point and theta, whether the fit has kinks at the knots around it.
 
-        A bend that is narrower than the gaps between the data acts as a kink.
+        A bend that is narrower than the gap between those knots acts as a kink.
         """
         found = np.tile(~self.is_smooth, (len(theta), 1))
         for k, node in self._bends.items():
@@ -100,7 +122,8 @@ class PointFitter:
             found[:, k] = width < knots[after] - knots[after - 1]
         return found
 
-    def _decades(self, theta: Array) -> tuple[LinearFits, Array]:
+    def _fits_and_decades(self, theta: Array) -> tuple[LinearFits, Array]:
+        """The inner fits, and for each the three measures of degeneracy."""
         found = self.problem.project(theta, thin=True)
         distance = np.log10(np.abs(theta) / self.typical)
         # Passing close to zero is no fault, so that side is never past the edge.
@@ -113,7 +136,7 @@ class PointFitter:
         return found.fits, np.column_stack(decades)
 
     def _fit(self, theta: Array) -> Points:
-        fits, decades = self._decades(theta)
+        fits, decades = self._fits_and_decades(theta)
         degeneracy = (decades / self._edges).max(axis=1)
         ssr = np.where(degeneracy <= 1, fits.regular_ssr, np.inf)
         return Points(theta, ssr, fits.beta, fits.root, degeneracy)
@@ -128,7 +151,8 @@ class PointFitter:
         return points
 
     def _slopes(self, points: Points, params: Array) -> Slopes:
-        _, basis, resid, *_ = self.problem.project(points.theta, thin=True)
+        projection = self.problem.project(points.theta, thin=True)
+        basis, resid = projection.basis, projection.resid
         slopes = finite(self.design.slopes(params))
         on_fixed = remove_span(slopes, self.problem.basis)
         on_moving = slopes @ transpose(basis)
@@ -150,7 +174,7 @@ class PointFitter:
         )
 
     def spread(self, points: Points, estimands: Estimands, which: Array) -> tuple[Array, Array]:
-        """Affine targets' estimates, and their loadings on the columns' orthonormal basis.
+        """Affine estimands' estimates, and their loadings on the columns' orthonormal basis.
 
         `which` has a row for each point, or one row for all.
         """
@@ -161,6 +185,6 @@ class PointFitter:
         return centre, np.concatenate([on_fixed, loadings @ points.root], axis=-1)
 
     def moments(self, points: Points, estimands: Estimands, which: Array) -> tuple[Array, Array]:
-        """Affine targets' estimates and unscaled standard errors: ``(points, targets)``."""
+        """Affine estimands' estimates and unscaled standard errors: ``(points, which)``."""
         centre, spread = self.spread(points, estimands, which)
         return centre, length(spread, estimands.noise[which])

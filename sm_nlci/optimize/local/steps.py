@@ -1,13 +1,21 @@
 """Gauss-Newton steps for the local search, in closed form.
 
-Near a point, the sum of squares falls by about ``2 pull'd - d'(gram + damping) d`` for a step d, so
-the region is an ellipsoid. Damping shrinks it, until it lies inside the true region. To push a
-target to its end, the step goes to the ellipsoid's farthest point along the target's `gradient`.
-To minimise, it goes to the centre. A step that would pass a bound is held on it, which cuts the
-ellipsoid by a plane and leaves another ellipsoid: the formulas are those for conditioning a normal.
+Near a point, a step d in theta lowers the ssr by about ``2 pull'd - d'M d``, where M is `gram` plus
+Levenberg-Marquardt damping on its diagonal. The steps that stay below the level form an ellipsoid:
+
+    (d - c)' M (d - c) <= r,    with the centre c = inv(M) pull and r = room + c'pull.
+
+To minimise, the step goes to c. To push an estimand with the gradient g to its end, theta and beta
+share the room r, and the estimand gains most at
+
+    d = c + inv(M) g sqrt(r) / reach,    with reach**2 = variance + g' inv(M) g.
+
+A step that would pass a bound is held on it. That cuts the ellipsoid by a plane and leaves another
+ellipsoid, by the formulas for conditioning a normal distribution. This is an active-set method that
+never releases a bound; the next iteration starts afresh.
 
 For example, with one theta, ``gram = 4``, no pull or damping, and a `room` of 1, the ellipsoid is
-``|d| <= 0.5``. If the target is theta itself, the step is 0.5, or less if a bound is nearer.
+``|d| <= 0.5``. If the estimand is theta itself, the step is 0.5, or less if a bound is nearer.
 """
 
 from __future__ import annotations
@@ -26,7 +34,8 @@ _RIDGE = 1e-13
 class Model(NamedTuple):
     """The local model at each of some points, in units of theta in which damping is isotropic.
 
-    A target is about ``value + unit * (gradient'd + sqrt(variance * room left))``. To minimise
+    `room` is how far the ssr may still rise; the room left is what remains of it after a step d.
+    An estimand is about ``value + unit * (gradient'd + sqrt(variance * room left))``. To minimise
     instead, `gradient` is None, and the score is ``value + unit * room left``.
     """
 
@@ -39,11 +48,17 @@ class Model(NamedTuple):
     variance: Array | None = None
 
     def pick(self, index: Array) -> Model:
-        return Model(*(None if part is None else part[index] for part in self))  # type: ignore[arg-type]
+        picked = Model(*(part[index] for part in self[:5]))
+        if self.gradient is None or self.variance is None:
+            return picked
+        return picked._replace(gradient=self.gradient[index], variance=self.variance[index])
 
 
 class Step(NamedTuple):
-    """A move, the room at the ellipsoid's centre, the score promised, and the target's reach."""
+    """A move in theta, the room at the ellipsoid's centre, and the score that the model promises.
+
+    `reach` is the half-width of the estimand's range over an ellipsoid with a room of 1.
+    """
 
     move: Array
     room: Array
@@ -55,6 +70,7 @@ def solve_step(model: Model, damping: Array, normals: Array, limits: Array) -> S
     """The best step d with ``normals @ d <= limits``, to which bounds are added greedily."""
     count, size = model.pull.shape
     matrix = model.gram + damping[:, None, None] * np.eye(size)
+    # Invert with a unit diagonal, since the thetas' curvatures may differ by many decades.
     scale = np.abs(np.einsum("kii->ki", matrix)) ** -0.5
     scale = scale[:, :, None] * scale[:, None]
     inverse = np.linalg.inv(matrix * scale + _RIDGE * np.eye(size)) * scale
@@ -71,6 +87,7 @@ def solve_step(model: Model, damping: Array, normals: Array, limits: Array) -> S
         going = np.flatnonzero(share.min(axis=1) < np.inf)
         if not len(going) or held == size:
             break
+        # Hold each step that passes a bound on the first one that it meets.
         first = share[going].argmin(axis=1)
         normal, limit = normals[going, first], limits[going, first]
         rows, normals, limits, inverse = rows[going], normals[going], limits[going], inverse[going]
@@ -86,6 +103,7 @@ def solve_step(model: Model, damping: Array, normals: Array, limits: Array) -> S
 
 
 def _farthest(model: Model, inverse: Array, centre: Array, room: Array) -> Step:
+    """The best point of an ellipsoid, whose matrix is given by its `inverse`."""
     if model.gradient is None:
         return Step(centre, room, model.value + model.unit * room, model.unit)
     direction = times(inverse, model.gradient)

@@ -1,0 +1,189 @@
+"""The trial points of one iteration of the local search.
+
+No one step suits every problem, so a few variants of the Gauss-Newton step are offered: more and
+less damped, a little short, and applied to the logarithm of theta, which follows a ridge to zero or
+infinity. A step from 10 to 5 halves theta; in logarithms it goes to ``10 * exp(-0.5) = 6.07``, and
+no step passes zero.
+
+A break has a kink at every knot. So most trials stay within the cell between two knots, where the
+local model is nearly exact, and stop on its edge. A break on an edge looks to the left and to the
+right in turn.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ...numerics.arrays import Array, just_above, just_below
+from .objectives import Objective
+from .points import Points
+from .steps import Model, Step, solve_step
+
+# In one step in logarithms, a theta grows or shrinks by at most e**3, about 20 times. The floor on
+# its growth only keeps a divisor positive.
+_MOST_GROWTH, _LEAST_GROWTH = 3.0, 1e-9
+# A step that stops this share of its length short of a bound was meant to end on it.
+_ON_BOUND = 1e-7
+
+
+class _Trial(NamedTuple):
+    """A factor on the damping, a share of the step, and whether it crosses kinks or takes logs.
+
+    While a start's steps go as promised, only the trials marked `is_first` are evaluated.
+    """
+
+    damping: float
+    share: float = 1.0
+    crosses: bool = False
+    in_logs: bool = False
+    is_first: bool = False
+
+
+_FULL = _Trial(1, is_first=True)
+# A full step aims at the level itself, and may land just outside the region.
+_SHORT = _Trial(1, 0.95, is_first=True)
+_ACROSS = _Trial(1, 0.95, crosses=True, is_first=True)
+_ALWAYS = [_FULL, _SHORT, _Trial(12)]
+_FOR_KINKS = [_ACROSS, _Trial(1, 0.4, crosses=True)]
+_FOR_CURVES = [
+    _Trial(1 / 8),
+    _Trial(12, 0.2),
+    _Trial(1, in_logs=True),
+    _Trial(1 / 8, 3.0, in_logs=True),
+]
+# The next iteration takes the damping of the trial that won: less if that went nearly the whole
+# step, and more if it was cut short.
+_NEARLY_WHOLE, _AFTER_WHOLE, _AFTER_CUT = 0.9, 0.5, 2.0
+
+
+class Proposal(NamedTuple):
+    """Trial points ``(trials, starts, thetas)``, and what the local model says of them.
+
+    `promises` has the score promised by each kind of step, or minus infinity if it cannot get below
+    the level. For each start, `value` is the model's, `reach` is that of the full step, and
+    `on_kink` says that a break lies on the edge of its cell.
+    """
+
+    theta: Array
+    promises: Array
+    value: Array
+    reach: Array
+    on_kink: Array
+
+
+class Trials:
+    """The trials that suit an objective. Those of one *kind* share a damping, a box and a step.
+
+    Attributes
+    ----------
+    crosses, damping_factors
+        For each trial: whether it may leave its cell, and the factor on the damping if it wins.
+    kind_crosses
+        For each kind, whether it may leave its cell.
+    """
+
+    def __init__(self, objective: Objective) -> None:
+        self.objective, self.fitter = objective, objective.fitter
+        self.space = space = self.fitter.space
+        self.has_smooth = len(self.fitter.design.break_forms) < len(space.lower)
+        self._has_kinks = any(not space.jumps[k] for k in space.axes)
+        self._trials = _ALWAYS + _FOR_KINKS * self._has_kinks + _FOR_CURVES * self.has_smooth
+        dampings, shares, self.crosses, _, self._is_first = map(np.array, zip(*self._trials))
+        self.damping_factors = dampings * np.where(shares > _NEARLY_WHOLE, _AFTER_WHOLE, _AFTER_CUT)
+        self._kinds = list(dict.fromkeys((trial.damping, trial.crosses) for trial in self._trials))
+        self._kind_dampings, self.kind_crosses = map(np.array, zip(*self._kinds))
+        self._edges = {k: np.r_[-np.inf, axis.knots, np.inf] for k, axis in space.axes.items()}
+        self._is_threshold = space.jumps & [k in space.axes for k in range(len(space.lower))]
+
+    def wanted(self, tasks: Array, is_regular: Array, roams: Array) -> Array:
+        """Which trials to evaluate for each start: all, unless its last step went as promised."""
+        wanted = self._is_first[:, None] | ~is_regular
+        wanted[self._trials.index(_SHORT)] &= ~is_regular | self.objective.is_tight(tasks)
+        if self._has_kinks:
+            wanted[self._trials.index(_ACROSS)] &= ~is_regular | roams
+        return wanted
+
+    def propose(
+        self, points: Points, tasks: Array, damping: Array, scale: Array, leftwards: bool
+    ) -> Proposal:
+        """Every trial from each point. A break on a knot looks `leftwards`, or else rightwards."""
+        space, theta = self.space, points.theta
+        low, high, inside = self._cells(theta, tasks, leftwards)
+        model = self.objective.model(points, inside, scale, tasks)
+        if self._is_threshold.any():
+            model, theta = self._across_flat_cells(model, theta, scale, low, high)
+        in_cell = ~self.kind_crosses[:, None, None] | self._is_threshold
+        low, high = np.where(in_cell, low, space.lower), np.where(in_cell, high, space.upper)
+        steps = self._steps(model, theta, scale, damping, low, high)
+        found = np.empty((len(self._trials), *theta.shape))
+        for slot, trial in enumerate(self._trials):
+            kind = self._kinds.index((trial.damping, trial.crosses))
+            move = trial.share * steps.move[kind] * scale
+            if trial.in_logs:
+                move = self._in_logs(theta, move)
+            there, near = theta + move, _ON_BOUND * np.abs(move)
+            there = np.where(there <= low[kind] + near, low[kind], there)
+            found[slot] = np.where(there >= high[kind] - near, high[kind], there)
+        if space.chains:
+            found = space.repair(found)
+        promises = np.where(steps.room >= 0, steps.promise, -np.inf)
+        on_kink = (inside != points.theta).any(axis=1)
+        return Proposal(space.onto_branch(found), promises, model.value, steps.reach[0], on_kink)
+
+    def _cells(self, theta: Array, tasks: Array, leftwards: bool) -> tuple[Array, Array, Array]:
+        """The edges of each point's cell, and where to take derivatives: just inside it."""
+        low, high = self.space.windows(theta)
+        inside, has_kink = theta.copy(), self.fitter.has_kink(theta)
+        for k, edges in self._edges.items():
+            t, is_jump = theta[:, k], self.space.jumps[k]
+            looks_left = leftwards and not is_jump
+            after = np.searchsorted(edges, t, "left" if looks_left else "right")
+            below, above = edges[after - 1], edges[after]
+            if (kink := self.objective.kinks(k, tasks)) is not None:  # it splits the cell
+                is_above = kink >= t if looks_left else kink > t
+                below = np.where(is_above, below, np.maximum(below, kink))
+                above = np.where(is_above, np.minimum(above, kink), above)
+            below = np.where(has_kink[:, k], below, -np.inf)
+            above = np.where(has_kink[:, k], above, np.inf)
+            if is_jump:
+                below, above = np.minimum(just_above(below), t), np.maximum(just_below(above), t)
+            else:
+                inside[:, k] = np.where(t == above, just_below(t), t)
+                inside[:, k] = np.where(t == below, just_above(t), inside[:, k])
+            low[:, k], high[:, k] = np.maximum(low[:, k], below), np.minimum(high[:, k], above)
+        return low, high, inside
+
+    def _across_flat_cells(
+        self, model: Model, theta: Array, scale: Array, low: Array, high: Array
+    ) -> tuple[Model, Array]:
+        """Move each threshold to the better edge of its cell, in which the fit is constant."""
+        if model.gradient is None:
+            return model, theta
+        gradient = model.gradient * self._is_threshold
+        edge = np.where(gradient > 0, high, np.where(gradient < 0, low, theta))
+        value = model.value + model.unit * (gradient * (edge - theta) / scale).sum(axis=1)
+        return model._replace(value=value, gradient=model.gradient - gradient), edge
+
+    def _steps(
+        self, model: Model, theta: Array, scale: Array, damping: Array, low: Array, high: Array
+    ) -> Step:
+        """The step of each kind from each start, between `low` and `high` and on the branch."""
+        (count, size), kinds = theta.shape, len(self._kinds)
+        mirrors = np.reshape([mirror.normal for mirror in self.space.mirrors], (-1, size))
+        normals = np.r_[np.eye(size), -np.eye(size), -mirrors] * scale[:, None]
+        to_mirrors = np.broadcast_to(theta @ mirrors.T, (kinds, count, len(mirrors)))
+        limits = np.concatenate([high - theta, theta - low, to_mirrors], axis=-1)
+        limits = np.where(limits >= 0, limits, np.inf).reshape(kinds * count, -1)
+        every = np.tile(np.arange(count), kinds)
+        dampings = np.outer(self._kind_dampings, damping).ravel()
+        step = solve_step(model.pick(every), dampings, normals[every], limits)
+        return Step(*(part.reshape(kinds, count, *part.shape[1:]) for part in step))
+
+    def _in_logs(self, theta: Array, move: Array) -> Array:
+        """The move that has the same direction in the logarithms of the smooth thetas."""
+        growth = move / theta * self.fitter.is_smooth
+        shrink = np.minimum(_MOST_GROWTH / np.nanmax(np.abs(growth), 1, initial=_LEAST_GROWTH), 1)
+        relative = theta * np.expm1(growth * shrink[:, None])
+        return np.where(self.fitter.is_smooth & (theta != 0), relative, move)
