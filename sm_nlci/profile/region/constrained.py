@@ -1,6 +1,13 @@
-"""The best fit under a hypothesis, from the kept points that come nearest to obeying it."""
+"""The best fit under a hypothesis, from the kept points that come nearest to obeying it.
+
+At a kept theta, holding an affine estimand at a value raises the ssr by the square of
+``(value - centre) / error``. With an ssr of 10, a centre of 2 and an unscaled standard error of
+0.5, the value 3 costs 14. The local search starts from the points at which this cost is least.
+"""
 
 from __future__ import annotations
+
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,18 +16,39 @@ from ...numerics.arrays import Array, batches
 from ...optimize.local.objectives import FitObjective
 from ...optimize.local.points import PointFitter, Points, pool
 from ...optimize.local.search import LocalSearch
-from .explore import RegionSample
+from .population import TINY
+from .sample import RegionSample
 
-# Hypotheses up to this many get the full effort; more, as for a joint region, get less each.
-_FEW = 64
-# The pairs of a kept point and a hypothesis that are compared: about 50 ms of work.
-_COMPARISONS = 1_000_000
+
+class _Effort(NamedTuple):
+    """Starts for each hypothesis, and the arguments of `LocalSearch.hop`."""
+
+    starts: int
+    hops: int
+    rounds: int
+    patience: int
+
+
+# Hypotheses up to this many get the full effort. More, as for a joint region, get less each, and
+# a coarser tolerance.
+_FEW, _FULL_EFFORT, _LESS_EFFORT = 64, _Effort(6, 16, 6, 2), _Effort(2, 4, 2, 1)
+_TOLERANCE, _COARSE_TOLERANCE = 1e-9, 1e-6
+# The most iterations from one start; a ridge to infinity takes about 20.
+_ITERATIONS = 60
+# The pairs of a kept point and a hypothesis that are compared: about 50 ms of work. No fewer points
+# than the second number are used, and no more for estimands that are not affine.
+_COMPARISONS, _LEAST_POINTS = 1_000_000, 200
+# Comparisons are light, so their batches are this many times the usual size.
+_BATCH_FACTOR = 4
+# Beta cannot meet a hypothesis on theta alone. Missing it by a third of the estimand's range in the
+# region, between these quantiles, is then taken to cost one rise. A range is no less than rounding.
+_QUANTILES, _PARTS_OF_RANGE, _ROUNDING = (0.1, 0.9), 3, 1e-9
 
 
 def _nearness(
     fitter: PointFitter, sample: RegionSample, constraints: Constraints, rise: float
 ) -> Array:
-    """About the sum of squares if each point were made to obey each hypothesis, negated."""
+    """Minus the rough ssr if each point were made to obey each hypothesis."""
     points, estimands = sample.points, constraints.estimands
     which, inverse = np.unique(constraints.which, return_inverse=True)
     inverse = inverse.reshape(constraints.which.shape)
@@ -29,12 +57,11 @@ def _nearness(
     else:
         centre = estimands.value(np.c_[points.beta, points.theta][:, None], which)
         error = np.zeros(centre.shape)
-    # Beta cannot meet a hypothesis on theta. A third of the target's spread then costs one rise.
-    low, high = np.nanquantile(centre[points.ssr <= points.ssr.min() + rise], [0.1, 0.9], axis=0)
-    floor = ((high - low) / 3 + 1e-9 * np.abs(high) + 1e-300) / np.sqrt(rise)
+    low, high = np.nanquantile(centre[points.ssr <= points.ssr.min() + rise], _QUANTILES, axis=0)
+    floor = ((high - low) / _PARTS_OF_RANGE + _ROUNDING * np.abs(high) + TINY) / np.sqrt(rise)
     error = np.where(error > 0, error, floor)
     distance = (constraints.values - centre[:, inverse]) / error[:, inverse]
-    ssr = points.ssr[:, None] + np.minimum(distance**2, 1e300).sum(axis=-1)
+    ssr = points.ssr[:, None] + np.minimum(distance**2, 1 / TINY).sum(axis=-1)
     return np.where(np.isnan(ssr), -np.inf, -ssr)
 
 
@@ -43,44 +70,44 @@ def nearest_points(
 ) -> tuple[Points, Array]:
     """`count` starts for each hypothesis, and the hypothesis that each is for."""
     size = len(constraints.values)
-    sample = sample.thinned(
-        max(_COMPARISONS // size, 200) if constraints.estimands.is_affine else 200
-    )
-    points, rows = [], []
-    for part in batches(size, len(sample.points.ssr) * constraints.values.shape[1] // 4):
-        index, columns = sample.starts(
-            _nearness(fitter, sample, constraints.pick(part), rise), count
-        )
+    affordable = _COMPARISONS // size if constraints.estimands.is_affine else 0
+    sample = sample.thinned(max(affordable, _LEAST_POINTS))
+    points, tasks = [], []
+    each = len(sample.points.ssr) * constraints.values.shape[1] // _BATCH_FACTOR
+    for part in batches(size, each):
+        nearness = _nearness(fitter, sample, constraints.pick(part), rise)
+        index, columns = sample.starts(nearness, count)
         points.append(sample.points.pick(index))
-        rows.append(part.start + columns)
-    return pool(points), np.concatenate(rows)
+        tasks.append(part.start + columns)
+    return pool(points), np.concatenate(tasks)
 
 
 def constrained_fits(
-    objective: FitObjective, sample: RegionSample, known: Array, tolerance: float = 1e-9
+    objective: FitObjective, sample: RegionSample, known: Array, tolerance: float = _TOLERANCE
 ) -> Points:
-    """The best point under each hypothesis of the objective. `known` has starts ``(count, size, d)``."""
-    assert objective.constraints is not None
-    fitter, is_few = objective.fitter, objective.size <= _FEW
-    search = LocalSearch(objective, sample.reference, sample.spread, tolerance if is_few else 1e-6)
-    every, rows = np.arange(objective.size), np.tile(np.arange(objective.size), len(known))
-    points = search.evaluate(np.concatenate(list(known)), rows)
-    search.offer(points, objective.score(points, rows), rows)
-    every = every[~objective.is_done(search.best.points.degeneracy, search.best.score, every)]
-    if not len(every):
+    """The best point under each hypothesis. `known` has more starts: ``(count, tasks, thetas)``."""
+    constraints, effort = objective.constraints, _FULL_EFFORT
+    assert constraints is not None
+    if objective.size > _FEW:
+        effort, tolerance = _LESS_EFFORT, _COARSE_TOLERANCE
+    search = LocalSearch(objective, sample.reference, sample.spread, tolerance)
+    every = np.arange(objective.size)
+    tasks = np.tile(every, len(known))
+    points = search.evaluate(np.concatenate(list(known)), tasks)
+    search.offer(points, objective.score(points, tasks), tasks)
+    if not len(left := every[~search.is_done(every)]):
         return search.best.points
     near, owners = nearest_points(
-        fitter, sample, objective.constraints.pick(every), objective.rise, 6 if is_few else 2
+        objective.fitter, sample, constraints.pick(left), objective.rise, effort.starts
     )
-    points = pool([search.evaluate(near.theta, every[owners]), points])
-    rows = np.r_[every[owners], rows]
-    is_free = (objective.constraints.estimands.parameter[objective.constraints.which] >= 0).sum(
-        axis=1
-    ) < len(sample.spread)
-    search.run(points, rows, iterations=60 * is_free.any())
+    points = pool([search.evaluate(near.theta, left[owners]), points])
+    # A hypothesis that holds every theta leaves nothing to search.
+    held = (constraints.estimands.parameter[constraints.which] >= 0).sum(axis=1)
+    is_free = held < len(sample.spread)
+    search.run(points, np.r_[left[owners], tasks], _ITERATIONS if is_free.any() else 0)
     if sample.has_kinks and is_free.any():
-        search.hop(every, *((16, 6, 2) if is_few else (4, 2, 1)))
-    search.finish(every[is_free[every]])
+        search.hop(left, effort.hops, effort.rounds, effort.patience)
+    search.finish(left[is_free[left]])
     found = search.best.points
     found.ssr[np.isneginf(search.best.score)] = np.inf
     return found

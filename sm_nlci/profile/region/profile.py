@@ -1,4 +1,10 @@
-"""The profile of several thetas, whose every answer is read from the explored region."""
+"""The profile of several thetas, whose every answer is read from the explored region.
+
+Exploring is the dear part, so it is done only for a ladder of levels: the usual 95% level and, when
+asked, those whose rises are 3, 9, ... times as high. A request reads from the first rung at or
+above its own level. A 99% set in a large sample has 6.63 / 3.84 = 1.7 times the usual rise, and
+reads from rung 1.
+"""
 
 from __future__ import annotations
 
@@ -15,26 +21,44 @@ from ...numerics.arrays import Array, evenly
 from ...numerics.intervals import Interval
 from ...optimize.breaks.moves import along_constraint
 from ...optimize.descent import best_of_each, descend
-from ...optimize.local.objectives import FitObjective
-from ...optimize.local.points import PointFitter, Points, pool
+from ...optimize.local.objectives import EndTasks, FitObjective
+from ...optimize.local.points import PointFitter, pool
 from ...optimize.local.running_sums import fitter_for
 from ...optimize.minimum import Minimum
 from ..base import Profile
 from ..bracketing import bracketed_set
 from .constrained import constrained_fits, nearest_points
-from .ends import FEW_TARGETS, Ends, EndSearch, best_among, both_ends
-from .explore import Exploration, RegionSample
-from .pieces import find_pieces
+from .ends import FEW_TARGETS, Ends, EndSearch, best_among
+from .explore import Exploration
+from .pieces import FoundSet, find_pieces
+from .sample import RegionSample
 
-# The region is explored for the usual 95% level and, when asked, for rises 3, 9, ... times as
-# high. One step holds the 99% level and most bands. Tests look no higher than two.
-_LADDER, _HIGHEST_FOR_TESTS = 3.0, 2
-# The most answers kept, each a few hundred bytes.
-_MOST_KEPT = 5000
+# The ratio of rises between rungs: rung 1 holds the 99% level and most bands. Tests look no higher
+# than rung 2, and the highest rung keeps an infinite level finite.
+_LADDER, _HIGHEST_FOR_TESTS, _HIGHEST = 3.0, 2, 40
+# A level within this share of a rung's rise counts as that rung's.
+_SAME_LEVEL = 1e-3
+# Callers reach one level by different arithmetic and must get one answer, so a rise is rounded to
+# this many bits.
+_LEVEL_BITS = 30
+# The most estimands whose ends are kept, each a few hundred bytes; and whose sets, with all their
+# points.
+_MOST_ENDS, _MOST_SETS = 5000, 100
+# An axis of the linear approximation's ellipsoid that is shorter than this, with each theta on its
+# own scale, is rounding.
+_LEAST_AXIS = 1e-13
+# A fit that beats the estimate by this share of the usual rise is worth a warning.
+_BETTER_FIT = 0.01
+# The points of the sample that `fits_within` returns, besides the witnesses.
+_FITS_WITHIN = 300
+# Starts from the sample for each hypothesis that is not affine.
+_DESCENTS = 3
 
 
 class RegionProfile(Profile):
-    """An answer starts from the kept points and never changes them, so the order of calls is
+    """The profile of a least-squares fit with several thetas.
+
+    An answer starts from the kept points and never changes them, so the order of calls is
     immaterial. Answers are kept only to save time.
     """
 
@@ -46,8 +70,8 @@ class RegionProfile(Profile):
         self.is_proven, self.at_infinity = minimum.is_proven, minimum.at_infinity
         self.equivalents = minimum.equivalents
         self._samples: dict[int, RegionSample] = {}
-        self._ends: dict[Hashable, Ends] = {}
-        self._sets: dict[Hashable, tuple[list[Interval], Points]] = {}
+        self._ends: dict[tuple[Hashable, ...], Ends] = {}
+        self._sets: dict[Hashable, FoundSet] = {}
 
     @property
     def minima(self) -> Array:
@@ -57,30 +81,35 @@ class RegionProfile(Profile):
     def fitter(self) -> PointFitter:
         return fitter_for(self.problem, self.theta)
 
-    def _step(self, level: float) -> int:
-        steps = np.log(max((level - self.ssr) / self.usual_rise, 1.0)) / np.log(_LADDER)
-        return int(np.ceil(min(steps, 40) - 1e-3))
+    def _rung(self, level: float) -> int:
+        rungs = np.log(max((level - self.ssr) / self.usual_rise, 1.0)) / np.log(_LADDER)
+        return int(np.ceil(min(rungs, _HIGHEST) - _SAME_LEVEL))
+
+    def _level_of(self, rung: int) -> float:
+        return self.ssr + self.usual_rise * _LADDER**rung
 
     def sample(self, level: float) -> RegionSample:
-        """The kept points of the first explored level that is at least `level`."""
-        if (step := self._step(level)) not in self._samples:
-            estimate = self.fitter(self.theta[None])._replace(ssr=np.array([self.ssr]))
-            vectors, sizes, _ = np.linalg.svd(np.nan_to_num(self._theta_root()[0]), False)
-            axes = (self._theta_root()[1][:, None] * vectors * sizes)[:, sizes > 1e-13]
-            height = self.ssr + self.usual_rise * _LADDER**step
-            search = Exploration(self.fitter, estimate, axes, height)
-            self._samples[step] = (
-                search.widen(self.sample(self.ssr)) if step == 1 else search.run(self._seeds(step))
-            )
-        return self._samples[step]
+        """The kept points of the first rung that is at least `level`."""
+        if (rung := self._rung(level)) not in self._samples:
+            self._samples[rung] = self._explore(rung)
+        return self._samples[rung]
 
-    def _seeds(self, step: int) -> Array:
-        return np.r_[self.minima, self.sample(self.ssr).points.theta] if step else self.minima
+    def _explore(self, rung: int) -> RegionSample:
+        estimate = self.fitter(self.theta[None])._replace(ssr=np.array([self.ssr]))
+        search = Exploration(self.fitter, estimate, self._ellipsoid_axes(), self._level_of(rung))
+        if rung == 0:
+            return search.run(self.minima)
+        usual = self.sample(self.ssr)
+        if rung == 1:
+            return search.widen(usual)
+        return search.run(np.r_[self.minima, usual.points.theta])
 
-    def _theta_root(self) -> tuple[Array, Array]:
+    def _ellipsoid_axes(self) -> Array:
+        """The axes of the linear approximation's region for a unit rise, as columns."""
         root = self.tangent.root[self.design.n_linear :]
-        sizes = np.abs(root).max(axis=1)
-        return root / sizes[:, None], sizes
+        units = np.abs(root).max(axis=1)[:, None]
+        vectors, sizes, _ = np.linalg.svd(np.nan_to_num(root / units), full_matrices=False)
+        return (units * vectors * sizes)[:, sizes > _LEAST_AXIS]
 
     def _report(self, sample: RegionSample, ends: Ends) -> None:
         if not (sample.is_settled and ends.is_settled.all()):
@@ -89,7 +118,7 @@ class RegionProfile(Profile):
                 "too short. Give `bounds` for the nonlinear parameters, or simplify the model.",
                 InferenceWarning,
             )
-        if (gain := self.ssr - sample.points.ssr.min()) > 0.01 * self.usual_rise:
+        if (gain := self.ssr - sample.points.ssr.min()) > _BETTER_FIT * self.usual_rise:
             warn(
                 f"The search of the confidence region met a fit whose sum of squares is lower by "
                 f"{gain:.3g}, so the estimates are not the best and the sets are too long. Refit "
@@ -101,41 +130,47 @@ class RegionProfile(Profile):
         return EndSearch(self.fitter, self.sample(float(levels.max())), self.ssr, estimands)
 
     def _rounded(self, levels: Array) -> Array:
-        """Callers reach one level by different arithmetic, and must get one answer for it."""
         mantissa, exponent = np.frexp((levels - self.ssr) / self.usual_rise)
-        return self.ssr + self.usual_rise * np.ldexp(np.round(mantissa * 2**30), exponent - 30)
+        rises = np.ldexp(np.round(mantissa * 2**_LEVEL_BITS), exponent - _LEVEL_BITS)
+        return self.ssr + self.usual_rise * rises
 
     def _key(self, estimands: Estimands, index: int, level: float) -> Hashable:
         return estimands.key(index), float(estimands.noise[index]), level
 
     def ends(self, estimands: Estimands, levels: Array) -> Ends:
-        """The lower and the upper end of each affine target in turn, with their witnesses."""
-        key, levels = None, self._rounded(levels)
-        if estimands.size <= _MOST_KEPT:
-            key = tuple(self._key(estimands, k, level) for k, level in enumerate(levels.tolist()))
-        if key in self._ends:
-            return self._ends[key]
-        # A set must hold the narrower one of the same target, so it starts from those witnesses.
-        narrower = None
-        if estimands.noise.any():
-            quiet = copy.copy(estimands)
-            quiet.noise = 0 * estimands.noise
-            narrower = self.ends(quiet, levels)
-        elif levels.min() > self.ssr + 1.001 * self.usual_rise and estimands.uses_beta.all():
-            narrower = self.ends(estimands, np.full(estimands.size, self.ssr + self.usual_rise))
-        search, problems = self._search(estimands, levels), both_ends(levels)
-        signs = problems[1]
-        found = search(problems, narrower and narrower.witnesses)
+        """The lower and the upper end of each affine estimand in turn, with their witnesses."""
+        levels = self._rounded(levels)
+        if estimands.size > _MOST_ENDS:
+            return self._find_ends(estimands, levels)
+        key = tuple(self._key(estimands, k, level) for k, level in enumerate(levels.tolist()))
+        if key not in self._ends:
+            found = self._find_ends(estimands, levels)
+            if sum(map(len, self._ends)) > _MOST_ENDS:
+                self._ends.clear()
+            self._ends[key] = found
+        return self._ends[key]
+
+    def _find_ends(self, estimands: Estimands, levels: Array) -> Ends:
+        narrower = self._narrower_ends(estimands, levels)
+        search, tasks = self._search(estimands, levels), EndTasks.both(levels)
+        found = search(tasks, None if narrower is None else narrower.witnesses)
         if narrower is not None:
-            is_wider = signs * narrower.values > signs * found.values
+            is_wider = tasks.signs * narrower.values > tasks.signs * found.values
             found.values[is_wider] = narrower.values[is_wider]
             found.status[is_wider] = narrower.status[is_wider]
         self._report(search.sample, found)
-        if key is not None:
-            if sum(map(len, self._ends)) > _MOST_KEPT:  # type: ignore[arg-type]
-                self._ends.clear()
-            self._ends[key] = found
         return found
+
+    def _narrower_ends(self, estimands: Estimands, levels: Array) -> Ends | None:
+        """The ends of sets that these must hold: without the noise, or at the usual level."""
+        if estimands.noise.any():
+            quiet = copy.copy(estimands)
+            quiet.noise = 0 * estimands.noise
+            return self.ends(quiet, levels)
+        is_higher = levels.min() > self.ssr + (1 + _SAME_LEVEL) * self.usual_rise
+        if is_higher and estimands.uses_beta.all():
+            return self.ends(estimands, np.full(estimands.size, self._level_of(0)))
+        return None
 
     def outer_ends(self, estimands: Estimands, levels: Array) -> Array:
         return self.ends(estimands, levels).values.reshape(-1, 2).T
@@ -143,35 +178,28 @@ class RegionProfile(Profile):
     def rough_ends(
         self, estimands: Estimands, levels: Array, anchors: Sequence[tuple[Estimands, Array]]
     ) -> Array:
-        search = self._search(estimands, levels)
-        problems = both_ends(levels)
-        points = [search.sample.points, *(self.ends(*anchor).witnesses for anchor in anchors)]
-        scores = best_among(
-            search.objective(problems), pool(points), np.arange(2 * estimands.size)
-        )[1]
-        return (problems[1] * np.where(scores > -np.inf, scores, np.nan)).reshape(-1, 2).T
+        search, tasks = self._search(estimands, levels), EndTasks.both(levels)
+        points = pool([search.sample.points, *(self.ends(*anchor).witnesses for anchor in anchors)])
+        scores = best_among(search.objective(tasks), points, np.arange(2 * estimands.size))[1]
+        return (tasks.signs * np.where(scores > -np.inf, scores, np.nan)).reshape(-1, 2).T
 
     def _find_sets(self, estimands: Estimands, level: float) -> None:
-        every, levels = np.arange(estimands.size), np.full(estimands.size, level)
+        levels = np.full(estimands.size, level)
         ends, search = self.ends(estimands, levels), self._search(estimands, levels)
-        if len(self._sets) > _MOST_KEPT // 50:
+        if len(self._sets) > _MOST_SETS:
             self._sets.clear()
-        for k, found in enumerate(find_pieces(search, every, levels, ends)):
+        for k, found in enumerate(find_pieces(search, levels, ends)):
             self._sets[self._key(estimands, k, level)] = found
 
-    def _set(self, estimands: Estimands, index: int, level: float) -> tuple[list[Interval], Points]:
-        """An affine target's set, and the points that were found for it."""
+    def _set(self, estimands: Estimands, level: float) -> FoundSet:
+        """The set of a single affine estimand."""
         level = float(self._rounded(np.array(level)))
-        key = self._key(estimands, index, level)
-        if key not in self._sets and estimands.parameter[index] >= 0:
+        key, index = self._key(estimands, 0, level), estimands.parameter[0]
+        if key not in self._sets and index >= 0:
             m, count = self.design.n_linear, self.design.n_theta
             # A summary wants every theta, and all at once cost little more than one.
-            is_usual = self._step(level) == 0 and count <= FEW_TARGETS
-            wanted = (
-                np.arange(count)
-                if is_usual or self.design.space.jumps.all()
-                else [estimands.parameter[index]]
-            )
+            is_usual = self._rung(level) == 0 and count <= FEW_TARGETS
+            wanted = np.arange(count) if is_usual or self.design.space.jumps.all() else [index]
             self._find_sets(LinearEstimands(np.eye(m + count)[m:][wanted], m), level)
         if key not in self._sets:
             self._find_sets(estimands, level)
@@ -179,13 +207,13 @@ class RegionProfile(Profile):
 
     def theta_set(self, index: int, level: float) -> list[Interval]:
         m = self.design.n_linear
-        target = LinearEstimands(np.eye(len(self.params))[[m + index]], m)
-        return self.closures(index, self._set(target, 0, level)[0])
+        estimand = LinearEstimands(np.eye(len(self.params))[[m + index]], m)
+        return self.closures(index, self._set(estimand, level).intervals)
 
     def target_set(self, estimands: Estimands, level: float) -> list[Interval]:
         if not estimands.is_affine:
             return bracketed_set(self, estimands, level)
-        return self._set(estimands, 0, level)[0]
+        return self._set(estimands, level).intervals
 
     def fits_within(self, level: float) -> LinearFits:
         sample = self.sample(level)
@@ -194,59 +222,65 @@ class RegionProfile(Profile):
         rows = np.eye(count)[evenly(count, FEW_TARGETS)]
         estimands, levels = LinearEstimands(rows, self.design.n_linear), np.full(len(rows), level)
         witnesses = self.ends(estimands, levels).witnesses
-        return self.fitter.full(pool([points.pick(evenly(len(points.ssr), 300)), witnesses]))
+        points = points.pick(evenly(len(points.ssr), _FITS_WITHIN))
+        return self.fitter.full(pool([points, witnesses]))
 
     def constrained(
         self, constraints: Constraints, start: Array | None = None, thorough: bool = True
     ) -> tuple[Array, Array]:
         if start is not None and not thorough and not self.design.space.jumps.any():
             return descend(self.problem, start, constraints)
-        count, level = len(constraints.values), self.ssr + self.usual_rise
+        count, level, estimands = len(constraints.values), self._level_of(0), constraints.estimands
         ssr, params = np.full(count, np.inf), np.tile(self.params, (count, 1))
         params = params if start is None else np.where(np.isfinite(start), start, params)
-        sample, rows = self.sample(level), np.arange(count)
-        if (
-            constraints.estimands.size == 1 and constraints.estimands.is_affine
-        ):  # so that test and set agree
-            sample = sample.joined(self._set(constraints.estimands, 0, level)[1])
-        for step in (0, _HIGHEST_FOR_TESTS):
-            found, there = self._constrained_from(sample, constraints.pick(rows), params[rows])
-            better = found < ssr[rows]
-            ssr[rows[better]], params[rows[better]] = found[better], there[better]
-            if step or not len(rows := rows[ssr[rows] > level + 1e-3 * self.usual_rise]):
-                break
-            highest = min(ssr[rows].max(), self.ssr + self.usual_rise * _LADDER**_HIGHEST_FOR_TESTS)
-            sample = self.sample(highest)
+
+        def improve(sample: RegionSample, tasks: Array) -> None:
+            found, there = self._constrained_from(sample, constraints.pick(tasks), params[tasks])
+            better = found < ssr[tasks]
+            ssr[tasks[better]], params[tasks[better]] = found[better], there[better]
+
+        sample = self.sample(level)
+        if estimands.size == 1 and estimands.is_affine:  # so that test and set agree
+            sample = sample.joined(self._set(estimands, level).points)
+        improve(sample, np.arange(count))
+        # A fit above the usual level may have a better one in a piece that only a higher rung has.
+        if len(above := np.flatnonzero(ssr > level + _SAME_LEVEL * self.usual_rise)):
+            improve(self.sample(min(ssr[above].max(), self._level_of(_HIGHEST_FOR_TESTS))), above)
         return ssr, params
 
     def _constrained_from(
         self, sample: RegionSample, constraints: Constraints, start: Array
     ) -> tuple[Array, Array]:
+        """The least ssr under each hypothesis and its parameters, from a sample and `start`."""
         count, m, estimands = len(start), self.design.n_linear, constraints.estimands
-        every, candidates = np.arange(count), []
+        every, rise, candidates = np.arange(count), self.usual_rise, []
         if not estimands.is_affine:  # Newton's method for beta is too slow to run at every trial
-            points, rows = nearest_points(self.fitter, sample, constraints, self.usual_rise, 3)
-            starts, rows = np.r_[start, np.c_[points.beta, points.theta]], np.r_[every, rows]
-            candidates.append(
-                best_of_each(count, rows, *descend(self.problem, starts, constraints.pick(rows)))
-            )
-            start = np.where(np.isfinite(candidates[0][1]), candidates[0][1], start)
+            points, tasks = nearest_points(self.fitter, sample, constraints, rise, _DESCENTS)
+            starts, tasks = np.r_[start, np.c_[points.beta, points.theta]], np.r_[every, tasks]
+            descended = descend(self.problem, starts, constraints.pick(tasks))
+            ssr, params = best_of_each(count, tasks, *descended)
+            candidates.append((ssr, params))
+            start = np.where(np.isfinite(params), params, start)
         if estimands.is_affine or sample.has_kinks:
-            objective = FitObjective(self.fitter, count, self.ssr, self.usual_rise, constraints)
-            candidates.append(
-                objective.restrained(constrained_fits(objective, sample, start[None, :, m:]), every)
-            )
-        ssr, params = best_of_each(
-            count, np.tile(every, len(candidates)), *map(np.concatenate, zip(*candidates))
-        )
-        ties_thetas = ~estimands.uses_beta[constraints.which] & (
-            estimands.parameter[constraints.which] < 0
-        )
-        for row in np.flatnonzero(ties_thetas.any(axis=1) & self.design.space.jumps.any()).tolist():
-            near = params[row] if np.isfinite(ssr[row]) else self.params
-            found, there = along_constraint(
-                self.problem, constraints.pick(slice(row, row + 1)), near
-            )
-            if found < ssr[row]:
-                ssr[row], params[row] = found, there
+            objective = FitObjective(self.fitter, count, self.ssr, rise, constraints)
+            points = constrained_fits(objective, sample, start[None, :, m:])
+            candidates.append(objective.restrained(points, every))
+        owners = np.tile(every, len(candidates))
+        ssr, params = best_of_each(count, owners, *map(np.concatenate, zip(*candidates)))
+        if self.design.space.jumps.any():
+            self._scan_tied_thetas(constraints, ssr, params)
         return ssr, params
+
+    def _scan_tied_thetas(self, constraints: Constraints, ssr: Array, params: Array) -> None:
+        """Improve, in place, the fits under hypotheses that tie thetas together, such as b - a = 2.
+
+        The ssr has no slope in a threshold, so the local search cannot slide along such a tie.
+        """
+        estimands, which = constraints.estimands, constraints.which
+        is_tie = ~estimands.uses_beta[which] & (estimands.parameter[which] < 0)
+        for task in np.flatnonzero(is_tie.any(axis=1)).tolist():
+            near = params[task] if np.isfinite(ssr[task]) else self.params
+            own = constraints.pick(slice(task, task + 1))
+            found, there = along_constraint(self.problem, own, near)
+            if found < ssr[task]:
+                ssr[task], params[task] = found, there
