@@ -3,12 +3,16 @@
 The sum of squares is then a sum over the groups, so each is fitted alone. A target that involves
 one group has the set that this group gives when its own sum of squares may rise by the whole
 amount, since the others stay at their best. A contrast of two groups reads from a region of those
-two. Treatment contrasts are no obstacle: ``Intercept + C(g)[T.b]`` is recoded as one level a group.
+two. Treatment contrasts are no obstacle: ``Intercept + C(g)[T.b]`` is recoded as one intercept a
+group.
+
+For example, let three groups have the least ssr 4, 5 and 6, and let the level be 17. A parameter of
+the first group has the set that this group alone gives at the level 17 - 5 - 6 = 6.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -30,6 +34,13 @@ from .region.profile import RegionProfile
 
 # Below this share of a column's length, a part of it is rounding.
 _ROUNDING = 1e-9
+# A weight of a recoding that is within this share of a whole number is that number.
+_WHOLE = 1e-10
+# At the estimate alone, a coefficient of zero could hide a theta. So gradients are taken at this
+# many points, which shift each parameter by up to this share.
+_PROBES, _SHIFT = 3, 0.01
+# The most points taken from one group's region.
+_POINTS_PER_GROUP = 200
 
 
 class GroupBlock(NamedTuple):
@@ -37,6 +48,14 @@ class GroupBlock(NamedTuple):
 
     group: Group
     recoding: Array
+
+
+class _Reading(NamedTuple):
+    """The profile of some groups, its place in the whole model, and the other groups' ssr."""
+
+    profile: Profile
+    submodel: Submodel
+    rest: float
 
 
 def find_blocks(problem: LeastSquares) -> list[GroupBlock] | None:
@@ -47,22 +66,31 @@ def find_blocks(problem: LeastSquares) -> list[GroupBlock] | None:
     fixed = design.vectors([design.mean.columns[j] for j in problem.fixed], problem.anchor)
     lengths, blocks = np.linalg.norm(fixed, axis=1), []
     for group in groups:
-        own = (fixed * group.rows)[fixed[:, group.rows].any(axis=1)]
-        own = own[
-            ~orthonormalise(own[:, group.rows].copy(), np.empty((0, group.rows.sum()))).collinear
-        ]
-        shares = own @ problem.basis.T
-        sizes = np.linalg.norm(own, axis=1)
-        if (np.linalg.norm(own - shares @ problem.basis, axis=1) > _ROUNDING * sizes).any():
+        if (weights := _own_columns(problem, fixed, lengths, group.rows)) is None:
             return None
-        weights = problem.inverse @ shares.T
-        weights[np.abs(weights) * lengths[:, None] < _ROUNDING * sizes] = 0.0
-        weights = np.where(np.isclose(weights, weights.round(), 1e-10, 0), weights.round(), weights)
-        recoding = np.zeros((design.n_linear, len(own) + len(group.columns)))
-        recoding[problem.fixed, : len(own)] = weights
-        recoding[group.columns, len(own) + np.arange(len(group.columns))] = 1.0
+        count = weights.shape[1]
+        recoding = np.zeros((design.n_linear, count + len(group.columns)))
+        recoding[problem.fixed, :count] = weights
+        recoding[group.columns, count + np.arange(len(group.columns))] = 1.0
         blocks.append(GroupBlock(group, recoding))
     return blocks if all(block.group.rows.any() for block in blocks) else None
+
+
+def _own_columns(problem: LeastSquares, fixed: Array, lengths: Array, rows: Array) -> Array | None:
+    """The weights that make a group's own columns from the `fixed` ones, of these `lengths`.
+
+    An own column is a fixed one, set to zero outside the group's `rows`. If one is no combination
+    of the fixed columns, its coefficient is shared with other groups, and the answer is None.
+    """
+    own = (fixed * rows)[fixed[:, rows].any(axis=1)]
+    own = own[~orthonormalise(own[:, rows].copy(), np.empty((0, rows.sum()))).collinear]
+    shares, sizes = own @ problem.basis.T, np.linalg.norm(own, axis=1)
+    if (np.linalg.norm(own - shares @ problem.basis, axis=1) > _ROUNDING * sizes).any():
+        return None
+    weights = problem.inverse @ shares.T
+    weights[np.abs(weights) * lengths[:, None] < _ROUNDING * sizes] = 0.0
+    is_whole = np.isclose(weights, weights.round(), rtol=_WHOLE, atol=0)
+    return np.where(is_whole, weights.round(), weights)
 
 
 def _design_of(design: Design, blocks: Sequence[GroupBlock]) -> Design:
@@ -72,6 +100,7 @@ def _design_of(design: Design, blocks: Sequence[GroupBlock]) -> Design:
     part = design.take(np.flatnonzero(np.any([block.group.rows for block in blocks], axis=0)))
 
     def own(node: tree.Node) -> tree.Node | None:
+        """Resolve a choice by group that these rows all make alike; set other thetas to one."""
         if node.op == "pick" and np.ptp(codes := part.rows.leaves[node.args[0].key]) == 0:
             return tree.rewrite(node.args[1 + int(codes[0])], own)
         return tree.ONE if node.op == "param" and node.key not in names else None
@@ -98,8 +127,18 @@ def _joined_space(space: Space, places: list[list[int]], parts: list[Space]) -> 
     return replace(space, lower=lower, upper=upper, mirrors=mirrors)
 
 
+def _in_whole(places: list[list[int]], chosen: Iterable[Sequence[int]]) -> tuple[int, ...]:
+    """The indices of the thetas `chosen` in each group, given the `places` of its thetas."""
+    return tuple(own[k] for own, some in zip(places, chosen) for k in some)
+
+
 class GroupedProfile(Profile):
-    """`solve` gives the profile of one group's design, given the names of its parameters."""
+    """A profile that passes each request on to the profile of the groups that it involves.
+
+    `solve` gives the profile of one group's design, given the names of its parameters.
+    """
+
+    has_rough_ends = True
 
     def __init__(
         self,
@@ -119,11 +158,9 @@ class GroupedProfile(Profile):
         self._whole = design
         spaces = [group.design.space for group in self.groups]
         super().__init__(problem.within(_joined_space(design.space, places, spaces)))
-        pairs = list(zip(places, self.groups))
         self.is_proven = all(group.is_proven for group in self.groups)
-        self.flat = tuple(own[k] for own, group in pairs for k in group.flat)
-        self.at_infinity = tuple(own[k] for own, group in pairs for k in group.at_infinity)
-        self.has_rough_ends = True
+        self.flat = _in_whole(places, (group.flat for group in self.groups))
+        self.at_infinity = _in_whole(places, (group.at_infinity for group in self.groups))
         self._parts: dict[tuple[int, ...], Profile] = {}
         for number, group in enumerate(self.groups):
             group.usual_rise, self._parts[number,] = self.usual_rise, group
@@ -141,6 +178,7 @@ class GroupedProfile(Profile):
         return np.c_[np.pad(recoding, [(0, self.design.n_theta), (0, 0)]), thetas]
 
     def _submodel(self, numbers: tuple[int, ...]) -> Submodel:
+        """Some groups as a part of the whole model, with the others at their estimates."""
         others = (n for n in range(len(self.blocks)) if n not in numbers)
         rest = sum((self._matrix([n]) @ self.groups[n].params for n in others), 0 * self.params)
         return Submodel(self._part(numbers).design.mean, self._matrix(numbers), rest)
@@ -148,25 +186,27 @@ class GroupedProfile(Profile):
     def _part(self, numbers: tuple[int, ...]) -> Profile:
         """The profile of some groups together."""
         if numbers not in self._parts:
-            groups = [self.groups[number] for number in numbers]
-            design = _design_of(self._whole, [self.blocks[number] for number in numbers])
-            stops = np.cumsum([group.design.n_theta for group in groups])
-            places = [list(range(b - g.design.n_theta, b)) for b, g in zip(stops, groups)]
-            space = _joined_space(design.space, places, [group.design.space for group in groups])
-            theta = np.concatenate([group.theta for group in groups])
-            far = tuple(own[k] for own, g in zip(places, groups) for k in g.at_infinity)
-            seeds = _one_group_at_a_time(theta, places, groups, self.usual_rise)
-            minimum = Minimum(
-                LeastSquares(replace(design, space=space)), theta, seeds, at_infinity=far
-            )
-            self._parts[numbers] = RegionProfile(minimum)
-            self._parts[numbers].usual_rise = self.usual_rise
+            self._parts[numbers] = self._joint_profile(numbers)
         return self._parts[numbers]
 
+    def _joint_profile(self, numbers: tuple[int, ...]) -> RegionProfile:
+        groups = [self.groups[number] for number in numbers]
+        design = _design_of(self._whole, [self.blocks[number] for number in numbers])
+        stops = np.cumsum([group.design.n_theta for group in groups])
+        places = [list(range(b - g.design.n_theta, b)) for b, g in zip(stops, groups)]
+        space = _joined_space(design.space, places, [group.design.space for group in groups])
+        theta = np.concatenate([group.theta for group in groups])
+        far = _in_whole(places, (group.at_infinity for group in groups))
+        seeds = _one_group_at_a_time(theta, places, groups, self.usual_rise)
+        problem = LeastSquares(replace(design, space=space))
+        profile = RegionProfile(Minimum(problem, theta, seeds, at_infinity=far))
+        profile.usual_rise = self.usual_rise
+        return profile
+
     def _involved(self, estimands: Estimands) -> Array:
-        """For each target and group, whether the target depends on the group's parameters."""
-        # At the estimate alone, a coefficient of zero could hide a theta.
-        shifts = 0.01 * np.sin(np.outer([0, 1, 2], np.arange(1, len(self.params) + 1)))
+        """For each estimand and group, whether the estimand depends on the group's parameters."""
+        # Sines give irregular shifts with no random numbers; the first point is the estimate.
+        shifts = _SHIFT * np.sin(np.outer(np.arange(_PROBES), np.arange(1, len(self.params) + 1)))
         points = self.params + shifts * np.where(self.params == 0, 1.0, self.params)
         gradient = estimands.gradient(points[:, None], np.arange(estimands.size))
         gradient = np.where(np.isfinite(gradient), gradient, 1.0)
@@ -176,16 +216,17 @@ class GroupedProfile(Profile):
         )
         return np.column_stack([mask.any(axis=(0, 2)) for mask in depends])
 
-    def _reading(self, involved: Array) -> tuple[Profile, Submodel, float]:
-        """The profile to read from, its parameters, and the sum of squares of the other groups."""
+    def _reading(self, involved: Array) -> _Reading:
+        """Where to read an answer that involves the marked groups."""
         numbers = tuple(np.flatnonzero(involved).tolist()) or (0,)
         part = self._part(numbers)
-        return part, self._submodel(numbers), self.ssr - part.ssr
+        return _Reading(part, self._submodel(numbers), self.ssr - part.ssr)
 
-    def _by_groups(self, estimands: Estimands) -> Iterator[tuple[Array, Profile, Submodel, float]]:
+    def _by_groups(self, estimands: Estimands) -> Iterator[tuple[Array, _Reading]]:
+        """The estimands that involve the same groups, and where to read them."""
         patterns, inverse = np.unique(self._involved(estimands), axis=0, return_inverse=True)
         for number, pattern in enumerate(patterns):
-            yield np.flatnonzero(inverse.ravel() == number), *self._reading(pattern)
+            yield np.flatnonzero(inverse.ravel() == number), self._reading(pattern)
 
     def theta_set(self, index: int, level: float) -> list[Interval]:
         number = next(n for n, block in enumerate(self.blocks) if index in block.group.thetas)
@@ -193,12 +234,12 @@ class GroupedProfile(Profile):
         return group.theta_set(own, level - self.ssr + group.ssr)
 
     def target_set(self, estimands: Estimands, level: float) -> list[Interval]:
-        ((which, part, submodel, rest),) = self._by_groups(estimands)
+        which, (part, submodel, rest) = next(self._by_groups(estimands))
         return part.target_set(estimands.within(submodel, which), level - rest)
 
     def outer_ends(self, estimands: Estimands, levels: Array) -> Array:
         ends = np.empty((2, estimands.size))
-        for which, part, submodel, rest in self._by_groups(estimands):
+        for which, (part, submodel, rest) in self._by_groups(estimands):
             ends[:, which] = part.outer_ends(
                 estimands.within(submodel, which), levels[which] - rest
             )
@@ -236,6 +277,6 @@ def _one_group_at_a_time(
     found = [theta[None]]
     for own, group in zip(places, groups):
         thetas = group.fits_within(group.ssr + rise).theta
-        found.append(np.tile(theta, (min(len(thetas), 200), 1)))
-        found[-1][:, own] = thetas[evenly(len(thetas), 200)]
+        found.append(np.tile(theta, (min(len(thetas), _POINTS_PER_GROUP), 1)))
+        found[-1][:, own] = thetas[evenly(len(thetas), _POINTS_PER_GROUP)]
     return np.concatenate(found)
