@@ -16,6 +16,17 @@ from ..numerics.intervals import Interval
 from ..optimize.optimum import Optimum
 from ..optimize.scan import Scan
 
+# A fit is exact if its ssr is within this multiple of rounding noise. Its variance is then raised
+# to the second multiple, so that levels stay apart. `FittedModel` does the same.
+_EXACT_FIT, _VARIANCE_FLOOR = 100, 30
+# A few units in the last place; near zero, a little more than the step of `just_below`.
+_ROUNDING_ULPS, _ROUNDING_AT_ZERO = 8, 1e-149
+
+
+def rounding_width(t: Array) -> Array:
+    """The distance within which two thetas are the same place, or the two sides of a jump."""
+    return _ROUNDING_ULPS * np.spacing(np.abs(t)) + _ROUNDING_AT_ZERO
+
 
 class Profile(Optimum, ABC):
     """The sum of squares of a design, with the linear coefficients solved for.
@@ -43,11 +54,15 @@ class Profile(Optimum, ABC):
     def usual_rise(self) -> float:
         """How far the level of a 95% set lies above the minimum."""
         df = self.design.nobs - len(self.params)
-        floor = 30 * self.problem.noise if self.ssr <= 100 * self.problem.noise else 0.0
+        noise = self.problem.noise
+        floor = _VARIANCE_FLOOR * noise if self.ssr <= _EXACT_FIT * noise else 0.0
         return max(self.ssr / df, floor) * float(special.stdtrit(df, 0.975)) ** 2
 
     def excess(self, ssr: Array, level: float | Array) -> Array:
-        """Negative below `level`, and nearly straight in a parameter on either side."""
+        """The profile t over its critical value, less one: -1 at the minimum and 0 at `level`.
+
+        Unlike the ssr, it is nearly straight in a parameter, which suits root finders.
+        """
         return np.sqrt(np.maximum(ssr - self.ssr, 0) / (level - self.ssr)) - 1
 
     @abstractmethod
@@ -56,16 +71,16 @@ class Profile(Optimum, ABC):
 
     @abstractmethod
     def target_set(self, estimands: Estimands, level: float) -> list[Interval]:
-        """The set of a single target."""
+        """The set of a single estimand."""
 
     @abstractmethod
     def outer_ends(self, estimands: Estimands, levels: Array) -> Array:
-        """The least and greatest value in each affine target's set: shape ``(2, size)``."""
+        """The least and greatest value in each affine estimand's set: shape ``(2, size)``."""
 
     def rough_ends(
         self, estimands: Estimands, levels: Array, anchors: Sequence[tuple[Estimands, Array]]
     ) -> Array:
-        """Cheap ends that lie within `outer_ends`, and meet them at the targets in `anchors`."""
+        """Cheap ends that lie within `outer_ends`, and meet them at the estimands in `anchors`."""
         return self.outer_ends(estimands, levels)
 
     @abstractmethod
@@ -84,7 +99,10 @@ class Profile(Optimum, ABC):
     def closures(
         self, index: int, intervals: list[Interval], always: bool = False
     ) -> list[Interval]:
-        """Move ends within rounding of a jump, or `always` of any data point, onto it."""
+        """The closed intervals: an end within rounding of a knot is moved onto it.
+
+        This is done only for a theta at which the fit jumps, unless `always`.
+        """
         space = self.design.space
         if not (always or space.jumps[index]) or index not in space.axes:
             return intervals
@@ -93,6 +111,6 @@ class Profile(Optimum, ABC):
         def snap(end: float) -> float:
             near = knots[max(0, np.searchsorted(knots, end) - 1) :][:2]
             knot = near[np.abs(near - end).argmin()]
-            return float(knot) if abs(knot - end) <= 8 * np.spacing(abs(knot)) + 1e-149 else end
+            return float(knot) if abs(knot - end) <= rounding_width(knot) else end
 
         return [part._replace(lower=snap(part.lower), upper=snap(part.upper)) for part in intervals]

@@ -1,6 +1,24 @@
-"""Find the end of a target's set by walking outwards on its profile."""
+"""Find an end of an estimand's set by bracketing a root of its profile.
+
+This is for estimands that are not linear in beta, such as a ratio of coefficients. The profile is
+the least ssr with the estimand held at a value. `Profile.excess` rescales it to be -1 at the
+estimate and 0 at the level, so an end of the set is a root. From a value inside the set:
+
+1. Step outwards, by secant extrapolation, until the excess is positive. That brackets a root.
+2. Shrink the bracket by regula falsi, with the Illinois modification.
+3. Confirm the root by a global constrained fit, since steps 1 and 2 use quick local ones. If that
+   finds a better fit, the value is inside the set after all: go back to step 1.
+
+If the profile levels off below the level, the end is infinite. In a linear model the excess is a
+straight line, and the first step, the half-width of Wald's interval, lands on the root.
+
+SciPy's root finders need a fixed function. Here each evaluation is an upper bound that depends on
+where the fit started, so a point that was outside may prove to be inside.
+"""
 
 from __future__ import annotations
+
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,169 +28,256 @@ from ..numerics.intervals import BOUND, CROSSING, UNBOUNDED, Interval, merge
 from ..numerics.linalg import dot
 from .base import Profile
 
-_CLOSE = 1e-8
-# An end is unbounded if the profile has levelled off this many first steps from the start.
-_FAR = 1e6
+# The two tasks of a search: the lower and the upper end of the same estimand.
+_DIRECTIONS, _BOTH_ENDS = np.array([-1.0, 1.0]), np.zeros(2, dtype=int)
+# The unit of distance is Wald's half-width. These shares of the estimand's size replace it where
+# it does not exist, and cap it where the estimate runs off to infinity.
+_UNIT_IF_UNKNOWN, _UNIT_AT_INFINITY = 0.25, 0.5
+
+# An excess this small is a root. The global fit confirms it unless it is lower by a wider margin.
+_ROOT_TOLERANCE = 1e-8
+_CONFIRMING_MARGIN = 100 * _ROOT_TOLERANCE
+# A bracket is closed once its width is within these shares of its distance from the start, of the
+# unit of distance, and of the estimand's value.
+_WIDTH_BY_DISTANCE, _WIDTH_BY_UNIT, _WIDTH_BY_VALUE = 1e-10, 1e-13, 4 * EPS
+# A closed bracket whose inner excess is this close to zero holds a root, whatever lies outside.
+_NEARLY_ROOT = 1e-3
+
+# Stepping outwards. The first step is at least this many units, even from next to the level.
+_LEAST_FIRST_STEP = 0.05
+# A later step is at most a multiple of the distance so far. The multiple starts small, so as not
+# to leap over a gap in the set, and grows, so as to reach a far end in few steps.
+_FIRST_GROWTH, _GROWTH_RATE, _MOST_GROWTH = 2.0, 1.3, 30.0
+# Shrinking. Bisect where the outer excess is too large to interpolate, or one end keeps moving.
+_STEEP_EXCESS, _LONGEST_STREAK = 20, 6
+# After this many points inside in a row the outer one is fitted again, from a nearer start.
+_RETRY_EVERY = 3
+
+# Distances, in units, beyond which an end is infinite: if the constrained fit breaks down there,
+# if the profile has levelled off, and in any case, before the arithmetic overflows.
+_FAR_IF_FAILING, _FAR_IF_LEVEL, _FARTHEST = 1e3, 1e6, 1e200
+# The profile has levelled off if doubling the distance closes less than this share of the gap to
+# the level, give or take the error of a fit.
+_LEVEL_SLOPE, _FIT_ERROR = 1e-5, 1e-9
+# An end of an estimand's range that is within this share of the start is taken to be zero.
+_ZERO_END = 1e-8
+# Safeguards: fits for one end, and separate intervals of one set.
+_MOST_FITS, _MOST_INTERVALS = 400, 12
+# Starts lie just inside the level: this share of the way along an axis, and its square in ssr.
+_AXIS_SHARE, _RISE_SHARE = 0.999, 0.998
+
+
+class _Starts(NamedTuple):
+    """Values of an estimand that are in its set, each with a fit that shows it."""
+
+    values: Array
+    ssr: Array
+    params: Array
+
+    def pick(self, rows: Array) -> _Starts:
+        return _Starts(self.values[rows], self.ssr[rows], self.params[rows])
+
+
+class _Point(NamedTuple):
+    """A distance from the start, towards the end that is sought, and the excess there."""
+
+    distance: float
+    excess: float
 
 
 class _Bracket:
-    """One end. `inside` and `outside` are distances from the start, in the walk's direction."""
+    """The search for one end. The caller fits at `next_distance`, and reports to `update`.
 
-    def __init__(self, excess: float, params: Array, stride: float, room: float) -> None:
-        self.inside, self.f_in, self.params = 0.0, excess, params
-        self.outside, self.f_out = np.inf, np.inf
-        self.previous: tuple[float, float] | None = None
-        self.stride, self.room, self.growth = stride, room, 2.0
+    Attributes
+    ----------
+    inside, outside, previous
+        The farthest point in the set, the nearest beyond it (at infinity until a root is
+        bracketed), and the point that was `inside` before.
+    params
+        The fit at `inside`, from which the next fit starts.
+    unit, room
+        The expected distance from the estimate to the end, and the distance to a bound.
+    streak
+        How many points in a row fell inside or, if negative, outside.
+    status
+        None until the end is found.
+    """
+
+    def __init__(self, excess: float, params: Array, unit: float, room: float) -> None:
+        self.inside, self.outside = _Point(0.0, excess), _Point(np.inf, np.inf)
+        self.previous: _Point | None = None
+        self.params, self.unit, self.room, self.growth = params, unit, room, _FIRST_GROWTH
         self.streak, self.is_confirming, self.is_retrying = 0, False, False
         self.status: str | None = BOUND if room <= 0 else None
 
-    def propose(self) -> float:
-        if self.is_confirming or self.is_retrying:
-            return self.outside
-        if np.isinf(self.outside):
-            ahead = self.stride * max(-self.f_in, 0.05)
-            if self.previous is not None:
-                slope = (self.f_in - self.previous[1]) / (self.inside - self.previous[0])
-                ahead = min(-self.f_in / slope if slope > 0 else np.inf, self.growth * self.inside)
-                self.growth = min(1.3 * self.growth, 30.0)
-            return min(self.inside + ahead, self.room)
-        share = self.f_in / (self.f_in - self.f_out * 0.5 ** max(self.streak - 1, 0))
-        if self.streak < -1:
-            share = self.f_in / (self.f_in - self.f_out * 2.0 ** (-self.streak - 1))
-        if not 0 < share < 1 or self.f_out > 20 or abs(self.streak) > 6:
-            share = 0.5
-        return self.inside + share * (self.outside - self.inside)
+    @property
+    def is_bracketed(self) -> bool:
+        return bool(np.isfinite(self.outside.distance))
 
-    def learn(self, distance: float, excess: float, params: Array, resolution: float) -> None:
-        confirmed, retried = self.is_confirming, self.is_retrying
+    def next_distance(self) -> float:
+        if self.is_confirming or self.is_retrying:
+            return self.outside.distance
+        return self._interpolate() if self.is_bracketed else self._step_outwards()
+
+    def _step_outwards(self) -> float:
+        distance, excess = self.inside
+        step = self.unit * max(-excess, _LEAST_FIRST_STEP)
+        if self.previous is not None:
+            slope = (excess - self.previous.excess) / (distance - self.previous.distance)
+            step = min(-excess / slope if slope > 0 else np.inf, self.growth * distance)
+            self.growth = min(_GROWTH_RATE * self.growth, _MOST_GROWTH)
+        return min(distance + step, self.room)
+
+    def _interpolate(self) -> float:
+        inside, outside = self.inside, self.outside
+        # The Illinois rule: each time that the same end moves again, the other's weight is halved.
+        halvings = max(abs(self.streak) - 1, 0)
+        weight = (0.5 if self.streak > 0 else 2.0) ** halvings
+        share = inside.excess / (inside.excess - outside.excess * weight)
+        if (
+            not 0 < share < 1
+            or outside.excess > _STEEP_EXCESS
+            or abs(self.streak) > _LONGEST_STREAK
+        ):
+            share = 0.5
+        return inside.distance + share * (outside.distance - inside.distance)
+
+    def update(self, point: _Point, params: Array, resolution: float) -> None:
+        """Take in a fit. Distances within `resolution` cannot be told apart."""
+        was_confirming, was_retrying = self.is_confirming, self.is_retrying
         self.is_confirming = self.is_retrying = False
-        if confirmed and excess > -100 * _CLOSE:
-            self._stop()
-        elif abs(excess) <= _CLOSE:
-            self.inside = self.outside = distance
-            self.f_in, self.f_out, self.params, self.is_confirming = excess, excess, params, True
-        elif excess < 0:
-            self.previous = (self.inside, self.f_in) if distance > self.inside else None
-            self.inside, self.f_in, self.params = distance, excess, params
-            self.streak = max(self.streak, 0) + 1
-            if confirmed or retried:
-                self.outside, self.streak, self.growth = np.inf, 0, 1.0
-            self._check_for_no_end()
-            # The point outside may only have been reached from too far away.
-            self.is_retrying = self.streak % 3 == 0 and np.isfinite(self.outside)
+        if was_confirming and point.excess > -_CONFIRMING_MARGIN:
+            self.status = self._status_when_closed()
+        elif abs(point.excess) <= _ROOT_TOLERANCE:
+            self.inside = self.outside = point
+            self.params, self.is_confirming = params, True
+        elif point.excess < 0:
+            self._move_inside(point, params, was_outside=was_confirming or was_retrying)
         else:
-            self.outside, self.f_out = distance, excess
-            self.streak = self.streak if retried else min(self.streak, 0) - 1
-        if self.status is None and self.outside - self.inside <= 1e-10 * self.inside + resolution:
+            self.outside = point
+            self.streak = self.streak if was_retrying else min(self.streak, 0) - 1
+        width = self.outside.distance - self.inside.distance
+        if self.status is None and width <= _WIDTH_BY_DISTANCE * self.inside.distance + resolution:
             self.is_confirming = True
 
-    def _check_for_no_end(self) -> None:
-        if self.inside >= self.room:
+    def _move_inside(self, point: _Point, params: Array, was_outside: bool) -> None:
+        self.previous = self.inside if point.distance > self.inside.distance else None
+        self.inside, self.params = point, params
+        self.streak = max(self.streak, 0) + 1
+        if was_outside:  # the bracket held no root: step outwards again, with care
+            self.outside, self.streak, self.growth = self.outside._replace(distance=np.inf), 0, 1.0
+        if point.distance >= self.room:
             self.status = BOUND
-        elif self.inside > 1e200 * self.stride or self._has_levelled_off(_FAR):
+        elif point.distance > _FARTHEST * self.unit or self._has_levelled_off():
             self.status = UNBOUNDED
+        self.is_retrying = self.streak % _RETRY_EVERY == 0 and self.is_bracketed
 
-    def _has_levelled_off(self, distance: float) -> bool:
-        if self.previous is None or self.inside < distance * self.stride:
+    def _has_levelled_off(self) -> bool:
+        distance, excess = self.inside
+        if self.previous is None or distance < _FAR_IF_LEVEL * self.unit:
             return False
-        doublings = np.log2(self.inside / max(self.previous[0], 1e-300))
-        return bool(self.f_in - self.previous[1] <= -1e-5 * self.f_in * doublings + 1e-9)
+        doublings = np.log2(distance / max(self.previous.distance, 1e-300))
+        gain = excess - self.previous.excess
+        return bool(gain <= -_LEVEL_SLOPE * excess * doublings + _FIT_ERROR)
 
-    def _stop(self) -> None:
-        if np.isfinite(self.f_out) and self.inside < 1e3 * self.stride or self.f_in > -1e-3:
-            self.status = CROSSING
-        else:  # the profile stops below the level: the target's range ends, or the arithmetic's
-            self.status = UNBOUNDED if self.inside >= 1e3 * self.stride else BOUND
+    def _status_when_closed(self) -> str:
+        if self.inside.excess > -_NEARLY_ROOT:
+            return CROSSING
+        # The profile stops short of the level: the arithmetic fails, it jumps, or the range ends.
+        if self.inside.distance >= _FAR_IF_FAILING * self.unit:
+            return UNBOUNDED
+        return CROSSING if np.isfinite(self.outside.excess) else BOUND
+
+    def result(self) -> tuple[float, str]:
+        """The distance to the end and its status; the best guess if the search is unfinished."""
+        status = self.status or (CROSSING if self.is_bracketed else UNBOUNDED)
+        return (np.inf if status == UNBOUNDED else self.inside.distance), status
 
 
-def bracket_ends(
-    profile: Profile,
-    estimands: Estimands,
-    which: Array,
-    directions: Array,
-    levels: Array,
-    start: tuple[Array, Array, Array],
-) -> tuple[Array, list[str]]:
-    """The end of each task's set and its status.
-
-    `start` holds, for each task, a value in the set, its sum of squares and its parameters.
-    """
-    origin, ssr, params = start
-    gradient = np.nan_to_num(estimands.gradient(profile.params, which))
+def _unit(profile: Profile, estimands: Estimands, level: float, origin: float) -> float:
+    """The half-width of Wald's interval or, where that fails, a share of the estimand's size."""
+    gradient = np.nan_to_num(estimands.gradient(profile.params, _BOTH_ENDS))
     spread = gradient @ profile.tangent.root
-    stride = np.sqrt((dot(spread, spread) + estimands.noise[which]) * (levels - profile.ssr))
-    size = np.abs(origin) + dot(np.abs(gradient), np.abs(profile.params))
-    doubtful = ~(stride > 0) | profile.tangent.is_undetermined(gradient)
-    stride = np.where(doubtful, np.where(size > 0, size / 4, 1.0), stride)
-    if profile.at_infinity:
-        stride = np.where(size > 0, np.minimum(stride, size / 2), stride)
-    room, space = np.full(len(origin), np.inf), profile.design.space
-    for task in np.flatnonzero(estimands.parameter[which] >= 0):
-        limit = (space.upper if directions[task] > 0 else space.lower)[
-            estimands.parameter[which[task]]
-        ]
-        room[task] = abs(limit - origin[task])
+    half_width = np.sqrt((dot(spread, spread)[0] + estimands.noise[0]) * (level - profile.ssr))
+    size = abs(origin) + dot(np.abs(gradient), np.abs(profile.params))[0]
+    if not half_width > 0 or profile.tangent.is_undetermined(gradient)[0]:
+        return size * _UNIT_IF_UNKNOWN if size > 0 else 1.0
+    if profile.at_infinity and size > 0:
+        return min(half_width, size * _UNIT_AT_INFINITY)
+    return half_width
 
-    brackets = list(map(_Bracket, profile.excess(ssr, levels), params, stride, room))
-    for _ in range(400):
-        for thorough in (False, True):
-            tasks = np.flatnonzero(
-                [w.status is None and w.is_confirming == thorough for w in brackets]
-            )
-            if len(tasks):
-                break
-        else:
+
+def _limits(profile: Profile, estimands: Estimands) -> Array:
+    """The estimand's bounds if it is a theta; otherwise the whole line."""
+    space, index = profile.design.space, estimands.parameter[0]
+    return np.array([space.lower[index], space.upper[index]] if index >= 0 else [-np.inf, np.inf])
+
+
+def _waiting(brackets: list[_Bracket]) -> tuple[Array, bool]:
+    """The brackets to fit next, and whether globally. Global fits wait, to be made together."""
+    unfinished = np.array([bracket.status is None for bracket in brackets])
+    local = unfinished & ~np.array([bracket.is_confirming for bracket in brackets])
+    return np.flatnonzero(local if local.any() else unfinished), not local.any()
+
+
+def _interval_around(
+    profile: Profile, estimands: Estimands, level: float, start: _Starts
+) -> Interval:
+    """The part of the set that holds one start. Its two ends are sought in the same batch."""
+    origin, limits = start.values[0], _limits(profile, estimands)
+    unit, excess = _unit(profile, estimands, level, origin), profile.excess(start.ssr, level)[0]
+    brackets = [_Bracket(excess, start.params[0], unit, room) for room in np.abs(limits - origin)]
+    for _ in range(_MOST_FITS):
+        tasks, thorough = _waiting(brackets)
+        if not len(tasks):
             break
-        distances = np.array([brackets[task].propose() for task in tasks])
-        values = origin[tasks] + directions[tasks] * distances
-        for i, k in enumerate(estimands.parameter[which[tasks]]):
-            values[i] = np.clip(values[i], space.lower[k], space.upper[k]) if k >= 0 else values[i]
+        distances = np.array([brackets[task].next_distance() for task in tasks])
+        values = np.clip(origin + _DIRECTIONS[tasks] * distances, limits[0], limits[1])
         near = np.array([brackets[task].params for task in tasks])
-        constraints = Constraints(estimands, which[tasks, None], values[:, None])
-        found, there = profile.constrained(constraints, near, thorough)
-        excess = profile.excess(found, levels[tasks])
-        for i, task in enumerate(tasks):
-            resolution = 1e-13 * stride[task] + 4 * EPS * abs(values[i])
-            brackets[task].learn(distances[i], excess[i], there[i], resolution)
-    status = [w.status or (UNBOUNDED if np.isinf(w.outside) else CROSSING) for w in brackets]
-    reached = [np.inf if s == UNBOUNDED else w.inside for w, s in zip(brackets, status)]
-    ends = origin + directions * np.array(reached)
-    # A walk only closes in on the end of a target's range, which is most often zero.
-    is_zero = np.equal(status, BOUND) & (np.abs(ends) < 1e-8 * np.abs(origin))
-    return np.where(is_zero & (estimands.parameter[which] < 0), 0.0, ends), status
+        constraints = Constraints(estimands, _BOTH_ENDS[tasks, None], values[:, None])
+        ssr, params = profile.constrained(constraints, near, thorough)
+        points = map(_Point, distances, profile.excess(ssr, level))
+        resolutions = _WIDTH_BY_UNIT * unit + _WIDTH_BY_VALUE * np.abs(values)
+        for task, point, there, resolution in zip(tasks, points, params, resolutions):
+            brackets[task].update(point, there, resolution)
+    reached, status = zip(*(bracket.result() for bracket in brackets))
+    ends = origin + _DIRECTIONS * np.array(reached)
+    if estimands.parameter[0] < 0:
+        # Bracketing only closes in on the end of a range, which is most often zero.
+        ends[np.equal(status, BOUND) & (np.abs(ends) < _ZERO_END * abs(origin))] = 0.0
+    return Interval(float(ends[0]), float(ends[1]), *status)
+
+
+def _known_values(profile: Profile, estimands: Estimands, level: float) -> _Starts:
+    """The estimate, fits over the region, and the ends of the axes of their ellipsoids of beta."""
+    fits = profile.fits_within(level)
+    axes = _AXIS_SHARE * np.sqrt(level - fits.ssr)[:, None, None] * fits.root.swapaxes(1, 2)
+    if estimands.is_affine:  # only the direction in which the estimand changes most is needed
+        gradient = estimands.gradient(fits.params, FIRST)[:, : estimands.n_linear]
+        along = (axes @ gradient[..., None])[..., 0]
+        axes = (along / np.sqrt(dot(along, along))[:, None])[:, None] @ axes
+    moves = np.nan_to_num(np.concatenate([axes, -axes], axis=1))
+    moved = np.repeat(fits.params, moves.shape[1], axis=0)
+    moved[:, : estimands.n_linear] += moves.reshape(len(moved), estimands.n_linear)
+    moved_ssr = np.repeat((1 - _RISE_SHARE) * fits.ssr + _RISE_SHARE * level, moves.shape[1])
+    params = np.r_[profile.params[None], fits.params, moved]
+    return _Starts(estimands.value(params, FIRST), np.r_[profile.ssr, fits.ssr, moved_ssr], params)
 
 
 def bracketed_set(profile: Profile, estimands: Estimands, level: float) -> list[Interval]:
-    """A single target's set: walks from the estimate, and from any other value known to fit."""
-    fits = profile.fits_within(level)
-    # Each fit, and the ends of the axes of its ellipsoid of coefficients.
-    reach = 0.999 * np.sqrt(level - fits.ssr)[:, None, None] * fits.root.swapaxes(1, 2)
-    if estimands.is_affine:
-        gradient = estimands.gradient(fits.params, FIRST)[:, : estimands.n_linear]
-        along = (reach @ gradient[..., None])[..., 0]
-        reach = (along / np.sqrt(dot(along, along))[:, None])[:, None] @ reach
-    moves = np.nan_to_num(np.concatenate([reach, -reach], axis=1))
-    seeds = np.repeat(fits.params, moves.shape[1], axis=0)
-    seeds[:, : estimands.n_linear] += moves.reshape(len(seeds), estimands.n_linear)
-    seeds = np.r_[profile.params[None], fits.params, seeds]
-    ssr = np.r_[profile.ssr, fits.ssr, np.repeat(0.002 * fits.ssr + 0.998 * level, moves.shape[1])]
-    values = estimands.value(seeds, FIRST)
+    """A single estimand's set, which may be in pieces.
 
-    found: list[Interval] = []
-    waiting = np.isfinite(values)
-    for _ in range(12):
-        if not waiting.any():
+    The ends are bracketed from the estimate, and then from the best-fitting known value that no
+    interval holds yet.
+    """
+    known, found = _known_values(profile, estimands, level), []
+    uncovered = np.isfinite(known.values)
+    for _ in range(_MOST_INTERVALS):
+        if not uncovered.any():
             break
-        seed = np.where(waiting, ssr, np.inf).argmin().repeat(2)
-        ends, status = bracket_ends(
-            profile,
-            estimands,
-            np.zeros(2, dtype=int),
-            np.array([-1.0, 1.0]),
-            np.full(2, level),
-            (values[seed], ssr[seed], seeds[seed]),
-        )
-        found.append(Interval(float(ends[0]), float(ends[1]), *status))
-        waiting &= (values < ends[0]) | (values > ends[1])
-        waiting[seed] = False
+        best = np.where(uncovered, known.ssr, np.inf).argmin(axis=0, keepdims=True)
+        interval = _interval_around(profile, estimands, level, known.pick(best))
+        found.append(interval)
+        uncovered &= (known.values < interval.lower) | (known.values > interval.upper)
+        uncovered[best] = False
     return merge(found)

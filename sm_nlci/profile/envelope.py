@@ -1,4 +1,23 @@
-"""The union, over an interval of theta, of an affine target's intervals at each theta."""
+"""The set of an estimand that is linear in beta, as the envelope of its intervals at each theta.
+
+At a fixed theta the model is linear, and the values of ``l'beta`` that fit within a level are::
+
+    l'beta(theta) +- sqrt(a(theta) * (level - ssr(theta))),    a = l' inv(X'X) l
+
+The estimand's set is the union of these intervals over the set of theta. On one piece of that set
+they move continuously, so only the least and the greatest end are needed. These are found on a
+grid and refined. Three cases need more: at a pole, where the columns are singular inside the
+piece, it is split; at an open end the limit is extrapolated; and with a step the intervals jump.
+
+For ``y ~ x + hinge(x, theta)`` on the data "renal_a", the 95% interval for the first slope is
+4.879 to 10.021 at the estimate of theta. Over theta from 3.502 to 4.803 it widens to 4.465 to
+11.488.
+
+References
+----------
+Davies, Withers and Nadarajah (2011). Confidence intervals in a regression with both linear and
+non-linear terms. Electronic Journal of Statistics 5, 603-618. Theorem 2.2, equations 3 and 4.
+"""
 
 from __future__ import annotations
 
@@ -13,51 +32,112 @@ from ..inner.estimands import Estimands
 from ..numerics.arrays import Array, just_below
 from ..numerics.intervals import BOUND, CROSSING, UNBOUNDED, Interval, merge
 from ..numerics.maxima import refine_maxima
+from .base import rounding_width
 
-_SIGNS = np.array([-1.0, 1.0])[:, None]
+FitsAt = Callable[[Array], LinearFits]
+
+# Distances from a singular theta, in cells. A constant ratio lets the limit be extrapolated.
 PROBES = np.array([1e-4, 1e-3, 1e-2])
+# A piece's end is a computed root, so its ssr may pass the level by this share of the rise.
+_LEVEL_SLACK = 1e-6
+# An extreme that refinement carries this many times further out than the grid did is a pole.
+_POLE_GROWTH = 300
+# A piece is split at poles to this depth; beyond it, the gaps between their branches are filled.
+_MOST_SPLITS = 3
+# Around a pole a cell counts as no less than this share of |theta|, so that the probes stay clear
+# of rounding. Grid points within 1 / `_POLE_CLEARANCE` cells give way to the probes.
+_LEAST_CELL, _POLE_CLEARANCE = 1e-3, 50
+# Shares of an estimand's typical size: the accuracy of an extreme, a difference that counts as
+# none, the least slope at a bound, and a half-width that counts as zero.
+_ACCURACY, _NEGLIGIBLE, _LEAST_SLOPE, _NO_WIDTH = 1e-8, 1e-10, 1e-12, 1e-6
+# The probes diverge if their last step is nearly as long as the one before (a logarithm's steps
+# are equal), and is too large a share of the typical size to be rounding.
+_DIVERGING_RATIO, _DIVERGING_STEP = 0.95, 1e-5
+# An extrapolated limit below this share of the last step cannot be told from zero.
+_ZERO_LIMIT = 1e-3
+# Intervals that are apart by this share of their values are joined: the gap is rounding.
+_MERGE_SLACK = 1e-9
 
 
 @dataclass(frozen=True)
 class Piece:
     """A connected part of a level set, with a grid over it.
 
-    An end is `open` if it is infinite or the columns are singular there. The three grid points
-    nearest to it then close in on it geometrically. `common` holds the columns, if any, that the
-    roots of the fits leave out.
+    An end is open if it is infinite or the columns are singular there. The three grid points
+    nearest to it, the probes, then close in on it geometrically. `common` holds the columns, if
+    any, that the roots of the fits leave out.
     """
 
     interval: Interval
     grid: Array
-    open: tuple[bool, bool]
-    fits_at: Callable[[Array], LinearFits]
+    is_open: tuple[bool, bool]
+    fits_at: FitsAt
     common: Array | None = None
 
     def split(self, pole: float) -> list[Piece]:
-        near = np.abs(self.grid - pole)
-        spacing = max(np.sort(near)[min(2, len(near) - 1)], 1e-3 * abs(pole))
-        below, above = (
-            self.grid[self.grid < pole - spacing / 50],
-            self.grid[self.grid > pole + spacing / 50],
-        )
+        """The parts on either side of a pole, each open towards it."""
+        distances = np.sort(np.abs(self.grid - pole))
+        cell = max(distances[:3][-1], _LEAST_CELL * abs(pole))
+        below = self.grid[self.grid < pole - cell / _POLE_CLEARANCE]
+        above = self.grid[self.grid > pole + cell / _POLE_CLEARANCE]
+        left, right = np.r_[below, pole - cell * PROBES[::-1]], np.r_[pole + cell * PROBES, above]
         halves = [
-            replace(
-                self, grid=np.r_[below, pole - spacing * PROBES[::-1]], open=(self.open[0], True)
-            ),
-            replace(self, grid=np.r_[pole + spacing * PROBES, above], open=(True, self.open[1])),
+            replace(self, grid=left, is_open=(self.is_open[0], True)),
+            replace(self, grid=right, is_open=(True, self.is_open[1])),
         ]
         return [half for half, rest in zip(halves, (below, above)) if len(rest)]
 
 
 class PieceEnds(NamedTuple):
-    """Arrays of shape ``(2, targets)``, lower ends first. `poles` is NaN where there is none."""
+    """Arrays of shape ``(2, estimands)``, lower ends first. `poles` is NaN where there is none."""
 
     values: Array
     at_bound: Array
     poles: Array
 
 
-def reach(
+class _Heights(NamedTuple):
+    """The ends of the intervals on a grid, turned so that every extreme is a maximum.
+
+    The rows are minus each estimand's lower end, and then each one's upper end.
+
+    Attributes
+    ----------
+    values : (rows, grid)
+    half : (estimands, grid)
+        The half-widths.
+    middle : (rows,)
+        The centre at the best fit, with the row's sign.
+    typical : (rows,)
+        The median distance of the values from `middle`: the scale for tolerances.
+    """
+
+    values: Array
+    half: Array
+    middle: Array
+    typical: Array
+
+    @classmethod
+    def of(cls, fits: LinearFits, centre: Array, half: Array) -> _Heights:
+        centre, half = np.broadcast_arrays(centre, half)
+        values = np.r_[half - centre, half + centre]
+        best = np.argmin(fits.regular_ssr)
+        middle = np.r_[-centre[:, best], centre[:, best]]
+        distances = np.sort(np.abs(values - middle[:, None]), axis=1)
+        median = np.isfinite(distances).sum(axis=1) // 2
+        return cls(values, half, middle, distances[np.arange(len(values)), median])
+
+    def peaks(self) -> tuple[Array, Array]:
+        """Each row's greatest value, and the size of the intervals within two points of it."""
+        values, rows = self.values, np.arange(len(self.values))
+        highest = np.where(np.isnan(values), -np.inf, values).argmax(axis=1)
+        peak = values[rows, highest]
+        around = np.clip(highest + np.arange(-2, 3)[:, None], 0, values.shape[1] - 1)
+        sizes = self.half[rows % len(self.half), around] + peak - values[rows, around]
+        return peak, np.fmax.reduce(sizes)
+
+
+def intervals_at(
     fits: LinearFits,
     estimands: Estimands,
     which: Array,
@@ -65,16 +145,21 @@ def reach(
     least: float,
     common: Array | None = None,
 ) -> tuple[Array, Array]:
-    """Centre and half-width of each target's interval at each fit; NaN above the level."""
+    """Centre and half-width of each estimand's interval at each fit; NaN above the level.
+
+    `least` is the minimum of the ssr.
+    """
     centre, error = estimands.moments(fits, which, common)
     room = levels - fits.ssr
-    room = np.where(room > -1e-6 * (levels - least), np.maximum(room, 0), np.nan)
+    room = np.where(room > -_LEVEL_SLACK * (levels - least), np.maximum(room, 0), np.nan)
     return centre, error * np.sqrt(room)
 
 
 def with_kinks(piece: Piece, kinks: Array, jumps: bool) -> Array:
-    grid = piece.grid
-    low, high = grid[2 if piece.open[0] else 0], grid[-3 if piece.open[1] else -1]
+    """The piece's grid with the estimands' own kinks, except among the probes of an open end."""
+    grid, last_probe = piece.grid, len(PROBES) - 1
+    low = grid[last_probe if piece.is_open[0] else 0]
+    high = grid[-1 - last_probe if piece.is_open[1] else -1]
     kinks = np.r_[kinks, just_below(kinks)] if jumps else kinks
     kinks = kinks[(kinks > low) & (kinks < high)]
     return np.union1d(grid, kinks) if len(kinks) else grid
@@ -83,69 +168,79 @@ def with_kinks(piece: Piece, kinks: Array, jumps: bool) -> Array:
 def piece_ends(
     piece: Piece, grid: Array, estimands: Estimands, which: Array, levels: Array, least: float
 ) -> PieceEnds:
-    """The extremes of the targets over one piece. `least` is the minimum sum of squares."""
+    """The extremes of the estimands over one piece. `least` is the minimum of the ssr."""
     count = len(which)
-    fits = piece.fits_at(grid)
-    centre, half = reach(fits, estimands, which[:, None], levels[:, None], least, piece.common)
-    centre, half = np.broadcast_arrays(centre, half)
-    heights = np.r_[half - centre, half + centre]  # both ends as maxima
-    # The size of the interval at the best fit, or for a function of theta alone its spread.
-    best = np.argmin(fits.regular_ssr)
-    middle = np.r_[-centre[:, best], centre[:, best]]
-    typical = np.sort(np.abs(heights - middle[:, None]), axis=1)
-    typical = typical[np.arange(2 * count), np.isfinite(typical).sum(axis=1) // 2 % len(grid)]
+
+    def intervals(fits: LinearFits, chosen: Array) -> tuple[Array, Array]:
+        return intervals_at(fits, estimands, which[chosen], levels[chosen], least, piece.common)
 
     def height(t: Array, rows: Array) -> Array:
-        local = piece.fits_at(t.ravel()).shaped(t.shape)
-        chosen = rows[:, None] % count
-        centre, half = reach(local, estimands, which[chosen], levels[chosen], least, piece.common)
+        centre, half = intervals(piece.fits_at(t.ravel()).shaped(t.shape), rows[:, None] % count)
         return half + np.where(rows[:, None] < count, -centre, centre)
 
-    rows, highest = (
-        np.arange(2 * count),
-        np.where(np.isnan(heights), -np.inf, heights).argmax(axis=1),
-    )
-    on_grid = heights[rows, highest]
+    fits = piece.fits_at(grid)
+    heights = _Heights.of(fits, *intervals(fits, np.arange(count)[:, None]))
+    middle, typical = heights.middle, heights.typical
     # Near a pole the typical size is huge, so accuracy is also set by the size at the extreme.
-    around = np.clip(highest + np.arange(-2, 3)[:, None], 0, len(grid) - 1)
-    local = np.fmax.reduce(half[rows % count, around] + on_grid - heights[rows, around])
-    place, top = refine_maxima(height, grid, heights, 1e-8 * np.fmin(typical, local))
-    is_pole = (top - middle > 300 * np.maximum(on_grid - middle, typical)) & (typical > 0)
-    top = np.where(is_pole, np.inf, top)
+    peak, local = heights.peaks()
+    place, top = refine_maxima(height, grid, heights.values, _ACCURACY * np.fmin(typical, local))
+    is_pole = (top - middle > _POLE_GROWTH * np.maximum(peak - middle, typical)) & (typical > 0)
+    top, at_bound = _with_ends_of_piece(piece, heights, np.where(is_pole, np.inf, top))
+    return PieceEnds(
+        np.array([-top[:count], top[count:]]),
+        at_bound.reshape(2, -1),
+        np.where(is_pole, place, np.nan).reshape(2, -1),
+    )
 
-    at_bound = np.zeros(2 * count, dtype=bool)
-    for side, status in enumerate(piece.interval[2:]):
-        inward = heights[:, ::-1] if side else heights
-        if piece.open[side]:
-            near, far = inward[:, 0] - inward[:, 1], inward[:, 1] - inward[:, 2]
-            rising = (near > 1e-10 * typical) & (far > 0)
-            diverges = rising & (near >= 0.95 * far) & (near > 1e-5 * typical)
-            rising &= (near < 0.95 * far) | diverges
-            limit = np.where(diverges, np.inf, inward[:, 0] + near**2 / (far - near))  # Aitken
-            limit = np.where(np.abs(limit) < 1e-3 * near, 0.0, limit)
-            reached = rising & (limit > top)
-            top = np.where(reached, limit, top)
-            narrow = np.tile(half[:, -side] <= 1e-6 * typical[:count], 2)
-            at_bound = np.where(reached, (status == BOUND) | narrow, at_bound)
-        elif status == BOUND and len(grid) > 1:
-            falls = inward[:, 0] - inward[:, 1] > 1e-12 * typical
-            at_bound |= falls & (inward[:, 0] >= top - 1e-10 * typical)
-    poles = np.where(is_pole, place, np.nan)
-    return PieceEnds(_SIGNS * top.reshape(2, -1), at_bound.reshape(2, -1), poles.reshape(2, -1))
+
+def _with_ends_of_piece(piece: Piece, heights: _Heights, top: Array) -> tuple[Array, Array]:
+    """The maxima `top`, raised to any limit at an open end, and whether a bound cuts each off."""
+    at_bound, typical = np.zeros(len(top), dtype=bool), heights.typical
+    for side, status in enumerate((piece.interval.lower_status, piece.interval.upper_status)):
+        inward = heights.values[:, ::-1] if side else heights.values
+        if piece.is_open[side]:
+            limit = _limit_of_probes(inward, typical)
+            is_higher = limit > top
+            top = np.where(is_higher, limit, top)
+            # An interval with no width there marks the end of the estimand's own range.
+            is_point = heights.half[:, -side] <= _NO_WIDTH * typical[: len(heights.half)]
+            at_bound = np.where(is_higher, (status == BOUND) | np.tile(is_point, 2), at_bound)
+        elif status == BOUND and inward.shape[1] > 1:
+            is_rising = inward[:, 0] - inward[:, 1] > _LEAST_SLOPE * typical
+            at_bound |= is_rising & (inward[:, 0] >= top - _NEGLIGIBLE * typical)
+    return top, at_bound
+
+
+def _limit_of_probes(inward: Array, typical: Array) -> Array:
+    """The limit that each row rises to at an open end, by Aitken's extrapolation; else NaN.
+
+    Probes of 1.75, 1.5 and 1, outermost first, give 2. Probes of 3, 2 and 1 give infinity.
+    """
+    last, before = inward[:, 0] - inward[:, 1], inward[:, 1] - inward[:, 2]
+    is_rising = (last > _NEGLIGIBLE * typical) & (before > 0)
+    converges = last < _DIVERGING_RATIO * before
+    diverges = ~converges & (last > _DIVERGING_STEP * typical)
+    limit = np.where(diverges, np.inf, inward[:, 0] + last**2 / (before - last))
+    limit = np.where(np.abs(limit) < _ZERO_LIMIT * last, 0.0, limit)
+    return np.where(is_rising & (converges | diverges), limit, np.nan)
 
 
 def piece_intervals(
-    piece: Piece, kinks: Array, estimands: Estimands, level: float, least: float, splits: int = 3
+    piece: Piece,
+    kinks: Array,
+    estimands: Estimands,
+    level: float,
+    least: float,
+    splits: int = _MOST_SPLITS,
 ) -> list[Interval]:
-    """A single target's values over one piece: an interval, or several if it has poles."""
-    grid = with_kinks(piece, kinks, False)
+    """A single estimand's values over one piece: an interval, or several if it has poles."""
+    grid = with_kinks(piece, kinks, jumps=False)
     ends = piece_ends(piece, grid, estimands, np.arange(1), np.array([level]), least)
     poles = ends.poles[np.isfinite(ends.poles)]
     if len(poles) and splits:
-        halves = piece.split(float(poles[0]))
         return [
             part
-            for half in halves
+            for half in piece.split(float(poles[0]))
             for part in piece_intervals(half, kinks, estimands, level, least, splits - 1)
         ]
     lower, upper = ends.values[:, 0].tolist()
@@ -157,20 +252,23 @@ def piece_intervals(
 
 
 def stepwise_intervals(piece: Piece, grid: Array, centre: Array, half: Array) -> list[Interval]:
-    """The same where the fit jumps between grid points that are a rounding error apart."""
-    lower, upper = centre - half, centre + half
-    joined = np.diff(grid) > 8 * np.spacing(np.abs(grid[1:])) + 1e-149
-    cells = np.flatnonzero(np.r_[True, ~joined])
-    lower, upper = np.fmin.reduceat(lower, cells), np.fmax.reduceat(upper, cells)
-    status = np.full(len(cells), CROSSING, dtype=object)
-    for side in (0, 1):
-        if piece.interval[2 + side] == BOUND:
-            status[-side] = BOUND
+    """A single estimand's values over one piece of a step, from its intervals on the grid.
+
+    Grid points that are a rounding error apart are the two sides of a jump. Each stretch between
+    jumps gives one interval.
+    """
+    is_jump = ~(np.diff(grid) > rounding_width(grid[1:]))
+    starts = np.flatnonzero(np.r_[True, is_jump])
+    lower, upper = np.fmin.reduceat(centre - half, starts), np.fmax.reduceat(centre + half, starts)
+    status = np.full(len(starts), CROSSING, dtype=object)
+    if piece.interval.lower_status == BOUND:
+        status[0] = BOUND
+    if piece.interval.upper_status == BOUND:
+        status[-1] = BOUND
     order = np.argsort(lower)
     order = order[np.isfinite(lower[order])]
-    # Keep only the cells that open or extend a run of overlapping intervals.
+    # Keep only the stretches that open or extend a run of overlapping intervals.
     order = order[upper[order] >= np.maximum.accumulate(upper[order])]
-    parts = map(
-        Interval, lower[order].tolist(), upper[order].tolist(), status[order], status[order]
-    )
-    return merge(parts, slack=1e-9 * float(np.abs(upper[order]).max(initial=0)))
+    lower, upper, status = lower[order], upper[order], status[order]
+    parts = map(Interval, lower.tolist(), upper.tolist(), status, status)
+    return merge(parts, slack=_MERGE_SLACK * float(np.abs(upper).max(initial=0)))

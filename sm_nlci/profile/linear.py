@@ -11,10 +11,12 @@ from ..numerics.arrays import Array
 from ..numerics.intervals import Interval
 from .base import Profile
 from .bracketing import bracketed_set
-from .envelope import reach
+from .envelope import intervals_at
 
 
 class LinearProfile(Profile):
+    """There is one inner fit, so the set of a linear estimand is the usual t interval."""
+
     theta = np.zeros(0)
     is_proven = True
 
@@ -27,15 +29,15 @@ class LinearProfile(Profile):
         return [Interval(*self.outer_ends(estimands, np.array([level]))[:, 0].tolist())]
 
     def outer_ends(self, estimands: Estimands, levels: Array) -> Array:
-        centre, half = reach(self.best, estimands, np.arange(estimands.size), levels, self.ssr)
+        every = np.arange(estimands.size)
+        centre, half = intervals_at(self.best, estimands, every, levels, self.ssr)
         return np.array([centre - half, centre + half])
 
     def constrained(
         self, constraints: Constraints, start: Array | None = None, thorough: bool = True
     ) -> tuple[Array, Array]:
-        return constrain_beta(
-            self.best.pick(np.zeros(len(constraints.values), dtype=int)), constraints, start
-        )
+        for_each_task = self.best.pick(np.zeros(len(constraints.values), dtype=int))
+        return constrain_beta(for_each_task, constraints, start)
 
     def fits_within(self, level: float) -> LinearFits:
         return self.best
