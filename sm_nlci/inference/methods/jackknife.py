@@ -1,4 +1,24 @@
-"""Duncan's jackknife, and Fox, Hinkley and Larntz's linear one, as Benšić (1997) gives them."""
+"""Duncan's jackknife, and Fox, Hinkley and Larntz's linear jackknife.
+
+Refit without each row in turn, and form the pseudo-values ``n * estimate - (n - 1) * refit``.
+They are treated as a sample, with mean T and covariance S. With k parameters, Duncan's region is::
+
+    (T - value)' inv(S) (T - value) <= k / (n - k) * F(k, n - k)
+
+Its projection on one target is the `simultaneous` interval. The default is the marginal interval
+``T +- t(n - k) * sqrt(S / n)``. A joint test of fewer than k targets has their number in place of
+k, except in ``n - k``. The linear jackknife replaces each refit by the one in the tangent plane,
+which needs only the row's residual and leverage.
+
+It assumes independent rows, and estimates that are smooth in the data: not those of a step, and
+hardly those of a hinge. For ``y ~ a * (1 - exp(-b * x))`` on the data "bod", b is 0.531, and its
+pseudo-values have the mean 0.479, with a standard error of 0.210.
+
+References
+----------
+Benšić (1997). Confidence regions and intervals in nonlinear regression. Section 3 gives Duncan's
+region and the simultaneous interval. It only mentions the linear jackknife.
+"""
 
 from __future__ import annotations
 
@@ -23,6 +43,11 @@ from . import wald
 from .base import Method
 from .wald import WALD
 
+# A row with a leverage this close to 1 is alone in determining some parameter.
+_MOST_LEVERAGE = 1 - 1e-9
+# More than a descent's default: a pseudo-value multiplies the error of a refit by n - 1.
+_REFIT_ITERATIONS = 500
+
 
 def _can_leave_out_rows(fit: FittedModel, targets: Sequence[Target]) -> str | None:
     if fit.design.space.jumps.any():
@@ -30,7 +55,7 @@ def _can_leave_out_rows(fit: FittedModel, targets: Sequence[Target]) -> str | No
     dependent = fit.is_robust and fit.options.cov_type not in HETEROSKEDASTIC
     if dependent or fit.design.whitener.mixes_rows:
         return "leaving out one row at a time needs independent errors"
-    if fit.df_resid < 2 or len(fit.tangent.null) or leverage(fit.tangent).max() > 1 - 1e-9:
+    if fit.df_resid < 2 or len(fit.tangent.null) or leverage(fit.tangent).max() > _MOST_LEVERAGE:
         return "without some row the parameters are not determined"
     return None
 
@@ -41,8 +66,22 @@ def _refit_without(fit: FittedModel, row: int) -> Array:
         return solve(design, fit.setup.spec.working_names).params
     # Staying with the minimum at hand keeps exchangeable terms in their places.
     problem = LeastSquares(design)
-    theta = descend(problem, fit.params[None], iterations=500)[1][0, design.n_linear :]
-    return problem.fits(polish(problem, theta)[None]).params[0]
+    params = descend(problem, fit.params[None], iterations=_REFIT_ITERATIONS)[1][0]
+    return problem.fits(polish(problem, params[design.n_linear :])[None]).params[0]
+
+
+def _refits(fit: FittedModel, n_jobs: int | None, progress: bool) -> Array:
+    """The parameters without each row. They are cached, since they serve every target."""
+    if "jackknife" not in fit.cache:
+        rows = range(fit.design.nobs)
+        try:
+            refits = run(lambda row: _refit_without(fit, row), rows, n_jobs, progress, "processes")
+            fit.cache["jackknife"] = np.array(list(refits))
+        except IdentificationError as error:
+            raise NotApplicableError(
+                f"The jackknife fails with one row left out. {error}"
+            ) from None
+    return fit.cache["jackknife"]
 
 
 def pseudo_values(
@@ -60,24 +99,15 @@ def pseudo_values(
         tangent = fit.tangent
         changes = tangent.root @ (tangent.basis * fit.resid / (1 - leverage(tangent)))
         return estimates + (nobs - 1) * (np.array([t.gradient for t in targets]) @ changes).T
-    if "jackknife" not in fit.cache:
-        try:
-            refits = run(
-                lambda row: _refit_without(fit, row), range(nobs), n_jobs, progress, "processes"
-            )
-            fit.cache["jackknife"] = np.array(list(refits))
-        except IdentificationError as error:
-            raise NotApplicableError(
-                f"The jackknife fails with one row left out. {error}"
-            ) from None
-    without = np.column_stack([t.function.value(fit.cache["jackknife"], FIRST) for t in targets])
+    refits = _refits(fit, n_jobs, progress)
+    without = np.column_stack([target.function.value(refits, FIRST) for target in targets])
     if not np.isfinite(without).all():
         raise NotApplicableError("The jackknife fails: without some row the target is undefined.")
     return estimates + (nobs - 1) * (estimates - without)
 
 
 class Jackknife:
-    """Intervals are marginal, or with `simultaneous` the shadows of Duncan's region."""
+    """Intervals are marginal, or with `simultaneous` the projections of Duncan's region."""
 
     def __init__(self, linear: bool) -> None:
         self.linear = linear

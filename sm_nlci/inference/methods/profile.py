@@ -1,6 +1,22 @@
-"""Profile (approximate F) sets and tests: Davies, Withers and Nadarajah (2011).
+"""Profile (approximate F) sets and tests.
 
-A threshold's likelihood ratio has another limit law, and takes Hansen's (2000) cutoff.
+A value of a target is in its set if the best fit with the target held there has an ssr of at most
+``least + variance * F(1, n - k)``. This is exact in a linear model with normal errors. Otherwise
+it is an approximation that no change of parameters affects; it undercovers when a break is weak.
+
+Under a robust covariance the rise is scaled by the target's ratio of robust to classical variance.
+A threshold's likelihood ratio has another limit law, and takes Hansen's cutoff.
+
+For ``y ~ x + hinge(x, theta)`` on the data "renal_a", the 95% level is
+``23.122 + 5.7805 * 7.709 = 67.68``, and the set for theta is 3.502 to 4.803.
+
+References
+----------
+Davies, Withers and Nadarajah (2011). Confidence intervals in a regression with both linear and
+non-linear terms. Electronic Journal of Statistics 5, 603-618. Equation 2.
+
+Siegmund and Zhang (1994). Confidence regions in broken line regression. Section 3.1, for joint
+regions.
 """
 
 from __future__ import annotations
@@ -20,6 +36,10 @@ from ..outcomes import SetResult, TestResults
 from ..targets import Target, joint
 from .base import Method
 
+# The bandwidth is this times n ** (-1 / 5): the normal reference rule for Epanechnikov's kernel,
+# 2.34 standard deviations, where ranks over n have a standard deviation of 1 / sqrt(12).
+_BANDWIDTH, _BANDWIDTH_POWER = 0.68, -0.2
+
 
 def _known_cutoff(fit: FittedModel, targets: Sequence[Target]) -> str | None:
     kind = fit.options.cov_type
@@ -37,22 +57,33 @@ def _threshold_unit(fit: FittedModel, index: int) -> float:
     if fit.is_known or fit.is_exact:
         return 1.0
     if not fit.is_robust or index not in design.space.axes:
-        return fit.df_resid / design.nobs
-    # Hansen's eta squared: the error variance at the threshold, weighted by the jump's size.
-    axis, place = design.space.axes[index], fit.params[design.n_linear + index]
+        return fit.df_resid / design.nobs  # Hansen's statistic divides the ssr by n
+    return float(_variance_at_threshold(fit, index) / fit.variance)
+
+
+def _variance_at_threshold(fit: FittedModel, index: int) -> float:
+    """Hansen's eta squared: the error variance near the threshold, weighted by the squared jump."""
+    design, axis = fit.design, fit.design.space.axes[index]
     extremes = np.tile(fit.params, (2, 1))
     extremes[:, design.n_linear + index] = just_below(axis.knots[0]), axis.knots[-1]
     jump = design.whitener(np.subtract(*design.fitted(extremes)))
+    distance = _rank_distance(fit, index)
+    # The kernel must reach at least one row that has a jump.
+    nearest = distance[jump != 0].min(initial=1)
+    width = max(_BANDWIDTH * len(axis.values) ** _BANDWIDTH_POWER, 2 * nearest)
+    weight = np.maximum(1 - (distance / width) ** 2, 0) * jump**2
+    return weight @ fit.resid**2 / weight.sum() if weight.any() else fit.ssr / design.nobs
+
+
+def _rank_distance(fit: FittedModel, index: int) -> Array:
+    """Each row's distance from a threshold in ranks over n, which no rescaling of x changes."""
+    design, theta = fit.design, fit.params[fit.design.n_linear :]
+    axis = design.space.axes[index]
     x = axis.values
     if index in design.break_forms:
-        x = design.raw([design.break_forms[index].x], fit.params[design.n_linear :])[0]
-    # Epanechnikov's kernel on ranks, so that the scale of the threshold variable is immaterial.
-    distance = (np.searchsorted(axis.sorted, x) + np.searchsorted(axis.sorted, x, "right")) / 2
-    distance = np.abs(distance - np.searchsorted(axis.sorted, place, "right")) / len(axis.values)
-    width = max(0.68 * len(axis.values) ** -0.2, 2 * distance[jump != 0].min(initial=1))
-    weight = np.maximum(1 - (distance / width) ** 2, 0) * jump**2
-    local = weight @ fit.resid**2 / weight.sum() if weight.any() else fit.ssr / design.nobs
-    return float(local / fit.variance)
+        x = design.raw([design.break_forms[index].x], theta)[0]
+    midranks = (np.searchsorted(axis.sorted, x) + np.searchsorted(axis.sorted, x, "right")) / 2
+    return np.abs(midranks - np.searchsorted(axis.sorted, theta[index], "right")) / len(axis.values)
 
 
 def cutoff_of(fit: FittedModel, target: Target) -> Rescaled:
@@ -102,17 +133,24 @@ def test(fit: FittedModel, targets: Sequence[Target], values: Array) -> TestResu
         cutoff = cutoff_of(fit, targets[0])
         return TestResults(statistic / cutoff.factor, cutoff.tail(statistic))
     if jumps := sum(bool(target.thresholds) for target in targets):
-        rest = count - jumps
-        law = with_thresholds(FCutoff(fit.df, rest) if rest else HansenCutoff(), jumps - (not rest))
+        smooth = count - jumps
+        if smooth:
+            law = with_thresholds(FCutoff(fit.df, smooth), jumps)
+        else:
+            law = with_thresholds(HansenCutoff(), jumps - 1)
         return TestResults(statistic / count, law.tail(statistic))
     if fit.is_robust:
-        # The ratio of the robust to the classical Wald statistic, in the hypothesis' direction.
-        gradient = np.array([target.gradient for target in targets])
-        spread, gap = gradient @ fit.tangent.root, values - [t.estimate for t in targets]
-        robust = dot(gap, np.linalg.solve(fit.covariance(gradient), gap.T).T)
-        classical = dot(gap, np.linalg.solve(fit.variance * spread @ spread.T, gap.T).T)
-        statistic = np.where(classical > 0, statistic * robust / classical, statistic)
+        statistic = _made_robust(fit, targets, values, statistic)
     return TestResults(statistic / count, f_tail(statistic / count, count, fit.df))
+
+
+def _made_robust(fit: FittedModel, targets: Sequence[Target], values: Array, rise: Array) -> Array:
+    """Each rise, times the ratio of its hypothesis' robust to its classical Wald statistic."""
+    gradient = np.array([target.gradient for target in targets])
+    spread, gap = gradient @ fit.tangent.root, values - [target.estimate for target in targets]
+    robust = dot(gap, np.linalg.solve(fit.covariance(gradient), gap.T).T)
+    classical = dot(gap, np.linalg.solve(fit.variance * spread @ spread.T, gap.T).T)
+    return np.where(classical > 0, rise * robust / classical, rise)
 
 
 PROFILE = Method(
