@@ -12,7 +12,7 @@ from ..data.table import Table
 from ..exceptions import DataError, SpecificationWarning, warn
 from ..formula import tree
 from ..formula.breaks import locations
-from ..formula.gaps import leaves_gaps
+from ..formula.gaps import looks_across_rows
 from ..formula.names import parse_code
 from ..formula.rows import Rows
 from ..formula.specification import Specification
@@ -114,8 +114,9 @@ def _usable_rows(inputs: Inputs, y: Array, rows: Rows) -> Array | None:
 
 
 def _is_lagged(spec: Specification, code: str) -> bool:
-    """Whether a leaf is missing in some rows by its nature."""
-    return any(leaves_gaps(parse_code(part)) for part in spec.factors_in(code))
+    """Whether a leaf may be missing in some rows by its nature."""
+    known, scope = spec.evaluator.columns, spec.evaluator.scope
+    return any(looks_across_rows(parse_code(part), known, scope) for part in spec.factors_in(code))
 
 
 def _refuse_infinities(label: str, values: Array, index: pd.Index) -> None:

@@ -53,13 +53,13 @@ def term_widths(terms: Sequence[Sequence[str]], values: Mapping[str, Any]) -> di
     def width(value: Any) -> int:
         is_wrapped = hasattr(value, "contrast")
         value = value.data if is_wrapped else value
-        if (
+        if np.ndim(value) == 1 and (
             is_wrapped
-            or isinstance(value, pd.Categorical)
             or np.asarray(value).dtype.kind not in "fiu"
+            or isinstance(value, pd.Categorical)
         ):
             return max(pd.Series(value).nunique() - 1, 1)
-        return np.shape(value)[1] if np.ndim(value) == 2 else 1
+        return 1  # the columns of a matrix are in memory already
 
     widths = {code: width(value) for code, value in values.items()}
     return {repr(":".join(term)): math.prod(widths[code] for code in term) for term in terms}

@@ -18,7 +18,7 @@ from ..data.table import Table, text_problem
 from ..exceptions import DataError, FormulaError
 from ..numerics.arrays import Array
 from .coding import level_numbers, plain_level
-from .gaps import has_method, looks_across_rows, required_names, select
+from .gaps import looks_across_rows, minds_series, required_names, select
 from .names import callee, match_column, name_of, parse_code, uses
 from .terms import BREAK_TERMS, TERMS
 
@@ -51,13 +51,15 @@ class Evaluator:
         if code in table.columns:
             return lambda args: self.column(table, code)
         syntax, failure = parse_code(code), None
-        # A method is that of a Series, as in patsy. Other code gets plain arrays first.
-        forms = (True, False) if has_method(syntax, table.columns) else (False, True)
+        # Code that minds the difference gets Series first, as in patsy; other code plain arrays.
+        forms = (True, False) if minds_series(syntax, table.columns) else (False, True)
         attempts = [(rows, form) for rows in self._rows_for(syntax, table) for form in forms]
 
         def run(args: Sequence[Any]) -> Any:
             nonlocal failure
             for number, attempt in enumerate(compiled):
+                if attempt.binder.as_series > forms[0] and not isinstance(failure, AttributeError):
+                    continue  # only a missing method calls for a Series
                 try:
                     value = attempt(args)
                 except (DataError, FormulaError, MemoryError, RecursionError):
@@ -77,7 +79,8 @@ class Evaluator:
 
     def _rows_for(self, syntax: ast.expr, table: Table) -> list[Table]:
         """The tables on which to try some code, in turn."""
-        if (whole := table.whole) is None:
+        uses_column = any(match_column(name, table.columns) for name, _ in uses(syntax))
+        if (whole := table.whole) is None or not uses_column:
             return [table]
         present = np.ones(whole.size, dtype=bool)
         for name in required_names(syntax):
@@ -237,7 +240,7 @@ class _Binder(ast.NodeTransformer):
         if is_stateful(function):
             node.func = self.bind(self.transform(function, node, code).transform)
         elif called in _SUMMARIES and not _holds_argument(node) and np.ndim(self.run(node)) == 0:
-            memory[code] = float(self.run(node))
+            memory[code] = (int if called == "len" else float)(self.run(node))
             return self.bind(memory[code])
         return node
 

@@ -29,8 +29,6 @@ _GAP_AWARE = {
 }
 # NumPy's functions that look along the rows.
 _ALONG_ROWS = {"cumsum", "cumprod", "diff", "ediff1d", "gradient", "convolve", "accumulate"}
-# Calls that leave a gap at the start or the end by their nature, so that it needs no warning.
-_LEAVES_GAPS = _GAP_AWARE | {"diff", "pct_change"}
 
 
 def _called(node: ast.AST) -> str | None:
@@ -53,14 +51,16 @@ def optional_columns(factors: Iterable[ast.AST], columns: Collection[str]) -> se
     return {column for column in columns if column not in required}
 
 
-def leaves_gaps(node: ast.AST) -> bool:
-    return any(_called(part) in _LEAVES_GAPS for part in ast.walk(node))
-
-
 def has_method(node: ast.AST, columns: Collection[str]) -> bool:
     """Whether the code takes a method or attribute of something computed from a column."""
     owners = (part.value for part in ast.walk(node) if isinstance(part, ast.Attribute))
     return any(match_column(name, columns) for owner in owners for name, _ in uses(owner))
+
+
+def minds_series(node: ast.AST, columns: Collection[str]) -> bool:
+    """A Series has its own methods, and a running sum of it passes over a gap."""
+    sums = (_called(part) in ("cumsum", "cumprod") for part in ast.walk(node))
+    return has_method(node, columns) or any(sums)
 
 
 def looks_across_rows(node: ast.AST, columns: Collection[str], scope: Mapping[str, Any]) -> bool:

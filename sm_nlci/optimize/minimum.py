@@ -127,11 +127,15 @@ def _local_minima(problem: LeastSquares) -> tuple[Array, bool]:
         ssr, theta = search(coarse := problem)
     if not len(ssr):
         return theta, False
-    if breaks:
-        best = _place_breaks(problem, theta[: _count_move_starts(design, coarse is problem)])
-        is_proven = best.prove()
-        return np.r_[best.theta[None], theta], is_proven
-    return theta if coarse is problem else _follow_up(problem, ssr, theta), False
+    if not breaks:
+        return theta if coarse is problem else _follow_up(problem, ssr, theta), False
+    if coarse is not problem and len(breaks) < design.n_theta:
+        theta = _follow_up(problem, ssr, theta)
+    if not len(theta):
+        return theta, False
+    best = _place_breaks(problem, theta[: _count_move_starts(design, coarse is problem)])
+    is_proven = best.prove()
+    return np.r_[best.theta[None], theta], is_proven
 
 
 def _count_move_starts(design: Design, is_small: bool) -> int:
@@ -149,6 +153,9 @@ def _follow_up(problem: LeastSquares, ssr: Array, theta: Array) -> Array:
     for stage in dict.fromkeys([coarsened(problem, _MIDDLE_ROWS), problem]):
         starts = np.r_[theta[plausible][:_FOLLOWED], hints]
         ssr, params = descend(stage, starts, iterations=_FOLLOW_STEPS)
+        if np.isinf(ssr).all():  # a steep curve through one row may overflow on other rows
+            ssr, theta = search(stage)
+            params = np.c_[np.zeros((len(theta), m)), theta]
         ssr, theta = distinct(ssr, params[:, m:], _FOLLOWED, _MERGED)
         plausible, hints = ssr <= ssr[:1] * (1 + _PLAUSIBLE / stage.design.nobs), hints[:0]
     return theta

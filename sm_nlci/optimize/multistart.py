@@ -54,6 +54,8 @@ _LEADER_STEPS, _LEADER_TOLERANCE, _SAME_LEADER = 60, 1e-10, 1e-4
 _RESTART_TRIALS, _RESTARTS, _LEAST_RESTARTS = 256, 32, 2
 # Rounds are limited for each theta, and end after this many without gain (one, for two thetas).
 _ROUNDS_PER_THETA, _IDLE_ROUNDS = 3, 2
+# A second minimum within this many error variances shows a weak signal, where noise makes more.
+_RIVAL, _IDLE_WITH_RIVALS = 4, 4
 
 
 def coarsened(problem: LeastSquares, size: int) -> LeastSquares:
@@ -145,6 +147,8 @@ def search(problem: LeastSquares) -> tuple[Array, Array]:
     ssr, theta = _first_minima(problem)
     count, blocks = problem.design.n_theta, _blocks(problem.design)
     idle, patience = 0, 1 if count == 2 else _IDLE_ROUNDS
+    if (ssr < ssr[:1] * (1 + _RIVAL / problem.design.nobs)).sum() > 1:
+        patience, blocks = _IDLE_WITH_RIVALS, np.r_[blocks, [np.ones(count, dtype=bool)]]
     for seed in range(1, _ROUNDS_PER_THETA * count):
         if not len(ssr) or ssr[0] <= problem.noise or idle >= patience:
             break

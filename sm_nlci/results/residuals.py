@@ -119,7 +119,9 @@ class ResidualResults(RegressionResults):
 
     def compare_lm_test(self, restricted: Any, demean: bool = True, use_lr: bool = False) -> Any:
         """The Lagrange multiplier test against a nested fit, for a model with no theta."""
-        return self._as_ols("compare_lm_test").compare_lm_test(restricted, demean, use_lr)
+        return self._as_ols("compare_lm_test").compare_lm_test(
+            getattr(restricted, "_results", restricted), demean, use_lr
+        )
 
     def el_test(self, *args: Any, **kwargs: Any) -> Any:
         """statsmodels' empirical likelihood test, for a model with no theta."""

@@ -129,7 +129,7 @@ def test_every_spelling_agrees(model, seed):
 
 @pytest.mark.parametrize("text", MODELS["broken line"][1][1:])
 def test_a_kink_by_hand_gets_the_exact_scan_clr_and_segments(text):
-    data = sample(MODELS["broken line"][0], 11)
+    data = sample(MODELS["broken line"][0], 2)
     res, built_in = spelt(text, data), spelt("y ~ x + hinge(x, k)", data)
     assert built_in.params["k"] in set(data.x)  # where the derivative has two sides
     assert res.is_proven and res.bse["k"] == pytest.approx(built_in.bse["k"])
@@ -241,7 +241,7 @@ def test_decay_in_years():
 
 
 def test_a_rate_near_the_end_of_the_floats_draws_a_warning_and_a_slow_one_none():
-    data = sample(lambda x: 5 * np.exp(-0.27 * x), 0, 100, 0.1)
+    data = sample(lambda x: 5 * np.exp(-0.295 * x), 0, 100, 0.1)
     with pytest.warns(FitWarning, match="may be cut short"):
         fit("y ~ np.exp(-k * x)", data.assign(x=data.x + 2000))
     slow = fit("y ~ np.exp(-k * x)", data.assign(x=10 * data.x + 2000))

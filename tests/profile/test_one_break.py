@@ -314,3 +314,11 @@ def test_outlying_x_loses_no_digits():
     assert fit(BROKEN_LINE, data).ssr == pytest.approx(
         plain.broken_line(data.x, data.y).least, rel=1e-7
     )
+
+
+@pytest.mark.parametrize("share", [0.03, 0.12, 0.5, 0.97])
+def test_minimum_of_several_columns_anywhere_in_its_segment(share):
+    x, g = np.arange(24) // 2, np.arange(24) % 2
+    y = x + (1 + g) * np.maximum(x - 5 - share, 0) + 1e-5 * np.cos(np.arange(24) ** 2)
+    res = fit("y ~ x + hinge(x, theta):C(g)", {"x": x, "y": y, "g": g})
+    assert res.params["theta"] == pytest.approx(5 + share, abs=1e-4)

@@ -240,3 +240,22 @@ def test_a_long_call_shows_a_bar(monkeypatch, capsys, delay):
         assert ("steps" in capsys.readouterr().err) == (delay == 0)
     res.test_value("a", 3, "bootstrap", reps=19, progress=False)
     assert capsys.readouterr().err == ""
+
+
+def test_a_very_low_level_near_the_edge_of_the_floats_holds_the_estimates():
+    x = np.linspace(0.2, 10, 30)
+    y = x + 0.1 * x * x + np.random.default_rng(0).normal(0, 0.2, 30)
+    with unwarned():
+        res = fit_expression("y ~ V * x**h / (K**h + x**h)", {"x": x, "y": y})
+        table = res.conf_int(0.99)
+    assert (table[0] <= res.params).all() and (res.params <= table[1]).all()
+    assert np.ptp(table.loc["h"]) < 0.01
+
+
+def test_a_minimum_of_the_subsample_that_overflows_on_all_the_rows():
+    random = np.random.default_rng(6000)
+    x, e, z = random.uniform(0, 10, 6000), random.normal(size=6000), random.normal(size=6000)
+    data = {"x": x, "z": z, "y": x + np.maximum(x - 6, 0) + e}
+    with unwarned():
+        res = fit("y ~ x + hinge(x, t) + np.exp(-k * z)", data)
+    assert abs(res.params["t"] - 6) < 0.2 and res.ssr < fit("y ~ x + hinge(x, t)", data).ssr

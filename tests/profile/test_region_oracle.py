@@ -92,7 +92,7 @@ def test_a_narrow_gap_around_zero_is_found():
 @pytest.mark.slow
 @pytest.mark.parametrize("family", FAMILIES)
 def test_against_brute_force_at_length(family):
-    short = {seed: found for seed in range(200, 300) if (found := shortfalls(case(family, seed)))}
+    short = {seed: found for seed in range(300, 400) if (found := shortfalls(case(family, seed)))}
     print(f"{family}: {len(short)} of 100 designs have a short end", short)
     assert len(short) <= 1
 
@@ -161,3 +161,11 @@ def test_many_rows_at_once_agree_with_single_sets(family):
         many = res.get_prediction({"x": x}).conf_int()[7::50]
         few = res.get_prediction({"x": x[7::50]}).conf_int()
     assert (np.abs(many - few) <= SHORT * np.ptp(few, axis=1, keepdims=True)).all()
+
+
+@pytest.mark.parametrize(
+    "family, seed",
+    [("two_steps", 260), ("faint_peak", 236), ("faint_peak", 285), ("three_hinges", 251)],
+)
+def test_small_parts_that_are_easy_to_miss(family, seed):
+    assert not shortfalls(case(family, seed))

@@ -18,7 +18,7 @@ import numpy as np
 
 from ...numerics.arrays import Array
 from .. import tree
-from ..tree import ONE, Node
+from ..tree import ONE, ZERO, Node
 from .branches import break_at, breaks_in, decided
 from .polynomial import Polynomial, vanishes
 
@@ -80,10 +80,9 @@ def _in_hinges(node: Node, x: Node, places: Sequence[Node]) -> Polynomial | None
 
 def _keeps_everything(trees: Sequence[Node], forms: Sequence[Polynomial | None]) -> bool:
     """In the wrong order, nested breaks lose a regime or a parameter."""
-    return all(
-        form is not None and tree.parameters(form.as_tree()) == tree.parameters(root)
-        for root, form in zip(trees, forms)
-    )
+    kept = [tree.parameters(form.as_tree()) for form in forms if form]
+    wanted = frozenset().union(*map(tree.parameters, trees))
+    return len(kept) == len(forms) and frozenset().union(*kept) == wanted
 
 
 def _on_axis(trees: list[Node], x: Node, places: list[Node]) -> tuple[list[Node], list[Node]]:
@@ -109,11 +108,19 @@ def _on_axis(trees: list[Node], x: Node, places: list[Node]) -> tuple[list[Node]
     return rewritten, needed
 
 
-def _as_step(node: Node) -> Node | None:
-    if node.op not in ("greater", "step") or not (found := break_at(node)):
+def _as_term(node: Node) -> Node | None:
+    """A comparison as a step, and a clip at zero as a hinge, which hold inside any function."""
+    if not (found := break_at(node)):
         return None
-    step = tree.call("step", *found[0])
-    return step if found[1] else tree.sub(ONE, step)
+    if node.op in ("greater", "step"):
+        step = tree.call("step", *found[0])
+        return step if found[1] else tree.sub(ONE, step)
+    if node.op not in ("maximum", "minimum") or ZERO not in node.args:
+        return None
+    slope = Polynomial.of(tree.add(*node.args))[found[0].x,]
+    is_right = (slope > 0) == (node.op == "maximum")
+    term = tree.call("hinge" if is_right else "hinge_left", *found[0])
+    return tree.mul(tree.const(slope if is_right else -slope), term)
 
 
 def canonical_breaks(trees: list[Node]) -> Canonical:
@@ -121,7 +128,7 @@ def canonical_breaks(trees: list[Node]) -> Canonical:
         return Canonical(trees, [], frozenset())
     tests = (break_at(p) for root in trees for p in tree.walk(root) if p.op in ("greater", "step"))
     strict = frozenset().union(*(tree.parameters(at[0].place) for at in tests if at and not at[1]))
-    trees, orders = [tree.rewrite(root, _as_step) for root in trees], []
+    trees, orders = [tree.rewrite(root, _as_term) for root in trees], []
     found = breaks_in(trees)
     for x in dict.fromkeys(one.x for one in found):
         trees, order = _on_axis(trees, x, [one.place for one in found if one.x == x])

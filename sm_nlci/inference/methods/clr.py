@@ -23,8 +23,9 @@ short: they count the fixed columns in the dimension of the sphere.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from functools import wraps
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 from scipy import special
@@ -63,6 +64,9 @@ _END_TOLERANCE = 1e-6
 _MOST_DF, _LEAST_PVALUE, _MOST_EXCESS = 1e9, 1e-30, 20
 # Outlines of regions are traced no closer than this, since the bound is only a sum over arcs.
 _TOLERANCE = 1e-4
+
+
+_Result = TypeVar("_Result")
 
 
 def _sufficient_statistic(fit: FittedModel, targets: Sequence[Target]) -> str | None:
@@ -262,11 +266,23 @@ def confidence_set(fit: FittedModel, target: Target, alpha: float) -> SetResult:
     return SetResult(invert_theta(path, excess, fit.level(cutoff), _END_TOLERANCE))
 
 
+def _on_fewest_columns(function: Callable[..., _Result]) -> Callable[..., _Result]:
+    """Inference on theta alone depends only on the span, which may need fewer moving columns."""
+
+    @wraps(function)
+    def wrapper(fit: FittedModel, given: Target | Sequence[Target], *rest: Any) -> _Result:
+        targets = given if isinstance(given, Sequence) else [given]
+        is_theta = all(target.theta_index is not None for target in targets)
+        return function(fit.with_fewest_moving if is_theta else fit, given, *rest)
+
+    return wrapper
+
+
 CLR = Method(
     "clr",
-    (*CONDITIONING, _one_continuous_column),
-    test,
-    confidence_set,
+    (*CONDITIONING, _on_fewest_columns(_one_continuous_column)),
+    _on_fewest_columns(test),
+    _on_fewest_columns(confidence_set),
     label="CLR",
     tolerance=_TOLERANCE,
 )

@@ -30,6 +30,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...design.span import with_fewest_moving
 from ...inner.base import LinearFits
 from ...inner.least_squares import LeastSquares
 from ...numerics.arrays import Array, batches, just_below, with_neighbours
@@ -82,6 +83,15 @@ class _Estimate(NamedTuple):
     is_flat: bool
 
 
+def _single_column(problem: LeastSquares, limits: tuple[float, float]) -> SegmentFits | None:
+    """The closed forms of the same span in one moving column, if it can be written so."""
+    design = problem.design
+    if design.n_theta > 1 or design.space.jumps.any():
+        return None
+    other = with_fewest_moving(design)
+    return SegmentFits(LeastSquares(other), limits) if len(other.columns_with([0])) == 1 else None
+
+
 class BreakScan(Scan):
     """The scan of a theta that enters only as the place of hinges and steps.
 
@@ -92,7 +102,8 @@ class BreakScan(Scan):
     def __init__(self, problem: LeastSquares, limits: tuple[float, float] | None = None) -> None:
         super().__init__(problem, limits)
         self._formulas = formulas = SegmentFits(problem, self.limits)
-        self.is_proven = formulas.is_single or formulas.is_stepwise
+        self._single = formulas if formulas.is_single else _single_column(problem, self.limits)
+        self.is_proven = self._single is not None or formulas.is_stepwise
         self._slack = _SLACK * problem.null_ssr + problem.noise
         self._floors = self._lower_bounds()
 
@@ -234,8 +245,8 @@ class BreakScan(Scan):
         """For each segment, a row of places at which the sum of squares may turn."""
         if self._formulas.is_stepwise:
             return np.empty((len(segments), 0))
-        if self._formulas.is_single:
-            return self._formulas.turning_points(segments)
+        if self._single is not None:
+            return self._single.turning_points(segments)
         return self._sampled_minima(segments)
 
     def _sampled_minima(self, segments: Array) -> Array:
@@ -255,11 +266,12 @@ class BreakScan(Scan):
         before, centre, after = (values[rows, top + i] for i in (-1, 0, 1))
         bend = 2 * centre - before - after
         may_turn = np.flatnonzero(np.abs(after - before) < 2 * _VERTEX_REACH * bend - self._slack)
+        start, stop = (t[may_turn, top[may_turn] + i] for i in (-1, 1))
         t[:, 0] = np.nan
         t[may_turn, 0] = maximise(
             lambda points, tasks: negative_ssr(points, may_turn[tasks]),
-            t[may_turn, top[may_turn] - 1],
-            t[may_turn, top[may_turn] + 1],
+            start,
+            stop,
             _REFINED_TO * self._slack,
         )[0]
         return t[:, :-1]

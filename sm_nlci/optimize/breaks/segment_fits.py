@@ -180,7 +180,9 @@ class SegmentFits:
         d0, d1, d2 = (term[0, 0, part] for term in self.gram)
         determinant = d0 * d2 - d1 * d1 / 4
         gain = (n0 * (n0 * d2 - n1 * d1) + n1 * n1 * d0) / determinant
-        return gain, (determinant > _UNSURE * d0 * d2) & (d2 > 0)
+        # Where a two-sided column falls into the fixed ones' span, only rounding is left of it.
+        is_own = d0 > _UNSURE * (self.shared[0][0][:, part] ** 2).sum(axis=0)
+        return gain, (determinant > _UNSURE * d0 * d2) & (d2 > 0) & is_own
 
     def turning_points(self, segments: Array) -> Array:
         """For each segment, the t of the greatest gain and of no gain. Both may lie outside it."""

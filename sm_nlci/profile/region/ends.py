@@ -117,11 +117,15 @@ class EndSearch:
         at_edge = points.degeneracy > plainest + _AT_EDGE * (1 - plainest)
         status = np.where(self._is_cut(objective, points), BOUND, CROSSING).astype(object)
         if len(tasks := np.flatnonzero(at_edge & np.isfinite(score))):
-            inner = self.objective(ends.pick(tasks), cap=plainest + _INNER * (1 - plainest))
+            # At a low level the whole region may lie near the edge; it is then judged at the
+            # level of the reference, which lies inside the inner limit.
+            tail = ends.pick(tasks)
+            tail = tail._replace(levels=np.maximum(tail.levels, self.sample.reference.ssr[0]))
+            inner = self.objective(tail, cap=plainest + _INNER * (1 - plainest))
             end = score[tasks]
             nearer = self._inner_ends(inner, end, search)
             # An end that shrinks with the edge is zero, as for a width or a positive coefficient.
-            vanishes = (nearer < 0) & (np.abs(end) < -_GROWTH * nearer)
+            vanishes = np.isfinite(nearer) & (_GROWTH * nearer < end) & (end <= 0)
             grows = end - nearer > _GROWTH * inner.extent(nearer, np.arange(len(tasks)))
             grows &= ~vanishes & self._may_be_infinite(inner)
             score[tasks] = np.where(grows, np.inf, np.where(vanishes, 0.0, end))
@@ -170,7 +174,7 @@ class EndSearch:
             heights = objective.heights(sample.points, tasks[None, part])
             index, columns = sample.starts(heights, effort.starts)
             found.append((sample.points.pick(index), tasks[part][columns]))
-        if self.effort is THOROUGH and sample.has_kinks and not is_dear:
+        if not is_dear and (self.effort is THOROUGH or self.effort is COMPACT and sample.has_kinks):
             found += self._cell_starts(objective, tasks)
         if known is not None:
             found.append((known.pick(tasks), tasks))
@@ -185,7 +189,10 @@ class EndSearch:
         return bool(points.degeneracy[points.ssr < objective.levels.max()].max() > _INNER)
 
     def _cell_starts(self, objective: EndObjective, tasks: Array) -> list[tuple[Points, Array]]:
-        """The best cells between knots: inside the region, and among those just outside it."""
+        """The best cells between knots: inside the region, and among those just outside it.
+
+        A low cell may hold a sharp peak, so a wide region also offers some of every height.
+        """
         order, firsts = by_cell(self.fitter.space, self.sample.points.theta)
         points, count = self.sample.points.pick(order), _CELL_ROWS // self.fitter.design.nobs
         higher = self.least + _JUST_OUTSIDE * objective.rises
@@ -193,7 +200,11 @@ class EndSearch:
         raised = self.objective(ends, barriers=objective.barriers)
         inside = objective.heights(points, tasks[None])
         outside = np.where(np.isneginf(inside), raised.heights(points, tasks[None]), -np.inf)
-        found = [best_of_groups(inside, firsts, count), best_of_groups(outside, firsts, count // 2)]
+        others = count * (self.effort is THOROUGH)
+        found = [
+            best_of_groups(inside, firsts, count, others),
+            best_of_groups(outside, firsts, count // 2),
+        ]
         return [(points.pick(index), tasks[columns]) for index, columns in found]
 
     def _polish_in_batches(
@@ -260,5 +271,6 @@ class EndSearch:
         at_any_bound = ((at_lower | at_upper) & ~space.jumps).any(axis=1)
         # A theta that stops below the level has met the edge of its domain, or of its branch.
         has_room = objective.levels - points.ssr > _SHORT_OF_LEVEL * objective.rises
-        is_smooth = ~self.estimands.uses_beta[objective.which] & self.fitter.is_smooth[index]
+        is_smooth = np.where(index >= 0, self.fitter.is_smooth[index], self.fitter.is_smooth.all())
+        is_smooth &= ~self.estimands.uses_beta[objective.which]
         return (has_room & is_smooth) | np.where(index >= 0, at_own_bound, at_any_bound)

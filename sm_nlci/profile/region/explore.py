@@ -11,16 +11,21 @@ farthest so far.
 4. Push the records outwards by the local search, and breed more rounds. Repeat until these rounds
    beat no record at a new place.
 
+Thresholds in few rows skip all this: every way to place them is fitted.
+
 The random numbers are fixed, so the same fit always gives the same points.
 """
 
 from __future__ import annotations
+
+import math
 
 import numpy as np
 from scipy.spatial.distance import cdist
 
 from ...inner.estimands import LinearEstimands
 from ...numerics.arrays import Array, evenly
+from ...optimize.breaks.partition import switching_columns
 from ...optimize.local.objectives import EndObjective, EndTasks, FitObjective
 from ...optimize.local.points import PointFitter, Points, pool
 from ...optimize.local.search import LocalSearch
@@ -41,6 +46,10 @@ _CREEPING = 0.8
 _MOST_COEFFICIENTS = 16
 # A push need only be finer than `_MOVED`: its starts for each record, iterations and tolerance.
 _PUSH_STARTS, _PUSH_ITERATIONS, _PUSH_TOLERANCE = 2, 25, _MOVED / 10
+
+# All the places of some thresholds are listed up to this many, and fitted up to this work, about
+# half a second: two in 700 distinct x, or three in 80.
+_MOST_CELLS, _CELL_WORK = 500_000, 4e7
 
 # The radii at which the ellipsoid is sampled: just inside its surface, further in, and outside.
 # Each gets one in this many of a round's points, but no fewer than the last number.
@@ -85,6 +94,8 @@ class Exploration:
     def run(self, seeds: Array) -> RegionSample:
         """Explore, given thetas that are known to fit well."""
         self.population.add(seeds)
+        if self._add_every_cell():
+            return self._finish(True)
         self.population.add(self.fitter.draws[: 2 * self.round_size])
         is_elliptic = self._sample_ellipsoid()
         self._descend_in_boxes()
@@ -99,10 +110,33 @@ class Exploration:
     def widen(self, lower: RegionSample) -> RegionSample:
         """Explore from the sample of a level within `NEAR`, which has met this level's pieces."""
         self.population.keep(lower.points)
+        if self._add_every_cell():
+            return self._finish(True)
         if self._sample_ellipsoid() and self._lies_within(_ELLIPSOID_REACH, self.level + self.rise):
             return self._finish(True)
         self._evolve(1)
         return self._settle()
+
+    def _add_every_cell(self) -> bool:
+        """Thresholds alone take finitely many places. Fit them all, if they are few enough."""
+        space, count = self.space, len(self.centre)
+        if (
+            not space.jumps.all()
+            or len(space.axes) < count
+            or switching_columns(self.fitter.design) is None
+        ):
+            return False
+        places = [
+            np.unique(space.axes[k].knots.clip(space.lower[k], space.upper[k]))
+            for k in range(count)
+        ]
+        cells = math.prod(map(len, places))
+        if cells > _MOST_CELLS or cells * self.fitter.cost > _CELL_WORK * math.factorial(count):
+            return False
+        theta = np.stack(np.meshgrid(*places, indexing="ij"), axis=-1).reshape(-1, count)
+        found = self.fitter(theta[space.allows(theta)])
+        self.population.keep(found.pick(found.ssr <= self.level + self.rise))
+        return True
 
     def _sample_ellipsoid(self) -> bool:
         """Try points on, in and around the linear approximation's region; say if it is right."""

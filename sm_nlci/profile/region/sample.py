@@ -16,6 +16,8 @@ from ...optimize.local.points import Points, pool
 
 # The number of clusters, and so the most starts that they offer for one task.
 CLUSTERS = 48
+# With two smooth thetas this gives 400 cells, each of a few points.
+_SMOOTH_CELLS = 20
 
 
 @dataclass(frozen=True)
@@ -64,23 +66,35 @@ class RegionSample:
         return best_of_groups(scores, self.firsts, count)
 
 
-def best_of_groups(scores: Array, firsts: Array, count: int) -> tuple[Array, Array]:
+def best_of_groups(
+    scores: Array, firsts: Array, count: int, others: int = 0
+) -> tuple[Array, Array]:
     """For each column, the best rows of its `count` best groups, which begin at `firsts`.
 
     Returns the indices of the rows, and of the columns that they are for. With the scores 9, 8, 1,
-    3, 2 in groups that begin at 0, 2 and 4, the best two are the rows 0 and 3.
+    3, 2 in groups that begin at 0, 2 and 4, the best two are the rows 0 and 3. So many
+    `others` are taken evenly from the remaining groups.
     """
     tops = np.maximum.reduceat(scores, firsts)
     is_top = scores == tops.repeat(np.diff(np.r_[firsts, len(scores)]), axis=0)
     index = np.maximum.reduceat(is_top * np.arange(len(scores))[:, None], firsts)
-    groups = np.argsort(-tops, axis=0, kind="stable")[:count]
+    groups = np.argsort(-tops, axis=0, kind="stable")
+    rest = max((tops > -np.inf).sum(axis=0).max(initial=0) - count, 0)
+    groups = np.r_[groups[:count], groups[count + evenly(rest, others)]]
     ranks, columns = np.nonzero(np.take_along_axis(tops, groups, 0) > -np.inf)
     return index[groups[ranks, columns], columns], columns
 
 
 def by_cell(space: Space, theta: Array) -> tuple[Array, Array]:
-    """An order that groups points whose breaks lie in the same cells, and each group's start."""
-    cells = [np.searchsorted(axis.knots, theta[:, k]) for k, axis in space.axes.items()]
+    """An order that groups points whose breaks lie in the same cells, and each group's start.
+
+    A smooth theta has no cells, and is cut at its quantiles instead.
+    """
+    shares = np.arange(1, _SMOOTH_CELLS) / _SMOOTH_CELLS
+    cells = [
+        np.searchsorted(space.axes[k].knots if k in space.axes else np.quantile(t, shares), t)
+        for k, t in enumerate(theta.T)
+    ]
     order = np.lexsort([np.zeros(len(theta)), *cells])
     is_new = np.diff(np.reshape(cells, (-1, len(theta)))[:, order], prepend=-1).any(axis=0)
     return order, np.union1d(0, np.flatnonzero(is_new))
