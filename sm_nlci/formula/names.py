@@ -19,7 +19,7 @@ from scipy import special
 from ..data import dates
 from ..data.table import no_such_column, suggestion
 from ..exceptions import FormulaError, SpecificationWarning, warn
-from .terms import BREAK_TERMS, TERMS
+from .terms import PARAMETRIC_TERMS, TERMS
 
 _PATSY = {name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__}
 _ALIASES = {"np": np, "numpy": np, "asin": np.arcsin, "acos": np.arccos, "atan": np.arctan}
@@ -100,7 +100,7 @@ def uses(node: ast.AST, role: str = "value") -> Iterator[tuple[str, str]]:
         yield name, role if isinstance(node, ast.Name) else "quoted"
     elif isinstance(node, ast.Call):
         yield from uses(node.func, "function")
-        is_term = callee(node) in BREAK_TERMS
+        is_term = callee(node) in PARAMETRIC_TERMS
         for position, arg in enumerate(node.args):
             yield from uses(arg, "slot" if is_term and position else "value")
         for option in node.keywords:

@@ -10,7 +10,8 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from . import terms
+from .terms import BUILT_IN
+from .terms.base import chain
 from .tree import (
     ONE,
     ZERO,
@@ -43,11 +44,6 @@ def _as_number(test: Callable[..., Any]) -> Callable[..., Any]:
     return lambda *args: test(*args) * 1.0
 
 
-def _chain(outer: Node, inner: Node) -> Node:
-    # sqrt(hinge(x, t)) has slope inf * 0 left of the break, where the true slope is 0.
-    return mul(outer, inner, "chain")
-
-
 def _square(node: Node) -> Node:
     return power(node, const(2))
 
@@ -64,22 +60,6 @@ def _either(first_wins: Node) -> list[Node]:
     return [first_wins, sub(ONE, first_wins)]
 
 
-def _by_distance(slope: Node, *others: Node) -> list[Node]:
-    """Partials of a function of ``x - theta``."""
-    return [slope, neg(slope), *others]
-
-
-def _cable_partials(_: Node, *args: Node) -> list[Node]:
-    share = call("bend_share", *args)
-    return _by_distance(share, mul(share, sub(ONE, share)))
-
-
-def _share_partials(share: Node, x: Node, theta: Node, delta: Node) -> list[Node]:
-    inside = mul(call("greater", share, ZERO), call("greater", ONE, share))
-    slope = _chain(inside, div(const(0.5), delta))
-    return _by_distance(slope, _chain(slope, div(sub(theta, x), delta)))
-
-
 # name: (function, its partial derivatives given the node itself and its arguments)
 OPERATIONS: dict[str, tuple[Callable[..., Any], Callable[..., list[Node]] | None]] = {
     "add": (np.add, lambda f, u, v: [ONE, ONE]),
@@ -89,7 +69,7 @@ OPERATIONS: dict[str, tuple[Callable[..., Any], Callable[..., list[Node]] | None
     "div": (np.divide, lambda f, u, v: [div(ONE, v), neg(div(f, v))]),
     "pow": (
         np.power,
-        lambda f, u, v: [mul(v, power(u, sub(v, ONE))), _chain(f, call("log", u))],
+        lambda f, u, v: [mul(v, power(u, sub(v, ONE))), chain(f, call("log", u))],
     ),
     "exp": (np.exp, lambda f, u: [f]),
     "expm1": (np.expm1, lambda f, u: [call("exp", u)]),
@@ -113,16 +93,8 @@ OPERATIONS: dict[str, tuple[Callable[..., Any], Callable[..., list[Node]] | None
     "abs": (np.abs, lambda f, u: [call("sign", u)]),
     "maximum": (np.maximum, lambda f, u, v: _either(call("greater", u, v))),
     "minimum": (np.minimum, lambda f, u, v: _either(call("greater", v, u))),
-    "hinge": (terms.hinge, lambda f, x, t: _by_distance(call("step", x, t))),
-    "hinge_left": (terms.hinge_left, lambda f, x, t: _by_distance(sub(call("step", x, t), ONE))),
-    "bent_cable": (terms.bent_cable, _cable_partials),
-    "bend_share": (terms.bend_share, _share_partials),
-    "hyperbola": (
-        terms.hyperbola,
-        lambda f, x, t, d: _by_distance(_chain(sub(x, t), div(ONE, f)), div(const(0.5), f)),
-    ),
+    **{name: (term.function, term.partials) for name, term in BUILT_IN.items()},
     # Constant between their jumps:
-    "step": (terms.step, None),
     "sign": (np.sign, None),
     "greater": (_as_number(np.greater), None),
     "equal": (_as_number(np.equal), None),
@@ -147,6 +119,6 @@ def derivative(node: Node, name: str) -> Node:
     if partials is None:
         return ZERO
     return total(
-        _chain(partial, derivative(arg, name))
+        chain(partial, derivative(arg, name))
         for partial, arg in zip(partials(node, *node.args), node.args)
     )

@@ -19,7 +19,7 @@ from . import tree
 from .evaluator import is_stateful
 from .names import match_column, name_of, uses
 from .operations import OPERATIONS
-from .terms import BREAK_TERMS, offset
+from .terms import PARAMETRIC_TERMS, offset
 from .tree import ONE, ZERO, Node, call, const
 
 
@@ -88,7 +88,7 @@ def _known_functions() -> dict[Any, tuple[int, Callable[..., Node]]]:
             known[function] = (function.nin, _operation(op))
         if hasattr(math, op):
             known[getattr(math, op)] = known[function]
-    for op, term in BREAK_TERMS.items():
+    for op, term in PARAMETRIC_TERMS.items():
         known[term] = (len(inspect.signature(term).parameters), _operation(op))
     known[np.sqrt] = known[math.sqrt] = (1, lambda u: tree.power(u, const(0.5)))
     known[np.square] = (1, lambda u: tree.power(u, const(2)))
@@ -159,7 +159,9 @@ class Translator:
             return self._clip(node.args[0], node.args[1:], node.keywords)
         if function in (np.piecewise, np.select) and not node.keywords:
             return self._cases(node.args) if function is np.select else self._piecewise(node.args)
-        args = self._term_arguments(node, function) if function in BREAK_TERMS.values() else None
+        args = (
+            self._term_arguments(node, function) if function in PARAMETRIC_TERMS.values() else None
+        )
         count, build = _KNOWN.get(function, (None, None))
         if build is None or args is None and (node.keywords or len(node.args) != count):
             return None
