@@ -28,7 +28,7 @@ from .base import InnerFit, LinearFits, join
 
 # A column that is less than this share of what it was subtracted from has under seven digits, and
 # its rounding errors would show in the sum of squares.
-_CANCELLED = 1e-9
+CANCELLED = 1e-9
 
 
 class Projection(NamedTuple):
@@ -36,6 +36,7 @@ class Projection(NamedTuple):
 
     `own_share` is the least share of a moving column that lies off all the others, counted
     against the numbers from which it was subtracted. Rounding errors grow by its inverse.
+    `surviving` is the share of each column that is left by that subtraction alone.
     """
 
     fits: LinearFits
@@ -43,6 +44,7 @@ class Projection(NamedTuple):
     resid: Array
     own_share: Array
     lengths: Array
+    surviving: Array
 
 
 class LeastSquares(InnerFit):
@@ -141,9 +143,9 @@ class LeastSquares(InnerFit):
         inflation = inverse * factors.lengths[..., None]
         own = (surviving / np.sqrt(dot(inflation, inflation))).min(axis=-1, initial=1.0)
         singular = factors.collinear.any(axis=-1) | np.isinf(ssr) | ~(own > COLLINEAR)
-        singular |= (surviving < _CANCELLED).any(axis=-1)
+        singular |= (surviving < CANCELLED).any(axis=-1)
         fits = self.assemble(theta, ssr, root, shares, coordinates, singular)
-        return Projection(fits, factors.basis, resid, own, factors.lengths)
+        return Projection(fits, factors.basis, resid, own, factors.lengths, surviving)
 
     def root(self, triangle: Array, shared: Array, thin: bool = False) -> Array:
         """The inverse triangular factor of the fixed columns followed by others.

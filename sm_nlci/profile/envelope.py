@@ -47,6 +47,8 @@ _MOST_SPLITS = 3
 # Around a pole a cell counts as no less than this share of |theta|, so that the probes stay clear
 # of rounding. Grid points within 1 / `_POLE_CLEARANCE` cells give way to the probes.
 _LEAST_CELL, _POLE_CLEARANCE = 1e-3, 50
+# The cell is widened, at most 4 ** 6 times, until the probes can be fitted.
+_MOST_WIDENINGS = 6
 # Shares of an estimand's typical size: the accuracy of an extreme, a difference that counts as
 # none, the least slope at a bound, and a half-width that counts as zero.
 _ACCURACY, _NEGLIGIBLE, _LEAST_SLOPE, _NO_WIDTH = 1e-8, 1e-10, 1e-12, 1e-6
@@ -78,6 +80,11 @@ class Piece:
         """The parts on either side of a pole, each open towards it."""
         distances = np.sort(np.abs(self.grid - pole))
         cell = max(distances[:3][-1], _LEAST_CELL * abs(pole))
+        for _ in range(_MOST_WIDENINGS):  # next to a pole the columns may have lost their digits
+            nearest = pole + cell * PROBES[0] * np.array([-0.5, 0.5])
+            if np.isfinite(self.fits_at(nearest).regular_ssr).all():
+                break
+            cell *= 4
         below = self.grid[self.grid < pole - cell / _POLE_CLEARANCE]
         above = self.grid[self.grid > pole + cell / _POLE_CLEARANCE]
         left, right = np.r_[below, pole - cell * PROBES[::-1]], np.r_[pole + cell * PROBES, above]

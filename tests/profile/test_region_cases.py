@@ -123,7 +123,8 @@ def test_users_own_function_with_a_kink():
 
     res = fit_expression("y ~ lines(x, x0, y0, k1, k2)", shared("cases/own_function_kink"))
     same = fit("y ~ x + hinge(x, x0)", shared("cases/own_function_kink"))
-    assert res.params["x0"] == pytest.approx(6, abs=0.01) and res.rsquared > 1 - 1e-8
+    assert res.params["x0"] == pytest.approx(6, abs=0.01)
+    assert res.ssr == pytest.approx(same.ssr, rel=1e-6)
     assert "x0" in str(res.summary()) and res.plot().axes
     for own, built_in in (("x0", "x0"), ("k1", "x")):
         found, expected = (np.array(ends(r.conf_set(t))) for r, t in ((res, own), (same, built_in)))

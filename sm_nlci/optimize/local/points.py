@@ -19,7 +19,7 @@ from ...formula import tree
 from ...formula.breaks import locations
 from ...inner.base import LinearFits
 from ...inner.estimands import Estimands
-from ...inner.least_squares import LeastSquares
+from ...inner.least_squares import CANCELLED, LeastSquares
 from ...numerics.arrays import Array, batches, finite
 from ...numerics.linalg import length, remove_span, times, transpose
 
@@ -98,7 +98,8 @@ class PointFitter:
         self._bends = self._widths_of_bends()
         reached = finite(self._fits_and_decades(estimate[None])[1][0])
         usual = np.array([_LOST_DIGITS, _COLUMN_DECADES, _THETA_DECADES])
-        self._edges = np.fmax(usual, reached + _MARGIN_DECADES)
+        # The inner fit refuses cancelled columns wherever the estimate lies, so that edge is fixed.
+        self._edges = np.r_[np.fmax(usual, reached[:-1] + _MARGIN_DECADES), -np.log10(CANCELLED)]
 
     def _widths_of_bends(self) -> dict[int, tree.Node]:
         """For each break that is rounded wherever it appears, the tree of its width."""
@@ -123,7 +124,7 @@ class PointFitter:
         return found
 
     def _fits_and_decades(self, theta: Array) -> tuple[LinearFits, Array]:
-        """The inner fits, and for each the three measures of degeneracy."""
+        """The inner fits, and for each the four measures of degeneracy."""
         found = self.problem.project(theta, thin=True)
         distance = np.log10(np.abs(theta) / self.typical)
         # Passing close to zero is no fault, so that side is never past the edge.
@@ -132,6 +133,7 @@ class PointFitter:
             -np.log10(found.own_share),
             np.abs(np.log10(found.lengths)).max(axis=1, initial=0.0),
             distance[:, self.is_smooth].max(axis=1, initial=0.0),
+            -np.log10(found.surviving.min(axis=1, initial=1.0)),
         ]
         return found.fits, np.column_stack(decades)
 
