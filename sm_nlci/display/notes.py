@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -13,7 +13,6 @@ from ..inference.covariance import cluster_count
 from ..inference.diagnostics.checks import FitChecks
 from ..inference.fitted_model import FittedModel
 from ..inference.methods.base import Method
-from ..inference.methods.clr import CLR
 from ..inference.methods.profile import PROFILE
 from ..inference.methods.wald import WALD
 from ..inference.outcomes import ConfidenceSet
@@ -30,7 +29,8 @@ class Report:
     """Plain data, so that it can be saved.
 
     `coefficients` maps each linear coefficient to its ends, `nonlinear` each theta to its ends by
-    method, and `tests` each break to a method, a statistic and a p-value.
+    method, and `tests` each break to a method, a statistic and a p-value. A coefficient that is not
+    in `pvalues` has Wald's.
     """
 
     alpha: float
@@ -40,6 +40,7 @@ class Report:
     zones: dict[str, str]
     tests: dict[str, tuple[str, float, float]]
     notes: list[str]
+    pvalues: dict[str, float] = field(default_factory=dict)
 
 
 def _set_notes(found: ConfidenceSet, zone: str | None) -> list[str]:
@@ -214,15 +215,14 @@ def _interval_notes(fit: FittedModel, findings: Findings) -> Iterator[str]:
         if label in findings.refusals:
             yield f"The set for {label} is not available. {findings.refusals[label]}"
         for method, found in sets.items():
-            is_extra = method is CLR and len(found.intervals) < 2 and findings.method is not CLR
-            if method is not WALD and not is_extra:
+            if method is not WALD:
                 yield from _set_notes(found, fit.setup.date_zones.get(label))
     if unbounded := [name for name, ends in findings.coefficients.items() if np.isinf(ends).any()]:
         yield _unbounded_note(fit, unbounded)
-    if findings.poorly_approximated:
+    for label, found in findings.gaps.items():
         yield (
-            f"The linear approximation is poor for {', '.join(findings.poorly_approximated)}: "
-            f"standard errors, Wald intervals and the p-values of the coefficients mislead."
+            f"The set for {label} has a gap at zero: {format_intervals(found.intervals, None)}. "
+            f"The table shows the part on the side of the estimate."
         )
 
 
@@ -245,4 +245,5 @@ def write_report(fit: FittedModel, findings: Findings) -> Report:
         if found.test is not None
     }
     method, zones = findings.coefficient_method.name, fit.setup.date_zones
-    return Report(findings.alpha, method, findings.coefficients, nonlinear, zones, tests, notes)
+    rows = findings.coefficients
+    return Report(findings.alpha, method, rows, nonlinear, zones, tests, notes, findings.pvalues)

@@ -70,6 +70,8 @@ class Content(NamedTuple):
     def coefficients(self, headers: Sequence[str]) -> pd.DataFrame:
         alpha, ends = self.report.alpha, self.report.coefficients
         frame = self.estimates.loc[list(ends)].set_axis(list(headers), axis=1)
+        if self.report.pvalues:
+            frame[headers[-1]] = pd.Series(self.report.pvalues)
         frame[[f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]] = np.reshape(list(ends.values()), (-1, 2))
         return frame
 

@@ -26,6 +26,8 @@ _KEYWORDS: dict[str, tuple[str, ...]] = {
     "HAC": ("maxlags", "kernel", "weights_func", "use_correction"),
     **dict.fromkeys(CLUSTERED, ("groups", "use_correction", "df_correction")),
 }
+# A leverage this close to one is one.
+_NO_ROOM = 1e-10
 _KERNELS = {"bartlett": sandwich.weights_bartlett, "uniform": sandwich.weights_uniform}
 
 
@@ -104,41 +106,65 @@ def leverage(tangent: Tangent) -> Array:
     return np.einsum("kn,kn->n", tangent.basis, tangent.basis)
 
 
-def _without_each_cluster(basis: Array, resid: Array, groups: Array) -> Array:
-    """How the coordinates change as each cluster is left out; its own fixed effect stays."""
-    order, changes = np.argsort(groups, kind="stable"), []
+def _left_out_residuals(basis: Array, resid: Array, groups: Array) -> Array:
+    """Each cluster's residuals from the fit without it; a fixed effect of its own stays."""
+    order, found = np.argsort(groups, kind="stable"), resid.copy()
     for rows in np.split(order, np.cumsum(np.bincount(groups))[:-1]):
-        left, size, right = np.linalg.svd(basis[:, rows], full_matrices=False)
+        _, size, right = np.linalg.svd(basis[:, rows], full_matrices=False)
         room = 1 - size**2
-        changes.append(left @ np.where(room > 1e-10, size * (right @ resid[rows]) / room, 0.0))
-    return np.array(changes)
+        found[rows] += np.where(room > _NO_ROOM, 1 / room - 1, -1.0) * (right @ resid[rows]) @ right
+    return found
+
+
+def _adjusted_residuals(tangent: Tangent, resid: Array, cov_type: str, groups: Any) -> Array:
+    """Residuals are too small where the fit leans on them; some types make up for that."""
+    if cov_type == "cluster-crv3":
+        return _left_out_residuals(tangent.basis, resid, groups)
+    if cov_type not in ("HC2", "HC3"):
+        return resid
+    room = 1 - leverage(tangent)
+    # A row that the fit must pass through has no residual, and takes the common variance.
+    common = np.sqrt(resid @ resid / (len(resid) - len(tangent.basis)))
+    return np.where(room > _NO_ROOM, resid / room ** (0.5 if cov_type == "HC2" else 1), common)
+
+
+def _sum_of_products(
+    scores: Array, cov_type: str, kwds: Mapping[str, Any], corrects: bool
+) -> Array:
+    """The covariance of the sum of the rows of `scores`."""
+    arrays = (scores, np.eye(scores.shape[1]))
+    if cov_type in HETEROSKEDASTIC:
+        return scores.T @ scores
+    if cov_type == "HAC":
+        kernel = _KERNELS.get(kwds["kernel"], kwds["kernel"])
+        return np.atleast_2d(sandwich.cov_hac_simple(arrays, kwds["maxlags"], kernel, corrects))
+    if kwds["groups"].ndim == 1:
+        return np.atleast_2d(sandwich.cov_cluster(arrays, kwds["groups"], corrects))
+    return np.atleast_2d(
+        sandwich.cov_cluster_2groups(arrays, kwds["groups"], use_correction=corrects)[0]
+    )
 
 
 def robust_meat(tangent: Tangent, resid: Array, cov_type: str, kwds: Mapping[str, Any]) -> Array:
     """The covariance of the response's coordinates on the tangent's basis."""
-    count, nobs = tangent.basis.shape
-    if cov_type in ("HC2", "HC3"):
-        room = 1 - leverage(tangent)
-        # A row that the fit must pass through has no residual, and takes the common variance.
-        common = np.sqrt(resid @ resid / (nobs - count))
-        resid = np.where(room > 1e-10, resid / room ** (0.5 if cov_type == "HC2" else 1), common)
-    scores = (tangent.basis * resid).T
-    if cov_type in HETEROSKEDASTIC:
-        return scores.T @ scores * (nobs / (nobs - count) if cov_type == "HC1" else 1)
+    (count, nobs), groups = tangent.basis.shape, kwds.get("groups")
+    scores = (tangent.basis * _adjusted_residuals(tangent, resid, cov_type, groups)).T
+    corrects = kwds.get("use_correction", cov_type != "HAC")
     if cov_type == "cluster-crv3":
-        changes = _without_each_cluster(tangent.basis, resid, kwds["groups"])
-        factor = 1 - 1 / len(changes) if kwds.get("use_correction", True) else 1.0
-        return factor * changes.T @ changes
-    arrays = (scores, np.eye(count))
-    if cov_type == "HAC":
-        kernel = _KERNELS.get(kwds["kernel"], kwds["kernel"])
-        meat = sandwich.cov_hac_simple(
-            arrays, kwds["maxlags"], kernel, kwds.get("use_correction", False)
-        )
-    elif kwds["groups"].ndim == 1:
-        meat = sandwich.cov_cluster(arrays, kwds["groups"], kwds.get("use_correction", True))
-    else:
-        meat = sandwich.cov_cluster_2groups(
-            arrays, kwds["groups"], use_correction=kwds.get("use_correction", True)
-        )[0]
-    return np.atleast_2d(meat)
+        factor = 1 - corrects / cluster_count(kwds["groups"])
+        return factor * _sum_of_products(scores, cov_type, kwds, False)
+    factor = nobs / (nobs - count) if cov_type == "HC1" else 1
+    return factor * _sum_of_products(scores, cov_type, kwds, corrects)
+
+
+def adjusted_meat(
+    tangent: Tangent, resid: Array, vectors: Array, cov_type: str, kwds: Mapping[str, Any]
+) -> Array:
+    """The covariance of the errors' coordinates on any vectors, from jackknife residuals.
+
+    These keep a level better than the raw ones, whatever the fit's own correction is.
+    """
+    groups = kwds.get("groups")
+    kind = "cluster-crv3" if groups is not None and groups.ndim == 1 else "HC3"
+    scores = (vectors * _adjusted_residuals(tangent, resid, kind, groups)).T
+    return _sum_of_products(scores, cov_type, kwds, False)

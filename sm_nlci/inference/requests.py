@@ -12,6 +12,7 @@ from ..exceptions import FormulaError, InferenceWarning, NotApplicableError, war
 from ..inner.estimands import LinearEstimands
 from ..numerics.intervals import CROSSING, Interval
 from . import needs
+from .existence.strength import weak_terms
 from .fitted_model import FittedModel
 from .methods import REGISTRY
 from .methods.base import Method
@@ -63,7 +64,19 @@ def choose(
             raise ValueError(
                 f"The method {method.name!r} has no option {option!r}. Its options: {known}."
             )
-    return method
+    return method.in_effect(fit, targets, bool(options))
+
+
+@user_call
+def warn_if_in_doubt(fit: FittedModel, method: str | None) -> None:
+    """Say so if the default method was taken, and its cutoff may be too low."""
+    if method is None and (weak := weak_terms(fit)):
+        names = ", ".join(fit.setup.spec.theta_names[k] for k in weak)
+        warn(
+            f"The profile cutoff may be too low: the data do not show the term in {names} clearly. "
+            f"Use method='calibrated', as the summary does; method='profile' keeps these numbers.",
+            InferenceWarning,
+        )
 
 
 def package(
@@ -176,7 +189,7 @@ def conf_int(
     usable = [label for label in spec.names if reasons[label] is None]
     choose(fit, name, [targets[(usable or spec.theta_names or spec.names)[-1]]], options)
     ends = {}
-    if chosen.outer_ends and spec.columns:  # all the coefficients in one pass
+    if chosen.outer_ends and spec.columns and not options:  # all the coefficients in one pass
         rows = np.array([targets[label].gradient for label in spec.columns])
         found = chosen.outer_ends(fit, LinearEstimands(rows, len(rows)), fit.cutoff(alpha))
         ends = dict(zip(spec.columns, found.T.tolist()))
@@ -205,6 +218,7 @@ def compare_intervals(
     chosen = [methods] if isinstance(methods, str) else methods
     if methods is None:
         usable, has_kinks = applicable(fit, [target]), bool(fit.design.break_forms)
+        usable = [method for method in usable if method.delegate is None]
         chosen = [method.name for method in usable if not (has_kinks and method.fails_at_kinks)]
     taken = {label: method_named(fit, label).options for label in chosen}
     for option in options.keys() - {option for known in taken.values() for option in known}:

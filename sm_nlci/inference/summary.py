@@ -2,25 +2,25 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from ..exceptions import NotApplicableError
+from ..inner.estimands import Constraints, LinearEstimands
 from . import needs
 from .diagnostics.checks import FitChecks, check_fit
 from .existence.term_tests import methods_for, test_term
 from .fitted_model import FittedModel
 from .methods.base import Method
+from .methods.calibrated import CALIBRATED, is_in_doubt
 from .methods.clr import CLR
 from .methods.clr_exact import CLR_EXACT
-from .methods.profile import PROFILE
 from .methods.wald import WALD
 from .options import check_alpha, user_call
 from .outcomes import ConfidenceSet, HypothesisTest
-from .requests import conf_int, conf_set, default_method, explain_refusal, method_named
+from .requests import conf_int, conf_set, explain_refusal, method_named, test_value
 from .targets import read_target
 
 # Beyond so many rows a summary leaves refits, and then simulations, to the user.
@@ -29,8 +29,6 @@ _MOST_ROWS_TO_REFIT, _MOST_ROWS_TO_SIMULATE = 50_000, 5000
 _REPS = 1999
 # In Davies' design the profile cutoff holds its level only beyond about these.
 _WEAK_PVALUE, _WEAK_T = 0.01, 4.5
-# Wald's ends mislead once they are off by this share of their interval's length.
-_POOR_APPROXIMATION = 0.15
 
 
 @dataclass(frozen=True)
@@ -51,7 +49,8 @@ class Findings:
     """`method` was asked for; `coefficient_method` gave the ends in `coefficients`.
 
     `sets` holds each theta's sets by method, and `refusals` why it lacks the default one. For the
-    thetas in `poorly_approximated`, the Wald interval is far from the profile set.
+    coefficients in `gaps`, zero lies between pieces of the set, and the ends are those on the
+    estimate's side of it. `pvalues` go with the ends; without them Wald's are printed.
     """
 
     alpha: float
@@ -60,7 +59,8 @@ class Findings:
     coefficients: dict[str, list[float]]
     sets: dict[str, dict[Method, ConfidenceSet]]
     refusals: dict[str, str]
-    poorly_approximated: list[str]
+    pvalues: dict[str, float]
+    gaps: dict[str, ConfidenceSet]
     breaks: dict[str, BreakFinding]
     checks: FitChecks
 
@@ -93,38 +93,64 @@ def _break_findings(fit: FittedModel) -> dict[str, BreakFinding]:
     return found
 
 
-def _is_poorly_approximated(sets: Mapping[Method, ConfidenceSet]) -> bool:
-    if PROFILE not in sets or WALD not in sets:
-        return False
-    ours, linear = sets[PROFILE], sets[WALD]
-    gap = np.abs([ours.lower - linear.lower, ours.upper - linear.upper]).max()
-    return not gap < _POOR_APPROXIMATION * linear.length
+def printed_method(fit: FittedModel, name: str | None) -> Method:
+    """The method asked for; else the calibrated one if the default's cutoff is in doubt."""
+    return CALIBRATED if name is None and is_in_doubt(fit) else method_named(fit, name)
+
+
+def _pvalues(fit: FittedModel, method: Method, options: dict[str, Any]) -> dict[str, float]:
+    """For each coefficient's being zero."""
+    labels = fit.setup.spec.columns
+    if method is WALD or not labels:
+        return {}
+    if method.tails is None or options:
+        return {label: test_value(fit, label, 0, method.name, **options).pvalue for label in labels}
+    rows = np.array([read_target(fit, label).gradient for label in labels])
+    estimands, every = LinearEstimands(rows, len(rows)), np.arange(len(rows))
+    ssr = fit.profile.constrained(Constraints(estimands, every[:, None], 0.0 * every[:, None]))[0]
+    rises = np.maximum(ssr - fit.profile.ssr, 0) / fit.variance
+    return dict(zip(labels, method.tails(fit, estimands, rises).tolist()))
+
+
+def _beside_zero(found: ConfidenceSet) -> list[float]:
+    """The outer ends of the pieces on the estimate's side of zero."""
+    own = [piece for piece in found.intervals if sum(np.sign(piece)) * found.estimate > 0]
+    return [own[0][0], own[-1][1]] if own else [found.lower, found.upper]
 
 
 @user_call
 def gather_findings(fit: FittedModel, alpha: float, name: str | None, **options: Any) -> Findings:
-    alpha, method, default = check_alpha(alpha), method_named(fit, name), default_method(fit)
-    spec, ends = fit.setup.spec, conf_int(fit, alpha, name, **options)[0]
-    if not (covers_all := set(spec.columns) <= set(ends.index)):
-        ends = conf_int(fit, alpha, None)[0]
+    alpha, method = check_alpha(alpha), printed_method(fit, name)
+    default = CALIBRATED if method is CALIBRATED else printed_method(fit, None)
+    spec, ends = fit.setup.spec, conf_int(fit, alpha, method.name, **options)[0]
+    row_method, row_options = method, options
+    if not set(spec.columns) <= set(ends.index):
+        row_method, row_options, ends = default, {}, conf_int(fit, alpha, default.name)[0]
+    coefficients = {label: ends.loc[label].tolist() for label in spec.columns}
+    pvalues, gaps = _pvalues(fit, row_method, row_options), {}
+    for label, pvalue in pvalues.items():
+        if pvalue < alpha and coefficients[label][0] < 0 < coefficients[label][1]:
+            gaps[label] = conf_set(fit, label, alpha, row_method.name, **row_options)
+            coefficients[label] = _beside_zero(gaps[label])
     sets, refusals = {}, {}
     for label in spec.theta_names:
         targets = [read_target(fit, label)]
         sets[label] = {
             one: conf_set(fit, label, alpha, one.name, **(options if one is method else {}))
-            for one in dict.fromkeys([default, CLR, WALD, method])
+            for one in dict.fromkeys([default, method])
             if one.refusal(fit, targets) is None
         }
-        if default is PROFILE and (reason := explain_refusal(fit, default, targets)):
+        if default is not WALD and (reason := explain_refusal(fit, default, targets)):
             refusals[label] = reason
     return Findings(
         alpha,
         method,
-        method if covers_all else default,
-        {label: ends.loc[label].tolist() for label in spec.columns},
+        row_method,
+        coefficients,
         sets,
         refusals,
-        [label for label, own in sets.items() if _is_poorly_approximated(own) and not fit.is_exact],
+        pvalues,
+        gaps,
         _break_findings(fit),
         check_fit(fit),
     )

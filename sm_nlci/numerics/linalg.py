@@ -136,3 +136,14 @@ def length(vectors: Array, extra: Array | float = 0.0) -> Array:
     if is_extreme.any():
         found[is_extreme] = np.hypot.reduce(np.abs(vectors[is_extreme]), axis=-1)
     return found
+
+
+def principal_root(matrix: Array, tolerance: float) -> Array:
+    """R with ``R @ R.T`` a symmetric matrix: its principal axes, longest first, with fixed signs.
+
+    Those whose variance is below `tolerance` of the greatest are left out.
+    """
+    values, vectors = np.linalg.eigh(matrix)
+    kept = np.flatnonzero(values > tolerance * values[-1])[::-1]
+    signs = np.where(np.exp(-np.arange(len(values)) / len(values)) @ vectors[:, kept] < 0, -1, 1)
+    return vectors[:, kept] * (signs * np.sqrt(values[kept]))

@@ -8,6 +8,7 @@ of 3.84. For a threshold it is Hansen's law, and the same set allows 7.35.
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -23,6 +24,8 @@ _CONVOLUTION_REACH, _CONVOLUTION_STEP = 60, 0.05
 _REACH_PER_THRESHOLD = 10
 # A critical t is found to nearly full precision, so that sets agree with their tests.
 _ROOT_TOLERANCE = 1e-13
+# A simulated law is read at these error rates, as far as this many draws lie above the quantile.
+_SIMULATED_ALPHAS, _LEAST_ABOVE = np.array([0.5, 0.3, 0.2, 0.1, 0.05, 0.02, 0.01, 0.001]), 10
 
 
 # `scipy.stats.f.isf` (1.17) takes 19 times as long, and loses digits in the tail: for F(2, 20) it
@@ -102,6 +105,52 @@ class Rescaled(Cutoff):
 
     def rise(self, alpha: float) -> float:
         return self.law.rise(alpha) * self.factor
+
+
+class SimulatedCutoff(Cutoff):
+    """A law that is at least `floor`, from simulated rises.
+
+    `draws` holds, for each of some sources, the rises under each of its nulls. At a few error rates
+    each source adds the excess of its greatest quantile over the floor's. Between those rates the
+    roots of the two cutoffs are joined by lines, and beyond them they keep their last ratio.
+    """
+
+    def __init__(self, floor: Cutoff, draws: Sequence[Sequence[Array]]) -> None:
+        self.floor, reps = floor, len(draws[0][0])
+        alphas = _SIMULATED_ALPHAS[: max((_SIMULATED_ALPHAS * reps >= _LEAST_ABOVE).sum(), 1)]
+        usual = np.array([floor.rise(alpha) for alpha in alphas])
+        ranks = np.minimum(np.ceil((1 - alphas) * (reps + 1)).astype(int), reps) - 1
+        excess = sum(
+            np.maximum(np.sort(nulls, axis=1)[:, ranks].max(axis=0) - usual, 0) for nulls in draws
+        )
+        # The excess may fall in the tail, but the cutoff must rise.
+        own = np.maximum.accumulate(usual + excess) * (1 + 1e-9 * np.arange(len(alphas)))
+        self._usual, self._own = (
+            np.sqrt(np.r_[0, knots, knots[-1] * _HIGHEST_ROOT**2]) for knots in (usual, own)
+        )
+
+    def tail(self, rise: Array | float) -> Array:
+        root = np.interp(np.sqrt(np.maximum(rise, 0)), self._own, self._usual)
+        return self.floor.tail(root**2)
+
+    def rise(self, alpha: float) -> float:
+        return float(np.interp(np.sqrt(self.floor.rise(alpha)), self._usual, self._own) ** 2)
+
+
+@dataclass(frozen=True)
+class Greater(Cutoff):
+    """The greater of two cutoffs. The `second` counts only where it is at least `start`."""
+
+    first: Cutoff
+    second: Cutoff
+    start: float
+
+    def tail(self, rise: Array | float) -> Array:
+        return np.maximum(self.first.tail(rise), self.second.tail(np.maximum(rise, self.start)))
+
+    def rise(self, alpha: float) -> float:
+        other = self.second.rise(alpha)
+        return max(self.first.rise(alpha), other if other >= self.start else 0.0)
 
 
 class _WithThresholds(Cutoff):

@@ -124,6 +124,7 @@ class SemilinearResults(ResidualResults):
         if kept := self._kept_for(alpha, method):
             return pd.DataFrame(kept[1], index=self.model.exog_names, copy=True)
         table, missing = requests.conf_int(self._fit, alpha, method, **options)
+        requests.warn_if_in_doubt(self._fit, method)
         for reason in missing:
             warn(f"A row of the intervals is not available. {reason}", InferenceWarning)
         return table.copy()
@@ -141,7 +142,9 @@ class SemilinearResults(ResidualResults):
         >>> res.conf_set("x + hinge(x, theta)")
         <95% profile set for x + hinge(x, theta): [-10.795, -5.3311]>
         """
-        return requests.conf_set(self._fit, target, alpha, method, **options)
+        found = requests.conf_set(self._fit, target, alpha, method, **options)
+        requests.warn_if_in_doubt(self._fit, method)
+        return found
 
     def compare_intervals(
         self,
@@ -193,7 +196,9 @@ class SemilinearResults(ResidualResults):
         >>> round(res.test_value(["a", "b"], [20, 0.3]).pvalue, 3)
         0.133
         """
-        return requests.test_value(self._fit, target, value, method, **options)
+        found = requests.test_value(self._fit, target, value, method, **options)
+        requests.warn_if_in_doubt(self._fit, method)
+        return found
 
     def test_term(self, param: str, method: str = "davies", **options: Any) -> HypothesisTest:
         """Test whether a break, or the terms that hold a nonlinear parameter, are needed at all.

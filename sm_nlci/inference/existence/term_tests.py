@@ -93,7 +93,7 @@ def _null_fit(fit: FittedModel, design: Design) -> Profile:
     return fit.cache[key]
 
 
-def _null_columns(fit: FittedModel, tested: list[int]) -> tuple[list[Node], list[Node]]:
+def null_columns(fit: FittedModel, tested: list[int]) -> tuple[list[Node], list[Node]]:
     """The columns of the null model, and those that the alternative adds to them."""
     design, mean = fit.design, fit.design.mean
     if any(mean.theta_names[k] in tree.parameters(mean.offset) for k in tested):
@@ -132,7 +132,7 @@ def _on_tangent_plane(
 
 def _alternative(fit: FittedModel, tested: list[int]) -> _Alternative:
     design, mean = fit.design, fit.design.mean
-    null, terms = _null_columns(fit, tested)
+    null, terms = null_columns(fit, tested)
     remaining = frozenset().union(*map(tree.parameters, [*null, mean.offset]))
     kept = [k for k, name in enumerate(mean.theta_names) if name in remaining]
     own = [k for k in range(design.n_theta) if k not in kept]
@@ -163,11 +163,11 @@ def _refusal(fit: FittedModel, method: str, alternative: _Alternative) -> str | 
 
 
 def methods_for(fit: FittedModel, param: str) -> list[str]:
-    alternative = _cached_alternative(fit, param)
+    alternative = alternative_for(fit, param)
     return [m for m in ("davies", *_REPS) if _refusal(fit, m, alternative) is None]
 
 
-def _cached_alternative(fit: FittedModel, param: Any) -> _Alternative:
+def alternative_for(fit: FittedModel, param: Any) -> _Alternative:
     tested = _thetas_named(fit, param)
     if (key := ("alternative", *tested)) not in fit.cache:
         fit.cache[key] = _alternative(fit, tested)
@@ -177,7 +177,7 @@ def _cached_alternative(fit: FittedModel, param: Any) -> _Alternative:
 @user_call
 def test_term(fit: FittedModel, param: Any, method: str, **options: Any) -> HypothesisTest:
     check_choice(method, ("davies", *_REPS), "method")
-    alternative = _cached_alternative(fit, param)
+    alternative = alternative_for(fit, param)
     if (reason := _refusal(fit, method, alternative)) is not None:
         others = " or ".join(map(repr, methods_for(fit, param)))
         advice = f"Use {others}." if others else "Refit with norm=2."

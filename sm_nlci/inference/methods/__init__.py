@@ -14,6 +14,7 @@ _MODULES = (
     "bayes",
     "jackknife",
     "bootstrap",
+    "calibrated",
 )
 REGISTRY: dict[str, Method] = {
     method.name: method

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import inspect
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 from ...inner.estimands import Estimands
 from ...numerics.arrays import Array
@@ -31,6 +32,10 @@ class Method:
         ``confidence_set(fit, target, alpha, **options)``.
     outer_ends
         If it offers them: the ends for many affine estimands at once, at a cutoff.
+    tails
+        If it offers them: the p-values of many estimands' rises.
+    delegate
+        For a method that chooses among others: the one to use, or None for itself.
     is_elliptic
         Its joint regions are ellipses, and do not follow the profile.
     has_closed_sets
@@ -54,6 +59,8 @@ class Method:
     aliases: Sequence[str] = ()
     label: str = ""
     outer_ends: Callable[[FittedModel, Estimands, float], Array] | None = None
+    tails: Callable[[FittedModel, Estimands, Array], Array] | None = None
+    delegate: Callable[[FittedModel, Sequence[Target]], Method | None] | None = None
     is_elliptic: bool = False
     has_closed_sets: bool = False
     fails_at_kinks: bool = False
@@ -70,3 +77,18 @@ class Method:
     def options(self) -> list[str]:
         arguments = inspect.signature(self.test).parameters.values()
         return [argument.name for argument in arguments if argument.kind is argument.KEYWORD_ONLY]
+
+    def in_effect(self, fit: FittedModel, targets: Sequence[Target], has_options: bool) -> Method:
+        """Its delegate, which passes over the options that it does not take; or itself."""
+        other = self.delegate and self.delegate(fit, targets)
+        if other is None or not has_options:
+            return other or self
+
+        def lenient(function: Callable[..., Any]) -> Callable[..., Any]:
+            return lambda *args, **options: function(
+                *args, **{name: options[name] for name in options.keys() & other.options}
+            )
+
+        return replace(
+            other, test=lenient(other.test), confidence_set=lenient(other.confidence_set)
+        )

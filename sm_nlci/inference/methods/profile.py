@@ -121,6 +121,11 @@ def outer_ends(fit: FittedModel, targets: Estimands, cutoff: float) -> Array:
     return fit.profile.outer_ends(targets, levels_of(fit, targets, cutoff))
 
 
+def tails(fit: FittedModel, targets: Estimands, rises: Array) -> Array:
+    gradient = targets.gradient(fit.params, np.arange(targets.size))
+    return f_tail(rises / fit.inflation(gradient), 1, fit.df)
+
+
 def rise_under(fit: FittedModel, targets: Sequence[Target], values: Array) -> Array:
     """How far the sum of squares rises under each hypothesis, in error variances."""
     ssr = fit.profile.constrained(Constraints.all_of(joint(targets), values))[0]
@@ -161,5 +166,6 @@ PROFILE = Method(
     aliases=("af",),
     label="Profile (AF)",
     outer_ends=outer_ends,
+    tails=tails,
 )
 METHODS = (PROFILE,)

@@ -25,7 +25,10 @@ from ..requests import method_named
 def pointwise_method(fit: FittedModel, name: str | None) -> Method:
     method = method_named(fit, name)
     if method.outer_ends is None:
-        reason = "many rows take only 'profile' and 'delta'; for one, use conf_set(mean_at(...))"
+        reason = (
+            "many rows take only 'profile' and 'delta', or 'calibrated'; "
+            "for one, use conf_set(mean_at(...))"
+        )
     elif not (reason := method.refusal(fit, []) or ""):
         return method
     raise NotApplicableError(f"The method {method.name!r} does not apply: {reason}.")

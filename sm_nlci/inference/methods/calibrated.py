@@ -1,0 +1,223 @@
+"""Calibrated sets and tests: the most reliable method that applies to a target and a fit.
+
+    one theta alone, under constant variance    the conditional test, "clr" or "clr-exact"
+    several targets at once                     "clr"; else "bootstrap" if in doubt, or "profile"
+    the profile cutoff is not in doubt          "profile"
+    otherwise                                   the profile set, at a simulated cutoff
+
+The cutoff is in doubt along a theta if its term is weak; if the target has a kink where the break
+may lie, as the mean at the break has; or if the target is a threshold under dependent errors.
+`simulation.null_law` then gives the law of the target's rise, and the cutoff is its quantile, but
+never less than F's. Each theta in doubt adds its excess over F.
+
+For example, with 17 degrees of freedom F allows a rise of 4.45 error variances at 95%. If the
+simulation allows 6.0 along one break and 4.95 along another, the cutoff is 4.45 + 1.55 + 0.5.
+
+A change of slope is zero at every theta if there is no break. So the law with no break also counts,
+at the levels at which the data do not rule that out.
+
+This is a parametric bootstrap at a few null values, and is not exact.
+
+References
+----------
+Davies, Withers and Nadarajah (2011). Confidence intervals in a regression with both linear and
+non-linear terms. Electronic Journal of Statistics 5, 603-618. For the conditional test, and the
+coverage of profile sets at a weak break.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ...inner.estimands import FIRST, Estimands, LinearEstimands
+from ...numerics.arrays import Array
+from ...profile.cutoffs import Cutoff, FCutoff, Greater, Rescaled, SimulatedCutoff
+from .. import needs
+from ..covariance import HETEROSKEDASTIC
+from ..existence.strength import simulable, weak_terms
+from ..fitted_model import FittedModel
+from ..outcomes import SetResult, TestResults
+from ..simulation.null_law import null_laws
+from ..simulation.workers import Simulation
+from ..targets import Target
+from .base import Method
+from .bootstrap import BOOTSTRAP
+from .clr import CLR
+from .clr_exact import CLR_EXACT
+from .profile import PROFILE, cutoff_of, rise_under, set_at_level
+
+# With Sobol draws, so many give a 95% cutoff to a few percent, in a few milliseconds.
+_REPS = 1024
+# The exact conditional test is dearer than the simulated cutoff beyond so many rows.
+_MOST_ROWS_FOR_EXACT = 2000
+# A target's kink matters if it lies in the break's profile set of this error rate.
+_KINK_ALPHA = 0.01
+# Of more estimands than this, as in a plot, only so many are simulated.
+_MOST_SIMULATED = 32
+# The rest take the cutoffs of those with similar gradients, weighted by this inverse power of the
+# squared distance, so that a band is smooth and follows its nearest neighbours.
+_NEARNESS = 2
+
+
+def _has_no_known_cutoff(fit: FittedModel) -> bool:
+    return fit.is_robust and fit.options.cov_type not in HETEROSKEDASTIC
+
+
+def is_in_doubt(fit: FittedModel) -> bool:
+    """Whether the profile cutoff is in doubt for some parameter."""
+    has_threshold = fit.design.space.jumps.any() and not needs.quadratic_loss(fit)
+    return bool(weak_terms(fit) or has_threshold and _has_no_known_cutoff(fit))
+
+
+def _kinks_in_reach(fit: FittedModel, index: int, estimands: Estimands, which: Array) -> Array:
+    kinks = np.unique(estimands.kinks(index, which))
+    if len(kinks):
+        pieces = fit.profile.theta_set(index, fit.level(fit.cutoff(_KINK_ALPHA)))
+        kinks = kinks[(kinks >= pieces[0].lower) & (kinks <= pieces[-1].upper)]
+    return kinks
+
+
+def thetas_in_doubt(fit: FittedModel, estimands: Estimands, which: Array) -> list[int]:
+    """The thetas along which F, or Hansen's law, may not hold for some of these estimands."""
+    if not (possible := simulable(fit)):
+        return []
+    space, doubtful = fit.design.space, set(weak_terms(fit))
+    doubtful |= {k for k in space.axes if len(_kinks_in_reach(fit, k, estimands, which))}
+    if _has_no_known_cutoff(fit):
+        by_theta = estimands.gradient(fit.params, which)[..., fit.design.n_linear :]
+        doubtful |= set(np.flatnonzero(space.jumps & np.atleast_2d(by_theta).any(axis=0)).tolist())
+    return sorted(doubtful & set(possible))
+
+
+def _f_law(fit: FittedModel) -> FCutoff:
+    """F, also where a robust fit asks for the normal: with clusters it has one fewer than they."""
+    return FCutoff(np.inf if fit.is_known else fit.df_inference)
+
+
+def cutoffs_of(
+    fit: FittedModel, estimands: Estimands, which: Array, simulation: Simulation | None = None
+) -> list[Cutoff]:
+    """The law of the rise for each of some estimands."""
+    simulation = simulation or Simulation.checked(_REPS, 0, None, False)
+    inflation = fit.inflation(estimands.gradient(fit.params, which), estimands.noise[which])
+    cutoffs: list[Cutoff] = []
+    for one, factor in zip(which, inflation.tolist()):
+        floor = Rescaled(_f_law(fit), factor)
+        laws = [
+            null_laws(fit, k, factor, estimands.kinks(k, one), simulation).of(
+                estimands, one, factor
+            )
+            for k in thetas_in_doubt(fit, estimands, one)
+        ]
+        cutoff: Cutoff = SimulatedCutoff(floor, [law.at_ends for law in laws]) if laws else floor
+        for law in laws:
+            if law.without_term is not None:
+                cutoff = Greater(cutoff, SimulatedCutoff(floor, [[law.without_term]]), law.gain)
+        cutoffs.append(cutoff)
+    return cutoffs
+
+
+def _cutoff(fit: FittedModel, target: Target, simulation: Simulation) -> Cutoff:
+    if target.thresholds and not thetas_in_doubt(fit, target.function, FIRST):
+        return cutoff_of(fit, target)
+    return cutoffs_of(fit, target.function, np.arange(1), simulation)[0]
+
+
+def test(
+    fit: FittedModel,
+    targets: Sequence[Target],
+    values: Array,
+    *,
+    reps: int = _REPS,
+    rng: Any = 0,
+    n_jobs: int | None = None,
+    progress: bool = True,
+) -> TestResults:
+    cutoff = _cutoff(fit, targets[0], Simulation.checked(reps, rng, n_jobs, progress))
+    rise = rise_under(fit, targets, values)
+    return TestResults(rise / cutoff_of(fit, targets[0]).factor, cutoff.tail(rise), reps)
+
+
+def confidence_set(
+    fit: FittedModel,
+    target: Target,
+    alpha: float,
+    *,
+    reps: int = _REPS,
+    rng: Any = 0,
+    n_jobs: int | None = None,
+    progress: bool = True,
+) -> SetResult:
+    cutoff = _cutoff(fit, target, Simulation.checked(reps, rng, n_jobs, progress))
+    return set_at_level(fit, target, fit.level(cutoff.rise(alpha)))._replace(reps=reps)
+
+
+def _spread_out(points: Array) -> Array:
+    """Some points, each the farthest from those before it."""
+    chosen, distance = [0], np.full(len(points), np.inf)
+    while len(chosen) < _MOST_SIMULATED:
+        distance = np.minimum(distance, ((points - points[chosen[-1]]) ** 2).sum(axis=1))
+        if not distance.any():
+            break
+        chosen.append(int(distance.argmax()))
+    return np.array(chosen)
+
+
+def _rises(fit: FittedModel, estimands: Estimands, alpha: float) -> Array:
+    every = np.arange(estimands.size)
+    if estimands.size <= _MOST_SIMULATED or isinstance(estimands, LinearEstimands):
+        return np.array([cutoff.rise(alpha) for cutoff in cutoffs_of(fit, estimands, every)])
+    gradient = np.nan_to_num(estimands.gradient(fit.params, every))
+    points, inflation = gradient @ fit.tangent.root, fit.inflation(gradient, estimands.noise)
+    chosen = _spread_out(points)
+    known = np.array([cutoff.rise(alpha) for cutoff in cutoffs_of(fit, estimands, chosen)])
+    distance = np.array([((points - points[j]) ** 2).sum(axis=1) for j in chosen])
+    weights = np.where(distance > 0, distance.min(axis=0) / distance, 1.0) ** _NEARNESS
+    return inflation * (known / inflation[chosen] @ weights) / weights.sum(axis=0)
+
+
+def outer_ends(fit: FittedModel, estimands: Estimands, cutoff: float) -> Array:
+    """The outer ends of many affine estimands' sets, at the level of an F cutoff."""
+    alpha = float(FCutoff(fit.df).tail(cutoff))
+    return fit.profile.outer_ends(estimands, fit.level(_rises(fit, estimands, alpha)))
+
+
+def tails(fit: FittedModel, estimands: Estimands, rises: Array) -> Array:
+    cutoffs = cutoffs_of(fit, estimands, np.arange(estimands.size))
+    return np.array([cutoff.tail(rise) for cutoff, rise in zip(cutoffs, rises)])
+
+
+def _delegate(fit: FittedModel, targets: Sequence[Target]) -> Method | None:
+    """The other method that serves best, if one does."""
+    is_small = fit.design.nobs <= _MOST_ROWS_FOR_EXACT
+    for method in (CLR, CLR_EXACT) if is_small else (CLR,):
+        if method.refusal(fit, targets) is None:
+            return method
+    is_sure = not any(thetas_in_doubt(fit, target.function, FIRST) for target in targets)
+    if len(targets) > 1:
+        return PROFILE if is_sure and PROFILE.refusal(fit, targets) is None else BOOTSTRAP
+    return PROFILE if is_sure and _f_law(fit).df == fit.df else None
+
+
+def _delegate_applies(fit: FittedModel, targets: Sequence[Target]) -> str | None:
+    method = _delegate(fit, targets) if targets else None
+    return method.refusal(fit, targets) if method else None
+
+
+CALIBRATED = replace(
+    PROFILE,
+    name="calibrated",
+    needs=(needs.quadratic_loss, _delegate_applies),
+    test=test,
+    confidence_set=confidence_set,
+    aliases=(),
+    label="Calibrated",
+    outer_ends=outer_ends,
+    tails=tails,
+    delegate=_delegate,
+)
+METHODS = (CALIBRATED,)
