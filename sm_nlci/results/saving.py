@@ -29,7 +29,7 @@ from ..inference.estimates import Estimates
 from ..inference.fitted_model import FitOptions
 from ..numerics.arrays import Array
 
-FORMAT = 1
+FORMAT = 2
 _TAG = "sm_nlci"
 
 

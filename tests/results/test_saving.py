@@ -18,7 +18,7 @@ from sm_nlci.exceptions import NotApplicableError
 from sm_nlci.results import saving
 
 from ..helpers import BROKEN_LINE, ROOT, fit
-from ..saved.samples import DATA, SAMPLES, build
+from ..saved.samples import DATA, SAMPLES, SINCE, build
 
 NEW = DATA.head(6)
 
@@ -128,8 +128,10 @@ def test_a_later_format_asks_for_an_upgrade(renal, monkeypatch):
         pickle.loads(state)
 
 
-@pytest.mark.parametrize("version", range(1, saving.FORMAT + 1))
-@pytest.mark.parametrize("name", SAMPLES)
+@pytest.mark.parametrize(
+    ("version", "name"),
+    [(v, name) for name in SAMPLES for v in range(SINCE.get(name, 1), saving.FORMAT + 1)],
+)
 def test_files_of_every_format(version, name):
     whole, bare = load_pickle(ROOT / "tests" / "saved" / f"format_{version}.pickle")[name]
     assert_same(whole, build(name))

@@ -6,7 +6,8 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from sm_nlci import SemilinearModel, saving
+from sm_nlci import SemilinearModel
+from sm_nlci.results import saving
 
 _ROW = np.arange(36)
 # No random generator, whose stream may change between releases of NumPy.
@@ -23,6 +24,8 @@ DATA = pd.DataFrame(
     y=lambda d: 1 + d.x / 2 + 2 * np.maximum(d.x - 5, 0) + np.sin(_ROW**3) / 2,
     day=lambda d: pd.Timestamp("2020-01-01", tz="Europe/Oslo") + pd.to_timedelta(40 * d.x, "D"),
     band=lambda d: pd.cut(d.z, [-2, 0, 2]),
+    gappy=lambda d: d.z.mask(_ROW == 20),
+    grade=pd.Categorical(_ROW % 3, [2, 0, 1], ordered=True),
 )
 
 # name: formula, the model's options, the fit's options
@@ -44,7 +47,12 @@ SAMPLES = {
     ),
     "threshold": ("y ~ x * step(x, theta) + cr(z, df=3, constraints='center')", {}, {}),
     "absolute": ("y ~ x + hinge(x, theta) + standardize(z)", {}, {"norm": 1}),
+    "fixed": ("y ~ x + z + bent_cable(x, theta, delta)", {"fixed": {"delta": 1, "z": 0.1}}, {}),
+    "lag": ("y ~ x + hinge(x, theta) + x.shift() + gappy", {}, {}),
+    "categories": ("y ~ x + hinge(x, theta) + I(grade > 2)", {}, {}),
 }
+# The first format that holds a sample, where that is not format 1.
+SINCE = {"fixed": 2, "lag": 2, "categories": 2}
 
 
 def build(name):
