@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import inspect
 import math
 import numbers
 from collections.abc import Hashable, Mapping, Sequence
@@ -16,7 +17,7 @@ from ..formula import tree
 from ..formula.breaks import Location, locations
 from ..formula.names import no_such_parameter
 from ..formula.specification import Specification
-from ..formula.terms import BREAK_TERMS
+from ..formula.terms import BREAK_TERMS, BUILT_IN
 from ..formula.tree import ONE, ZERO, Node
 from ..numerics.arrays import Array, just_below
 from .design import Design
@@ -235,20 +236,23 @@ def _break_range(
 
 
 def _bound_widths(design: Design, lower: Array, upper: Array) -> None:
-    """The delta of a bend is not negative, and a cable's bend is no wider than the data."""
-    for node in (part for root in design.mean.trees for part in tree.walk(root)):
-        if node.op not in ("bent_cable", "hyperbola"):
-            continue
-        x, _, width = node.args
-        if width.op == "const" and width.key < 0:
-            raise FormulaError(f"The delta of {node.op}() cannot be negative; got {width.key}.")
-        for name in tree.parameters(width) if width.op in ("param", "pick") else ():
-            k = design.mean.theta_names.index(name)
-            lower[k] = max(lower[k], 0.0)
-            if node.op == "bent_cable" and np.isinf(upper[k]) and not tree.parameters(x):
-                upper[k] = np.ptp(design.rows.evaluate([x], {})[0])
-            if lower[k] >= upper[k]:
-                raise FormulaError(f"The bounds of {name!r} leave it no positive value.")
+    """A term's widths are not negative, and some are no wider than the data."""
+    calls = (part for root in design.mean.trees for part in tree.walk(root) if part.op in BUILT_IN)
+    for node in calls:
+        term, x = BUILT_IN[node.op], node.args[0]
+        for declared, width in term.widths(node):
+            if width.op == "const" and width.key < 0:
+                label = list(inspect.signature(term.function).parameters)[node.args.index(width, 1)]
+                raise FormulaError(
+                    f"The {label} of {node.op}() cannot be negative; got {width.key}."
+                )
+            for name in tree.parameters(width) if width.op in ("param", "pick") else ():
+                k = design.mean.theta_names.index(name)
+                lower[k] = max(lower[k], 0.0)
+                if declared.within_range and np.isinf(upper[k]) and not tree.parameters(x):
+                    upper[k] = np.ptp(design.rows.evaluate([x], {})[0]) ** declared.degree
+                if lower[k] >= upper[k]:
+                    raise FormulaError(f"The bounds of {name!r} leave it no positive value.")
 
 
 def _alike(design: Design, space: Space) -> list[list[int]]:

@@ -11,7 +11,8 @@ the form ``factor * k**exponent``:
 
 The hint is that `k` is a rate with the factor ``-x``; `trial_values` turns that into numbers. In
 ``exp(-x / tau)`` the division makes the exponent -1. In ``x / (K + x)`` the walk ends at the sum,
-whose terms should be of like size, or cancel at some x.
+whose terms should be of like size, or cancel at some x. At a built-in term it ends with what the
+term declares of that argument.
 
 A factor may hold only data and thetas that are drawn already. In ``exp((mid - x) / scale)`` the
 walk from `scale` meets `mid`, so it waits until `mid` has been placed among the x. If every theta
@@ -24,7 +25,8 @@ from collections.abc import Callable
 from typing import Literal, NamedTuple
 
 from ..formula import tree
-from ..formula.terms import BREAK_TERMS
+from ..formula.terms import BUILT_IN
+from ..formula.terms.base import Argument, Place, Rate, Width
 from ..formula.tree import ONE, Node
 from .design import Mean
 
@@ -33,8 +35,6 @@ Kind = Literal["balance", "place", "width", "rate", "power", "cycles", "response
 # Degrees of leniency towards parameters not yet drawn: wait for them; leave them out of sums;
 # leave them out anywhere; and settle for a guess where no rule has given a hint.
 _STRICT, _SKIP_TERMS, _SKIP_ALL, _GUESS = _LENIENCIES = range(4)
-# The slot of the width in ``bent_cable(x, place, width)`` and `hyperbola`.
-_WIDTH_SLOT = 2
 
 
 class ScaleHint(NamedTuple):
@@ -45,7 +45,7 @@ class ScaleHint(NamedTuple):
     place
         A break: it cancels `reference` at some row.
     width
-        The width of a bend: a part of the range of `reference`.
+        The width of a bend or a peak: a part of the range of `reference`.
     rate, power, cycles
         The argument of a function such as exp; an exponent; an angle.
     response
@@ -155,22 +155,52 @@ def _logarithm(walk: _Walk, step: _Step) -> _Outcome:
     return walk.hint("balance", tree.const(-1))
 
 
-def _comparison(walk: _Walk, step: _Step, kind: Kind = "balance") -> _Outcome:
+def _comparison(walk: _Walk, step: _Step) -> _Outcome:
     """``maximum(x, c)``: the two sides should meet at some row."""
     if not walk.knows(step.other):
         return walk.guess(_SKIP_ALL)
-    return walk.hint(kind, tree.neg(step.other))
+    return walk.hint("balance", tree.neg(step.other))
 
 
-def _break_term(walk: _Walk, step: _Step) -> _Outcome:
-    """``bent_cable(x, place, width)``: both are measured against x."""
-    if step.slot != _WIDTH_SLOT:
-        return _comparison(walk, step, "place")
-    x = step.node.args[0]
+def _term(walk: _Walk, step: _Step) -> _Outcome:
+    """``bent_cable(x, place, width)``: each argument is measured against x, as it is declared."""
+    x, *args = step.node.args
+    declared = BUILT_IN[step.node.op].arguments
+    if step.slot == 0:
+        return _variable(walk, list(zip(declared, args)))
+    argument = declared[step.slot - 1]
+    if not isinstance(argument, (Place, Width, Rate)):
+        return walk.hint("power")
     if not walk.knows(x):
         return walk.guess(_SKIP_ALL)
-    degree = 2 if step.node.op == "hyperbola" else 1  # its argument is a squared width
-    return ScaleHint("width", walk.factor, walk.exponent / degree, x)
+    if isinstance(argument, Place):
+        return _meeting(walk, argument, x)
+    if isinstance(argument, Width):
+        return ScaleHint("width", walk.factor, walk.exponent / argument.degree, x)
+    return walk._replace(factor=tree.mul(walk.factor, _raised(x, argument.degree))).hint("rate")
+
+
+def _variable(walk: _Walk, arguments: list[tuple[Argument, Node]]) -> _Outcome:
+    """``hinge(k * x, 3)``: the first argument that has a unit sets the size of x."""
+    for argument, node in arguments:
+        if not isinstance(argument, (Place, Width, Rate)):
+            continue
+        if not walk.knows(node):
+            return walk.guess(_SKIP_ALL)
+        if isinstance(argument, Place):
+            return _meeting(walk, argument, node)
+        exponent = (1 if isinstance(argument, Rate) else -1) / argument.degree
+        return walk._replace(factor=tree.mul(walk.factor, _raised(node, exponent))).hint("rate")
+    return walk.hint("rate")
+
+
+def _meeting(walk: _Walk, place: Place, other: Node) -> ScaleHint:
+    """A break meets x at some row. Any other place may lie beyond the data too."""
+    return walk.hint("place" if place.is_break else "balance", tree.neg(other))
+
+
+def _raised(node: Node, exponent: float) -> Node:
+    return node if exponent == 1 else tree.power(tree.call("abs", node), tree.const(exponent))
 
 
 def _angle(walk: _Walk, step: _Step) -> _Outcome:
@@ -194,14 +224,14 @@ _RULES: dict[str, _Rule] = {
     **dict.fromkeys(("abs", "where"), _unchanged),
     **dict.fromkeys(("mul", "div"), _product),
     **dict.fromkeys(("greater", "maximum", "minimum"), _comparison),
-    **dict.fromkeys(BREAK_TERMS, _break_term),
+    **dict.fromkeys(BUILT_IN, _term),
     **dict.fromkeys(("sin", "cos", "tan"), _angle),
     **dict.fromkeys(("opaque", "column"), _unknown_code),
 }
 
 
 def _rule(op: str) -> _Rule:
-    return _logarithm if op.startswith("log") else _RULES.get(op, _other_function)
+    return _RULES.get(op, _logarithm if op.startswith("log") else _other_function)
 
 
 def _paths(node: Node, name: str) -> list[list[_Step]]:

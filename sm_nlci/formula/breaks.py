@@ -6,7 +6,7 @@ from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 from . import tree
-from .terms import BREAK_TERMS
+from .terms import BREAK_TERMS, BUILT_IN
 from .tree import ONE, ZERO, Node
 
 _PIECEWISE_LINEAR = ("hinge", "hinge_left", "step")
@@ -25,6 +25,14 @@ class Location(NamedTuple):
     width: Node
 
 
+def _bend_width(node: Node) -> Node:
+    """A break term's first width, in the unit of x; zero if it has none."""
+    if node.op not in BREAK_TERMS or not (widths := BUILT_IN[node.op].widths(node)):
+        return ZERO
+    declared, width = widths[0]
+    return width if declared.degree == 1 else tree.power(width, tree.const(1 / declared.degree))
+
+
 def locations(trees: Iterable[Node]) -> list[Location]:
     """The parameters that stand as the break of a term, or are compared with data."""
     found = []
@@ -37,8 +45,7 @@ def locations(trees: Iterable[Node]) -> list[Location]:
         elif node.op in ("abs", "sign") and node.args[0].op == "add":
             first, second = node.args[0].args
             pairs = [(first, tree.neg(second)), (tree.neg(second), first)]
-        width = node.args[2] if node.op in ("bent_cable", "hyperbola") else ZERO
-        width = tree.power(width, tree.const(0.5)) if node.op == "hyperbola" else width
+        width = _bend_width(node)
         for x, place in pairs:
             if not tree.has_data(x):
                 continue

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..tree import ONE, ZERO, Node, call, const, div, mul, sub
-from .base import Term, by_distance, chain
+from .base import BREAK, Place, Term, Width, by_distance, chain
 from .sharp import hinge
 
 
@@ -75,7 +75,7 @@ def _hyperbola_partials(value: Node, x: Node, theta: Node, delta: Node) -> list[
 
 
 TERMS = (
-    Term(bent_cable, _cable_partials, has_break=True),
-    Term(bend_share, _share_partials, public=False),
-    Term(hyperbola, _hyperbola_partials, has_break=True),
+    Term(bent_cable, _cable_partials, (BREAK, Width(within_range=True))),
+    Term(bend_share, _share_partials, (Place(), Width()), public=False),
+    Term(hyperbola, _hyperbola_partials, (BREAK, Width(degree=2))),
 )

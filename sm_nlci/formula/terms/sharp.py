@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..tree import ONE, call, sub
-from .base import Term, by_distance
+from .base import BREAK, Term, by_distance
 
 
 def hinge(x: Any, theta: Any) -> Any:
@@ -68,7 +68,7 @@ def step(x: Any, theta: Any) -> Any:
 
 
 TERMS = (
-    Term(hinge, lambda f, x, t: by_distance(call("step", x, t)), has_break=True),
-    Term(hinge_left, lambda f, x, t: by_distance(sub(call("step", x, t), ONE)), has_break=True),
-    Term(step, None, has_break=True),
+    Term(hinge, lambda f, x, t: by_distance(call("step", x, t)), (BREAK,)),
+    Term(hinge_left, lambda f, x, t: by_distance(sub(call("step", x, t), ONE)), (BREAK,)),
+    Term(step, None, (BREAK,)),
 )
