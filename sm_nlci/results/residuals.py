@@ -8,13 +8,16 @@ from typing import Any
 import numpy as np
 from statsmodels.regression import linear_model
 
-from ..exceptions import NotApplicableError
+from ..exceptions import FitWarning, NotApplicableError, warn
 from ..inference import needs
 from ..inference.covariance import HETEROSKEDASTIC
 from ..inference.fitted_model import FittedModel
 from ..inference.options import user_call
 from ..numerics.arrays import Array
 from .regression import RegressionResults
+
+# Sums of squares that differ by more than this share belong to different optima.
+_SAME_OPTIMUM = 1e-6
 
 
 def _robust_covariance(kind: str) -> property:
@@ -33,7 +36,16 @@ class ResidualResults(RegressionResults):
 
     @cached_property
     def _fit(self) -> FittedModel:
-        return self.model._fit(self._options)
+        fit = self.model._fit(self._options)
+        if abs(fit.ssr - self.ssr) > _SAME_OPTIMUM * self.ssr + 100 * fit.noise:
+            warn(
+                f"The saved estimates have a sum of squares of {self.ssr:.7g}, but this release "
+                f"finds an optimum with {fit.ssr:.7g}. `params` and the fit statistics are the "
+                f"saved ones; residuals, predictions, sets and tests use the new optimum. Call "
+                f"`model.fit()` for results that agree.",
+                FitWarning,
+            )
+        return fit
 
     @cached_property
     def wresid(self) -> Array:

@@ -2,6 +2,7 @@
 
 import copy
 import io
+import os
 import pickle
 import pickletools
 import subprocess
@@ -14,7 +15,7 @@ from numpy.testing import assert_allclose
 from statsmodels.iolib.smpickle import load_pickle
 
 from sm_nlci import SemilinearModel, SemilinearResults
-from sm_nlci.exceptions import NotApplicableError
+from sm_nlci.exceptions import FitWarning, NotApplicableError
 from sm_nlci.results import saving
 
 from ..helpers import BROKEN_LINE, ROOT, fit
@@ -69,7 +70,11 @@ def test_fresh_process(tmp_path):
         "print(*res.predict(pandas.read_pickle('new.pickle')), *res.conf_int()[0])"
     )
     done = subprocess.run(
-        [sys.executable, "-W", "error", "-c", code], cwd=tmp_path, capture_output=True, text=True
+        [sys.executable, "-W", "error", "-c", code],
+        cwd=tmp_path,
+        env=os.environ | {"PYTHONPATH": str(ROOT)},  # this checkout, not an installed one
+        capture_output=True,
+        text=True,
     )
     assert done.returncode == 0, done.stderr
     assert_allclose(np.array(done.stdout.split(), float), [*res.predict(NEW), *res.conf_int()[0]])
@@ -138,3 +143,21 @@ def test_files_of_every_format(version, name):
     assert_allclose(bare.conf_int(), whole.conf_int(), 1e-6)
     assert_allclose(bare.predict(NEW), whole.predict(NEW), 1e-6)
     assert f"{whole.rsquared:.3f}" in str(bare.summary())
+
+
+def test_a_hand_written_break_of_format_1():
+    """The release that saved it searched for this break; it is now rewritten as a step."""
+    res, conf_int, predicted = load_pickle(ROOT / "tests" / "saved" / "format_1_by_hand.pickle")
+    fresh = SemilinearModel.from_expression(res.model.formula, DATA).fit()
+    pd.testing.assert_series_equal(res.params, fresh.params)
+    assert_allclose(res.predict(DATA), predicted)
+    assert_allclose(res.conf_int(), conf_int, 1e-6)
+    assert_allclose(res.fittedvalues, predicted)
+    assert "Test for a break (t)" in str(res.summary())
+
+
+def test_a_saved_fit_at_another_optimum_warns(renal):
+    load, (state, *rest) = renal._results.__reduce__()
+    state["estimates"]["ssr"] *= 1.01
+    with pytest.warns(FitWarning, match="new optimum"):
+        load(state, *rest).conf_set("theta")
