@@ -3,31 +3,48 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from itertools import count
 from typing import Any
 
 import numpy as np
 
 from ..data import dates
-from ..inference.prediction.plot_data import PlotData
+from ..inference.prediction.plot_data import PlotData, Series
 from ..inference.regions.confidence_curve import CurveData
 from ..inference.regions.joint import JointRegion
 from ..numerics.arrays import Array
+from .legends import STYLE, add_legend
+from .log_axis import ZeroOnLogAxis
 from .text import method_label
 
 _STYLES = ("-", "--", ":", "-.")
+# More groups than this hide one another on one pair of axes, and get a panel each.
+_MOST_OVERLAID = 4
+# In inches: a single plot; a panel; and the room for the labels and legend that panels share.
+_FIGURE_SIZE, _PANEL_SIZE, _SHARED_SIZE = (6.4, 4.4), (2.5, 2.0), (0.6, 0.9)
+# More points than the first hide the curve unless they are small and faint; more than the second
+# make a vector file slow.
+_DENSE, _RASTERIZED = 300, 5000
+# The bars of the breaks' sets are stacked this share of the axes' height apart.
+_BAR_SPACING = 0.02
+
+
+def _figure(size: tuple[float, float]) -> Any:
+    try:
+        from matplotlib import pyplot
+    except ImportError as error:
+        raise ImportError(
+            "Plots need matplotlib: install sm_nlci with the extra [plot]."
+        ) from error
+    return pyplot.figure(figsize=size, layout="constrained")
 
 
 def _axes(ax: Any) -> Any:
-    if ax is None:
-        try:
-            from matplotlib import pyplot
-        except ImportError as error:
-            raise ImportError(
-                "Plots need matplotlib: install sm_nlci with the extra [plot]."
-            ) from error
-        ax = pyplot.subplots(figsize=(6.4, 4.4), layout="constrained")[1]
-    return ax
+    return _figure(_FIGURE_SIZE).subplots() if ax is None else ax
+
+
+def scale_of(ax: Any) -> str:
+    """The horizontal scale of the given axes, or of new ones."""
+    return "linear" if ax is None else ax.get_xscale()
 
 
 def _text(label: str) -> str:
@@ -41,12 +58,13 @@ def _on_axis(values: Any, zone: str | None) -> Any:
     return stamps if np.ndim(values) else stamps[0]
 
 
-def _label(axis: Any, label: str, zone: str | None = None) -> None:
+def _label(axis: Any, label: str, zone: str | None = None, is_short: bool = False) -> None:
     axis.set_label_text(_text(label))
     if zone is not None:
         from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 
-        axis.set_major_locator(locator := AutoDateLocator())
+        locator = AutoDateLocator(minticks=2, maxticks=5) if is_short else AutoDateLocator()
+        axis.set_major_locator(locator)
         axis.set_major_formatter(ConciseDateFormatter(locator))
 
 
@@ -55,68 +73,145 @@ def _padded(low: float, high: float, share: float = 0.06) -> tuple[float, float]
     return low - margin, high + margin
 
 
-def plot_fit(picture: PlotData, ax: Any) -> Any:
-    ax, level = _axes(ax), f"{100 * (1 - picture.alpha):g}%"
-    points = np.concatenate([np.r_[one.y, one.mean] for one in picture.series])
+def _vertical_limits(series: Sequence[Series]) -> tuple[float, float]:
+    points = np.concatenate([np.r_[one.y, one.mean] for one in series])
     low, high = np.nanmin(points), np.nanmax(points)
     bands = np.concatenate(
-        [
-            (s.pointwise if s.simultaneous is None else s.simultaneous).ravel()
-            for s in picture.series
-        ]
+        [(s.pointwise if s.simultaneous is None else s.simultaneous).ravel() for s in series]
     )
     # A band may be unbounded, or so wide that it would flatten the data.
     shown = np.clip(bands[np.isfinite(bands)], *_padded(low, high, 0.45))
-    limits = _padded(shown.min(initial=low), shown.max(initial=high))
-    outside, seen, bars = _padded(*limits, 2), set(), count(1)
+    return _padded(shown.min(initial=low), shown.max(initial=high))
 
-    def once(label: str) -> str | None:
-        is_new = label not in seen
-        seen.add(label)
+
+class _Panel:
+    """One pair of axes of the plot of a fit. All the panels of a plot have the same limits."""
+
+    def __init__(self, ax: Any, picture: PlotData, limits: tuple[float, float]) -> None:
+        self.ax, self.picture, self.limits = ax, picture, limits
+        self.level, self.bars = f"{100 * (1 - picture.alpha):g}%", 0
+        self.shared_labels: set[str] = set()
+        self.zero = None
+        if picture.xscale not in (None, ax.get_xscale()):
+            ax.set_xscale(picture.xscale)
+        if picture.xscale == "log" and any(one.grid[0] == 0 for one in picture.series):
+            x = np.concatenate([one.x for one in picture.series])
+            self.zero = ZeroOnLogAxis.beside(x[x > 0], ax)
+
+    def draw(self, series: Sequence[Series]) -> None:
+        is_alone = len(series) == 1
+        for number, one in enumerate(series):
+            colour = f"C{number}"
+            self._points(one, "0.2" if is_alone else colour)
+            label = "fit" if len(series) < len(self.picture.series) else _text(one.label) or "fit"
+            self.ax.plot(*self._curve(one.grid, one.mean), color=colour, linewidth=1.7, label=label)
+            self._bands(one, colour)
+            self._breaks(one, "C3" if is_alone else colour)
+        self.ax.set_ylim(self.limits)
+        if self.zero is not None:
+            self.zero.mark(self.ax)
+
+    def entries(self) -> list[tuple[Any, str]]:
+        """The legend's handles and labels, with the curves first."""
+        found = zip(*self.ax.get_legend_handles_labels())
+        return sorted(found, key=lambda entry: entry[1] in self.shared_labels)
+
+    def _positions(self, x: Any) -> Any:
+        return _on_axis(x, self.picture.zone) if self.zero is None else self.zero.positions(x)
+
+    def _curve(self, grid: Array, values: Array) -> tuple[Any, Array]:
+        return (
+            (self._positions(grid), values) if self.zero is None else self.zero.curve(grid, values)
+        )
+
+    def _once(self, name: str) -> str | None:
+        """The label of what every group has, for the first group only."""
+        label = f"{self.level} {name}"
+        is_new = label not in self.shared_labels
+        self.shared_labels.add(label)
         return label if is_new else None
 
-    for number, one in enumerate(picture.series):
-        colour, grid = f"C{number}", _on_axis(one.grid, picture.zone)
-        is_dense, is_alone = len(one.x) > 300, len(picture.series) == 1
-        ax.scatter(
-            _on_axis(one.x, picture.zone),
+    def _points(self, one: Series, colour: str) -> None:
+        is_dense = len(one.x) > _DENSE
+        self.ax.scatter(
+            self._positions(one.x),
             one.y,
             s=5 if is_dense else 18,
-            color="0.2" if is_alone else colour,
+            color=colour,
             alpha=0.3 if is_dense else 0.85,
             linewidths=0,
             zorder=1.5 if is_dense else 3,
-            rasterized=len(one.x) > 5000,
+            rasterized=len(one.x) > _RASTERIZED,
         )
-        ax.plot(grid, one.mean, color=colour, linewidth=1.7, label=_text(one.label) or "fit")
+
+    def _bands(self, one: Series, colour: str) -> None:
         for band, name, opacity in (
             (one.pointwise, "pointwise", 0.25),
             (one.simultaneous, "simultaneous", 0.13),
         ):
             if band is not None:
-                style = {
-                    "color": colour,
-                    "alpha": opacity,
-                    "linewidth": 0,
-                    "label": once(f"{level} {name}"),
-                }
-                ax.fill_between(grid, *np.clip(band, *outside), **style)
+                x, ends = self._curve(one.grid, np.clip(band, *_padded(*self.limits, 2)))
+                style = {"color": colour, "alpha": opacity, "linewidth": 0}
+                self.ax.fill_between(x, *ends, label=self._once(name), **style)
+
+    def _breaks(self, one: Series, colour: str) -> None:
+        low, high = self.limits
         for place, pieces in one.breaks:
-            height = limits[0] + 0.02 * next(bars) * (limits[1] - limits[0])
-            tone = "C3" if is_alone else colour
-            ax.axvline(_on_axis(place, picture.zone), color=tone, linestyle=":", linewidth=1)
+            self.bars += 1
+            height = low + _BAR_SPACING * self.bars * (high - low)
+            self.ax.axvline(self._positions(place), color=colour, linestyle=":", linewidth=1)
             for piece in pieces:
-                style = {
-                    "linewidth": 4,
-                    "solid_capstyle": "butt",
-                    "label": once(f"{level} set for the break"),
-                }
-                ax.plot(_on_axis(np.array(piece), picture.zone), [height] * 2, color=tone, **style)
-    ax.set_ylim(limits)
+                self.ax.plot(
+                    self._positions(np.array(piece)),
+                    [height] * 2,
+                    color=colour,
+                    linewidth=4,
+                    solid_capstyle="butt",
+                    label=self._once("set for the break"),
+                )
+
+
+def _panel_axes(count: int) -> list[Any]:
+    """Axes with shared scales, in a grid that is about square."""
+    columns = int(np.ceil(np.sqrt(count)))
+    rows = -(-count // columns)
+    width, height = np.multiply(_PANEL_SIZE, (columns, rows)) + _SHARED_SIZE
+    axes = list(_figure((width, height)).subplots(rows, columns, sharex=True, sharey=True).flat)
+    for spare in axes[count:]:
+        spare.remove()
+    for lowest in axes[count - columns : count]:
+        lowest.tick_params(axis="x", which="both", labelbottom=True)
+    return axes[:count]
+
+
+def _plot_panels(picture: PlotData, limits: tuple[float, float]) -> Any:
+    axes = _panel_axes(len(picture.series))
+    handles: dict[str, Any] = {}
+    for ax, one in zip(axes, picture.series):
+        panel = _Panel(ax, picture, limits)
+        panel.draw([one])
+        handles |= {label: handle for handle, label in panel.entries()}
+        ax.set_title(_text(one.label), fontsize="medium")
+        _label(ax.xaxis, "", picture.zone, is_short=True)
+    figure = axes[0].figure
+    figure.supxlabel(_text(picture.xlabel), fontsize="medium")
+    figure.supylabel(_text(picture.ylabel), fontsize="medium")
+    figure.legend(
+        handles.values(), handles, loc="outside upper center", ncols=len(handles), **STYLE
+    )
+    return figure
+
+
+def plot_fit(picture: PlotData, ax: Any) -> Any:
+    limits = _vertical_limits(picture.series)
+    if ax is None and len(picture.series) > _MOST_OVERLAID:
+        return _plot_panels(picture, limits)
+    ax = _axes(ax)
+    panel = _Panel(ax, picture, limits)
+    panel.draw(picture.series)
     _label(ax.xaxis, picture.xlabel, picture.zone)
     _label(ax.yaxis, picture.ylabel)
-    entries = sorted(zip(*ax.get_legend_handles_labels()), key=lambda item: item[1] in seen)
-    ax.legend(*zip(*entries), frameon=False, fontsize="small")
+    add_legend(ax, panel.entries())
     return ax.figure
 
 
@@ -125,7 +220,8 @@ def plot_curve(curve: CurveData, ax: Any) -> Any:
     values, size = _on_axis(frame["value"].to_numpy(), curve.zone), frame["profile_t"].abs()
     critical = curve.levels[1 - curve.alpha]
     reach = max(min(size.max(), 1.8 * critical), 1.15 * critical)
-    ax.plot(size, values, color="C0", linewidth=1.7, label="likelihood")
+    steps = "steps-pre" if curve.is_stepwise else "default"  # the values run up the vertical axis
+    ax.plot(size, values, color="C0", linewidth=1.7, drawstyle=steps, label="likelihood")
     error = ((frame["value"] - curve.estimate) / frame["wald_t"]).median()
     if np.isfinite(error):
         wald = curve.estimate + error * reach * np.array([-1, 0, 1])
@@ -145,7 +241,7 @@ def plot_curve(curve: CurveData, ax: Any) -> Any:
     top.set_xlabel("confidence level")
     _label(ax.xaxis, "|t|")
     _label(ax.yaxis, curve.label, curve.zone)
-    ax.legend(frameon=False, fontsize="small", loc="upper left")
+    add_legend(ax)
     return ax.figure
 
 
@@ -155,6 +251,7 @@ def plot_ssr(curve: CurveData, ax: Any) -> Any:
         _on_axis(frame["value"].to_numpy(), curve.zone),
         frame["ssr"],
         linewidth=1.7,
+        drawstyle="steps-post" if curve.is_stepwise else "default",
         label="profile",
     )
     label = f"{100 * (1 - curve.alpha):g}% cutoff"
@@ -168,7 +265,7 @@ def plot_ssr(curve: CurveData, ax: Any) -> Any:
     )
     _label(ax.xaxis, curve.label, curve.zone)
     _label(ax.yaxis, "residual sum of squares")
-    ax.legend(frameon=False, fontsize="small")
+    add_legend(ax)
     return ax.figure
 
 
@@ -206,5 +303,5 @@ def plot_regions(regions: Sequence[JointRegion], ax: Any, style: dict[str, Any])
         set_limits(*(_on_axis(end, zone) if np.isfinite(end) else None for end in (low, high)))
     _label(ax.xaxis, first.label, first.zone)
     _label(ax.yaxis, second.label, second.zone)
-    ax.legend(frameon=False, fontsize="small")
+    add_legend(ax)
     return ax.figure

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import numbers
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -16,24 +16,18 @@ from ..data import dates
 from ..data.formats import as_number
 from ..data.table import suggestion
 from ..design.new_rows import read_rows, warn_of_years
-from ..exceptions import DataError, FormulaError
+from ..exceptions import DataError, FormulaError, InferenceWarning, warn
 from ..formula import tree
 from ..formula.names import find_function, parse_code, uses
 from ..formula.translate import Translator
+from ..inner.combinations import CANCELLED, Combined, Composition, FreeOfBeta, WeightedSum
 from ..inner.estimands import FIRST, Estimands, JointEstimands, LinearEstimands
 from ..inner.model_estimands import CallableEstimand, ExpressionEstimand, MeanEstimands
 from ..numerics.arrays import Array
+from .arithmetic import Combination, MeanAt, name_of_function
 from .fitted_model import FittedModel
 
-
-@dataclass(frozen=True)
-class MeanAt:
-    """The mean response at one point, as a target. Made by ``results.mean_at``."""
-
-    point: dict[str, Any]
-
-    def __str__(self) -> str:
-        return "mean at " + ", ".join(f"{name} = {value}" for name, value in self.point.items())
+_OPERATIONS: dict[str, Callable[..., tree.Node]] = {"*": tree.mul, "/": tree.div, "**": tree.power}
 
 
 @dataclass(frozen=True)
@@ -113,13 +107,14 @@ def read_target(fit: FittedModel, given: Any) -> Target:
         if new.rows.size != 1:
             raise DataError(f"The model is undefined for the {given}.")
         target = Target(str(given), MeanEstimands(fit.design.mean, new.rows), fit)
+    elif isinstance(given, Combination):
+        target = _from_combination(fit, given)
     elif callable(given):
-        label = getattr(given, "__name__", "<lambda>").replace("<lambda>", "target")
-        target = _simplified(Target(label, _callable(fit, given), fit))
+        target = _simplified(Target(name_of_function(given), _callable(fit, given), fit))
     else:
         raise FormulaError(
             f"A target is a parameter's name, an expression in those names, a function of the "
-            f"parameters, or results.mean_at(...); got {given!r}."
+            f"parameters, results.mean_at(...), or arithmetic on that; got {given!r}."
         )
     if not np.isfinite(target.estimate):
         raise FormulaError(f"The target {target.label!r} is undefined at the estimates.")
@@ -206,3 +201,111 @@ def _from_text(fit: FittedModel, text: str) -> Target:
     if not weights.any():
         raise FormulaError(f"The target {text!r} does not depend on the parameters.")
     return _linear(fit, text, weights, constant)
+
+
+class _Sum(NamedTuple):
+    """A constant plus estimands with weights. With no `terms` it is a number."""
+
+    terms: list[tuple[float, Estimands]]
+    constant: float
+
+    def times(self, factor: float) -> _Sum:
+        return _Sum(
+            [(factor * weight, part) for weight, part in self.terms], factor * self.constant
+        )
+
+
+def _from_combination(fit: FittedModel, given: Combination) -> Target:
+    label = str(given)
+    terms, constant = _collapsed(fit, _expanded(fit, given))
+    if not np.isfinite(constant):
+        raise FormulaError(f"The target {label!r} is undefined at the estimates.")
+    if not terms:
+        raise FormulaError(
+            f"The target {label!r} does not depend on the parameters: its terms cancel, and it is "
+            f"always {constant + 0.0:g}."
+        )
+    target = Target(label, terms[0][1], fit, constant)
+    _warn_of_shared_gaps(target)
+    return target
+
+
+def _warn_of_shared_gaps(target: Target) -> None:
+    """The search over several thetas tries a threshold only at the edges of a gap in the data."""
+    design = target.fit.design
+    for index, axis in design.space.axes.items():
+        if design.n_theta > 1 and design.space.jumps[index]:
+            kinks = np.setdiff1d(target.function.kinks(index, FIRST), axis.knots)
+            kinks = kinks[(kinks > design.space.lower[index]) & (kinks < design.space.upper[index])]
+            if (np.diff(np.searchsorted(axis.knots, kinks)) == 0).any():
+                warn(
+                    f"Two points of the target {target.label!r} lie in one gap between the data. "
+                    f"With several nonlinear parameters, its set may miss the values that it has "
+                    f"when a threshold lies between those points.",
+                    InferenceWarning,
+                )
+                return
+
+
+def _expanded(fit: FittedModel, given: Any) -> _Sum:
+    """An operand as a sum, with multiples and sums of sums multiplied out."""
+    if isinstance(given, float):
+        return _Sum([], given)
+    if not isinstance(given, Combination):
+        target = read_target(fit, given)
+        return _Sum([(1.0, target.function)], target.shift)
+    operands = [_expanded(fit, operand) for operand in given.operands]
+    if given.operator != "+":
+        return _operated(fit, given, *operands)
+    signed = [operand.times(sign) for sign, operand in zip(given.signs, operands)]
+    return _Sum([term for one in signed for term in one.terms], sum(one.constant for one in signed))
+
+
+def _operated(fit: FittedModel, given: Combination, left: _Sum, right: _Sum) -> _Sum:
+    """A product, a ratio or a power. Where it is only a multiple, it stays a sum."""
+    left, right, operator = _collapsed(fit, left), _collapsed(fit, right), given.operator
+    if operator == "*" and not (left.terms and right.terms):
+        return left.times(right.constant) if left.terms else right.times(left.constant)
+    if operator == "/" and not right.terms:
+        if right.constant == 0:
+            raise FormulaError(f"The target {str(given)!r} divides by zero.")
+        return left.times(1 / right.constant)
+    if not (left.terms or right.terms):
+        return _Sum([], float(np.power(left.constant, right.constant)))
+    sides = {"left": left, "right": right}
+    nodes = (
+        tree.add(tree.param(name) if side.terms else tree.ZERO, tree.const(side.constant))
+        for name, side in sides.items()
+    )
+    root = _OPERATIONS[operator](*nodes)
+    parts = {name: side.terms[0][1] for name, side in sides.items() if side.terms}
+    return _simplest(Composition(root, parts, fit.params, fit.design.space), 0.0)
+
+
+def _collapsed(fit: FittedModel, total: _Sum) -> _Sum:
+    """The same sum with one term of weight one, or with none if its terms cancel."""
+    terms = _like_terms_joined(total.terms)
+    if not terms:
+        return _Sum([], total.constant)
+    weights, parts = zip(*terms)
+    if weights == (1.0,) and parts[0].parameter[0] >= 0:  # a theta keeps its own methods
+        return _Sum(terms, total.constant)
+    return _simplest(WeightedSum(parts, weights, fit.params, fit.design.space), total.constant)
+
+
+def _simplest(whole: Combined, constant: float) -> _Sum:
+    if whole.constant is not None:
+        return _Sum([], constant + whole.constant)
+    needs_no_change = whole.is_affine or whole.uses_beta[0]
+    return _Sum([(1.0, whole if needs_no_change else FreeOfBeta(whole))], constant)
+
+
+def _like_terms_joined(terms: list[tuple[float, Estimands]]) -> list[tuple[float, Estimands]]:
+    alike: dict[Hashable, tuple[list[float], Estimands]] = {}
+    for weight, part in terms:
+        alike.setdefault(part.key(0), ([], part))[0].append(weight)
+    return [
+        (sum(weights), part)
+        for weights, part in alike.values()
+        if abs(sum(weights)) > CANCELLED * sum(map(abs, weights))
+    ]

@@ -16,6 +16,7 @@ from ..display.summaries import Content
 from ..display.text import Summary, Summary2
 from ..exceptions import InferenceWarning, SemilinearWarning, warn
 from ..inference import requests
+from ..inference.arithmetic import MeanAt
 from ..inference.covariance import HETEROSKEDASTIC
 from ..inference.diagnostics.curvature import measure_curvature
 from ..inference.estimates import Estimates
@@ -31,7 +32,7 @@ from ..inference.prediction.segments import segments
 from ..inference.regions.confidence_curve import trace_curve
 from ..inference.regions.joint import JointRegion
 from ..inference.summary import gather_findings
-from ..inference.targets import MeanAt, read_target
+from ..inference.targets import read_target
 from ..numerics.arrays import Array
 from .objects import ConfidenceCurve, ConfidenceRegion, Curvature
 from .residuals import ResidualResults
@@ -82,6 +83,10 @@ class SemilinearResults(ResidualResults):
     def mean_at(self, point: Mapping[str, Any]) -> MeanAt:
         """The mean response at one point, as a target.
 
+        It combines by ``+ - * / **`` and `sum` with numbers and with other targets of the same
+        fit, text included: ``res.mean_at(p) - res.mean_at(q)``, ``res.mean_at(p) / "Intercept"``.
+        The result is a target too.
+
         Parameters
         ----------
         point : mapping
@@ -94,13 +99,16 @@ class SemilinearResults(ResidualResults):
         >>> res = SemilinearModel.from_formula("y ~ x + hinge(x, theta)", data).fit()
         >>> res.conf_set(res.mean_at({"x": 4}))
         <95% profile set for mean at x = 4: [64.715, 75.558]>
+        >>> res.conf_set(res.mean_at({"x": 2}) - res.mean_at({"x": 1}))
+        <95% profile set for mean(x = 2) - mean(x = 1): [4.4647, 11.488]>
         """
         if not hasattr(point, "items") or any(np.size(value) != 1 for _, value in point.items()):
             raise ValueError(
                 "mean_at takes one point, such as {'x': 3}. For several, use get_prediction."
             )
         target = MeanAt(
-            {name: list(value)[0] if np.ndim(value) else value for name, value in point.items()}
+            {name: list(value)[0] if np.ndim(value) else value for name, value in point.items()},
+            self._fit.params.tobytes(),
         )
         user_call(read_target)(self._fit, target)
         return target
@@ -417,6 +425,17 @@ class SemilinearResults(ResidualResults):
         Groups with lines of their own get rows of their own, and a column that names them. So do
         the regimes of a threshold in a variable other than `along`.
 
+        For a break in a transform, as in ``hinge(np.log(x), theta)``, the range is in x and the
+        slope is per unit of the transform. Beside seasonal terms, splines and other curves, the
+        slope is that of the trend: the straight and broken terms only.
+
+        Returns
+        -------
+        DataFrame
+            ``start``, ``end``, ``slope``, ``slope_lower`` and ``slope_upper``. ``attrs["scale"]``
+            names what the slope is per unit of, and ``attrs["omitted"]`` lists the coefficients
+            of the terms in `along` that are not part of the trend.
+
         Examples
         --------
         >>> from sm_nlci import SemilinearModel, datasets
@@ -437,10 +456,12 @@ class SemilinearResults(ResidualResults):
         alpha: float = 0.05,
         band: bool = True,
         method: str | None = None,
+        xscale: str | None = None,
     ) -> Any:
         """Draw the data, the curve, its bands and each break's set, and return the figure.
 
-        With covariates the points are partial residuals.
+        With covariates the points are partial residuals. More than four groups get a panel each,
+        unless `ax` is given.
 
         Parameters
         ----------
@@ -451,6 +472,10 @@ class SemilinearResults(ResidualResults):
             Whether to draw the simultaneous band as well as the pointwise one.
         method : {"profile", "delta"}
             For the pointwise band. With ``band=False``, ``"delta"`` is quick for any model.
+        xscale : {"linear", "log"}, optional
+            By default log if `ax` has a log scale, or if the model is written in ``log(x)`` or is
+            a power curve in x, and positive x spans over 1.5 decades. On a log axis, x = 0 is
+            shown at the left, set off from the rest.
 
         Examples
         --------
@@ -459,7 +484,8 @@ class SemilinearResults(ResidualResults):
         >>> res = SemilinearModel.from_formula("y ~ x + hinge(x, theta)", data).fit()
         >>> figure = res.plot()
         """
-        return plots.plot_fit(plot_data(self._fit, along, alpha, band, method), ax)
+        picture = plot_data(self._fit, along, alpha, band, method, xscale, plots.scale_of(ax))
+        return plots.plot_fit(picture, ax)
 
     def _report(self, alpha: float, method: str | None, options: dict[str, Any]) -> Report:
         return write_report(self._fit, gather_findings(self._fit, alpha, method, **options))

@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from ...data.formats import as_number
+from ...design.design import Mean
 from ...design.new_rows import NewRows, rows_along
 from ...inner.model_estimands import MeanEstimands
 from ...numerics.arrays import Array
@@ -16,7 +18,10 @@ from .pointwise import mean_ends, pointwise_method
 
 
 class MeanLine:
-    """The mean along one variable, with the others held. `selected` are the rows it is for."""
+    """The mean along one variable, with the others held. `selected` are the rows it is for.
+
+    `mean` is the model's own, or some of its terms; the rest are then never evaluated.
+    """
 
     def __init__(
         self,
@@ -24,25 +29,38 @@ class MeanLine:
         along: str,
         others: Mapping[str, Array],
         selected: Array | slice = slice(None),
+        mean: Mean | None = None,
     ) -> None:
         self.fit, self.along, self.others, self.selected = fit, along, others, selected
+        self.mean = mean or fit.design.mean
+        self._setup = replace(fit.setup, design=replace(fit.design, mean=self.mean))
         self.zone = fit.setup.spec.zones.get(along)
         self.data = fit.setup.table.columns[along][selected].astype(float)
         self.range = (float(self.data.min()), float(self.data.max()))
 
+    def of(self, mean: Mean) -> MeanLine:
+        """The same line, for some of the model's terms."""
+        return MeanLine(self.fit, self.along, self.others, self.selected, mean)
+
+    def columns(self, x: Array) -> Array:
+        """The columns at the estimate, and last the offset; NaN where they are undefined."""
+        new, theta = self.rows(x), self.fit.params[self.fit.design.n_linear :]
+        values = self.mean.evaluate(self.mean.trees, new.rows, theta)
+        return new.spread(np.column_stack([value + np.zeros(new.rows.size) for value in values]))
+
     def rows(self, x: Array) -> NewRows:
-        return rows_along(self.fit.setup, self.along, x, self.others)
+        return rows_along(self._setup, self.along, x, self.others)
 
     def evaluate(self, x: Array, what: str = "value") -> Array:
         """The fitted mean, or its "gradient"; NaN where the model is undefined."""
         new = self.rows(x)
-        targets = MeanEstimands(self.fit.design.mean, new.rows)
+        targets = MeanEstimands(self.mean, new.rows)
         return new.spread(getattr(targets, what)(self.fit.params, np.arange(targets.size)))
 
     def ends(self, x: Array, cutoff: float, noise: float = 0.0, method: str | None = None) -> Array:
         """Pointwise intervals, by default by the fit's own method."""
         new = self.rows(x)
-        targets = MeanEstimands(self.fit.design.mean, new.rows, noise)
+        targets = MeanEstimands(self.mean, new.rows, noise)
         return new.spread(
             mean_ends(self.fit, targets, cutoff, pointwise_method(self.fit, method)).T
         ).T

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ...design.new_rows import main_variable
 from ...exceptions import NotApplicableError
 from ...formula import tree
 from ...numerics.arrays import Array, just_above, just_below
@@ -16,8 +17,14 @@ from ..options import check_alpha, user_call
 from ..requests import conf_set, default_method
 from ..targets import read_target
 from . import bands
+from .axis_scale import choose_scale
 from .line import MeanLine
-from .segments import breaks_on, lines_along, locations_on, places_of
+from .segments import Levels, breaks_on, lines_along, locations_on, places_of
+
+# Points on a curve. With several thetas each costs a search, so there are fewer.
+_POINTS, _POINTS_FOR_SEVERAL = 200, 80
+# The grid also holds the ends of this many pieces of a break's set, where the band has corners.
+_MOST_PIECES = 10
 
 
 @dataclass(frozen=True)
@@ -36,11 +43,14 @@ class Series:
 
 @dataclass(frozen=True)
 class PlotData:
+    """`xscale` is None where the axes keep the scale that they have."""
+
     series: list[Series]
     xlabel: str
     ylabel: str
     zone: str | None
     alpha: float
+    xscale: str | None = None
 
 
 def _break_sets(line: MeanLine, alpha: float) -> list[tuple[float, list[tuple[float, float]]]]:
@@ -71,42 +81,81 @@ def _break_sets(line: MeanLine, alpha: float) -> list[tuple[float, list[tuple[fl
     return list(found.values())
 
 
+def _pointwise_band(line: MeanLine, grid: Array, alpha: float, method: str | None) -> Array:
+    return line.ends(grid, line.fit.cutoff(alpha), method=method)
+
+
+def _simultaneous_band(line: MeanLine, grid: Array, alpha: float) -> Array | None:
+    columns = {name: np.repeat(value, len(grid)) for name, value in line.others.items()}
+    exog = pd.DataFrame(columns | {line.along: grid})
+    try:
+        found = bands.band(
+            line.fit, exog, alpha, None, line.range, "both", power=2, center=None, spread=None
+        )
+    except NotApplicableError:
+        return None
+    return found[["lower", "upper"]].to_numpy().T
+
+
+def _grid(line: MeanLine, ends: list[float], least: float | None) -> Array:
+    """An even grid, with the breaks and the `ends` of their sets.
+
+    Given the `least` positive x of the plot, it is even in logs, and has only zero below that.
+    """
+    design, (low, high) = line.fit.design, line.range
+    places = np.r_[breaks_on(line), ends]
+    if design.space.jumps.any() or design.n_theta < 2:
+        places = np.r_[places, just_below(places), just_above(places)]
+    count = _POINTS if design.n_theta < 2 else _POINTS_FOR_SEVERAL
+    if least is None:
+        return np.unique(np.r_[np.linspace(low, high, count), places].clip(low, high))
+    if high == 0:
+        return np.zeros(1)
+    start = low or least
+    return np.union1d(low, np.r_[np.geomspace(start, high, count), places].clip(start, high))
+
+
+def _series(
+    line: MeanLine,
+    levels: Levels,
+    alpha: float,
+    with_band: bool,
+    method: str | None,
+    least: float | None,
+) -> Series:
+    fit, sets = line.fit, _break_sets(line, alpha)
+    ends = [end for _, pieces in sets for piece in pieces[:_MOST_PIECES] for end in piece]
+    grid = _grid(line, ends, least)
+    resid = fit.design.y - fit.design.fitted(fit.params)
+    return Series(
+        label=", ".join(f"{name} = {level}" for name, level in levels),
+        x=line.data,
+        y=line.evaluate(line.data) + resid[line.selected],
+        grid=grid,
+        mean=line.evaluate(grid),
+        simultaneous=_simultaneous_band(line, grid, alpha) if with_band else None,
+        pointwise=_pointwise_band(line, grid, alpha, method),
+        breaks=sets,
+    )
+
+
 @user_call
 def plot_data(
-    fit: FittedModel, along: str | None, alpha: float, with_band: bool, method: str | None
+    fit: FittedModel,
+    along: str | None,
+    alpha: float,
+    with_band: bool,
+    method: str | None,
+    xscale: str | None = None,
+    axes_scale: str = "linear",
 ) -> PlotData:
-    alpha, setup, series = check_alpha(alpha), fit.setup, []
-    resid = fit.design.y - fit.design.fitted(fit.params)
+    """`xscale` is the scale that was asked for, and `axes_scale` the one that the axes have."""
+    alpha, setup = check_alpha(alpha), fit.setup
+    along = main_variable(setup, along)
+    xscale, x = choose_scale(setup, along, xscale, axes_scale), setup.table.columns[along]
+    least = float(x[x > 0].min()) if xscale == "log" else None
     lines = lines_along(fit, along)
-    for levels, line in lines.items():
-        sets = _break_sets(line, alpha)
-        ends = [end for _, pieces in sets for piece in pieces[:10] for end in piece]
-        places = np.r_[breaks_on(line), ends]
-        if fit.design.space.jumps.any() or fit.design.n_theta < 2:
-            places = np.r_[places, just_below(places), just_above(places)]
-        grid = np.linspace(*line.range, 200 if fit.design.n_theta < 2 else 80)
-        grid = np.unique(np.r_[grid, places].clip(*line.range))
-        simultaneous = None
-        if with_band:
-            columns = {name: np.repeat(value, len(grid)) for name, value in line.others.items()}
-            exog = pd.DataFrame(columns | {line.along: grid})
-            try:
-                found = bands.band(
-                    fit, exog, alpha, None, line.range, "both", power=2, center=None, spread=None
-                )
-                simultaneous = found[["lower", "upper"]].to_numpy().T
-            except NotApplicableError:
-                simultaneous = None
-        label = ", ".join(f"{name} = {level}" for name, level in levels)
-        points = line.evaluate(line.data) + resid[line.selected]
-        pointwise = line.ends(grid, fit.cutoff(alpha), method=method)
-        series.append(
-            Series(
-                label, line.data, points, grid, line.evaluate(grid), pointwise, simultaneous, sets
-            )
-        )
-    held = [
-        name for name in setup.spec.variables if name != line.along and name not in dict(levels)
-    ]
+    series = [_series(line, key, alpha, with_band, method, least) for key, line in lines.items()]
+    held = set(setup.spec.variables) - {along, *dict(next(iter(lines)))}
     ylabel = setup.spec.response + (" (partial residuals)" if held else "")
-    return PlotData(series, line.along, ylabel, line.zone, alpha)
+    return PlotData(series, along, ylabel, setup.spec.zones.get(along), alpha, xscale)

@@ -3,20 +3,19 @@
 from __future__ import annotations
 
 import ast
+from contextlib import suppress
 from itertools import product
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from ...data import dates
 from ...data.formats import format_value
-from ...design.new_rows import is_continuous, main_variable, typical_values
+from ...design.new_rows import is_continuous, typical_values
 from ...exceptions import NotApplicableError
 from ...formula import tree
 from ...formula.breaks import Location, locations
-from ...formula.names import callee, parse_code
-from ...formula.specification import split_formula
 from ...formula.terms import BREAK_TERMS
 from ...inner.estimands import LinearEstimands
 from ...numerics.arrays import Array
@@ -26,6 +25,12 @@ from ..options import check_alpha, user_call
 from ..requests import default_method
 from .line import MeanLine
 from .pointwise import mean_ends
+from .trend import fixed_breaks, on_scale, slopes_of, transform_of, trend_of, trend_variable
+
+# The variables that name a line's group, each with its level.
+Levels = tuple[tuple[str, Any], ...]
+# Shares of a stretch at which it must be straight; irregular, so that no period fits them all.
+_SHARES = np.array([0.1, 0.9, 0.31, 0.5, 0.77])
 
 
 def _zeros(line: MeanLine, distance: Any) -> Array:
@@ -53,12 +58,12 @@ def _zeros(line: MeanLine, distance: Any) -> Array:
 
 def places_of(line: MeanLine, node: tree.Node, theta: Array) -> Array:
     """Where along the line a tree, such as ``x - theta``, passes zero."""
-    return _zeros(line, lambda new: line.fit.design.mean.evaluate([node], new.rows, theta)[0])
+    return _zeros(line, lambda new: line.mean.evaluate([node], new.rows, theta)[0])
 
 
 def locations_on(line: MeanLine) -> list[Location]:
     """The estimated breaks that act on this line, and not only on other groups."""
-    mean, theta = line.fit.design.mean, line.fit.params[line.fit.design.n_linear :]
+    mean, theta = line.mean, line.fit.params[line.fit.design.n_linear :]
     rows = line.rows(np.linspace(*line.range, 257)).rows
 
     def acts(place: Location) -> bool:
@@ -72,7 +77,7 @@ def locations_on(line: MeanLine) -> list[Location]:
 def breaks_on(line: MeanLine) -> Array:
     """Every corner and jump of the fitted line, and the ends of a bent cable's bend."""
     fit, found = line.fit, [np.zeros(0)]
-    spec, mean, theta = fit.setup.spec, fit.design.mean, fit.params[fit.design.n_linear :]
+    spec, mean, theta = fit.setup.spec, line.mean, fit.params[fit.design.n_linear :]
     for place in locations_on(line):
         if place.op in ("bent_cable", "hyperbola"):
             continue
@@ -87,28 +92,16 @@ def breaks_on(line: MeanLine) -> Array:
             found += [places_of(line, edge, theta) for edge in edges]
         elif node.args[1].op not in ("param", "pick") and node.op != "hyperbola":
             found.append(places_of(line, distance, theta))
-    for code in _fixed_breaks(fit):
+    for call in fixed_breaks(spec):
+        arguments = ast.unparse(call).partition("(")[2]
+        code = f"hinge({arguments} - hinge_left({arguments}"  # zero at the break
         found.append(_zeros(line, lambda new, c=code: spec.evaluator.numbers(c, new.table)))
     return np.unique(np.concatenate(found))
 
 
-def _fixed_breaks(fit: FittedModel) -> list[str]:
-    """For each break at a given number, code that is zero there."""
-    spec, codes = fit.setup.spec, []
-    for term in split_formula(spec.formula, spec.kind)[1]:
-        for node in (part for code in term for part in ast.walk(parse_code(code))):
-            if callee(node) in ("hinge", "hinge_left", "step") and not spec.holds_parameter(
-                ast.unparse(node)
-            ):
-                arguments = ast.unparse(node).partition("(")[2]
-                codes.append(f"hinge({arguments} - hinge_left({arguments}")
-    return codes
-
-
-def lines_along(fit: FittedModel, along: str | None) -> dict[tuple[tuple[str, Any], ...], MeanLine]:
+def lines_along(fit: FittedModel, along: str) -> dict[Levels, MeanLine]:
     """One line for each combination of the groups that shape the curve, keyed by their levels."""
     setup, spec = fit.setup, fit.setup.spec
-    along = main_variable(setup, along)
     shaping: set[str] = set()
     for part in (p for root in spec.trees for p in tree.operands(root, "add")):
         used = {name for code in spec.codes_in([part]) for name in spec.variables_in(code)}
@@ -152,61 +145,93 @@ def _groups_in(fit: FittedModel, name: str) -> pd.Categorical | None:
     return pd.Categorical.from_codes(codes, [f"({a}, {b}]" for a, b in zip(labels, labels[1:])])
 
 
-def _slope(line: MeanLine, start: float, end: float) -> Array | None:
+class _Segment(NamedTuple):
+    """A straight stretch. `slope` holds the slope's weights on the coefficients, and a constant."""
+
+    levels: Levels
+    start: float
+    end: float
+    slope: Array
+
+
+def _slope(line: MeanLine, start: float, end: float, scale: str) -> Array | None:
     """The slope's weights on the coefficients, and a constant; None if the stretch is curved."""
-    fit = line.fit
-    x = start + (end - start) * np.array([0.1, 0.9, 0.31, 0.5, 0.77])
-    new = line.rows(x)
-    values = fit.design.mean.evaluate(
-        fit.design.mean.trees, new.rows, fit.params[fit.design.n_linear :]
-    )
-    columns = np.column_stack([value + np.zeros(len(x)) for value in values])
-    slope = (columns[1] - columns[0]) / (x[1] - x[0])
-    error = np.abs(columns - columns[0] - np.outer(x - x[0], slope))
-    slope[np.ptp(columns, axis=0) <= 1e-13 * np.abs(columns).max(axis=0)] = 0.0
-    if (error > 1e-7 * np.ptp(columns, axis=0) + 1e-13 * np.abs(columns).max(axis=0)).any():
+    x = start + (end - start) * _SHARES
+    slope = slopes_of(line.columns(x), on_scale(line, scale, x))
+    if slope is None:
         return None
     return np.where(
         np.abs(slope - np.round(slope)) < 1e-9 * np.abs(np.round(slope)), np.round(slope), slope
     )
 
 
-@user_call
-def segments(fit: FittedModel, along: str | None, alpha: float) -> pd.DataFrame:
-    alpha, records, weights = check_alpha(alpha), [], []
-    parts = [part for root in fit.design.mean.trees for part in tree.walk(root)]
-    has_cable = any(part.op == "bent_cable" for part in parts)
-    for levels, line in lines_along(fit, along).items():
-        low, high = line.range
-        edges = np.unique(np.r_[low, high, breaks_on(line)].clip(low, high))
+def _not_straight(scale: str) -> NotApplicableError:
+    return NotApplicableError(
+        f"The fit is not made of straight lines in {scale!r} whose slopes are sums of "
+        f"coefficients. Give the slope that you want to conf_set as a target."
+    )
+
+
+def _segments_of(lines: dict[Levels, MeanLine], scale: str) -> list[_Segment]:
+    """The stretches between breaks, all of which must be straight but a bent cable's bend."""
+    found = []
+    for levels, line in lines.items():
+        has_cable = any(p.op == "bent_cable" for root in line.mean.trees for p in tree.walk(root))
+        edges = np.unique(np.r_[line.range, breaks_on(line)].clip(*line.range))
         for start, end in zip(edges, edges[1:]):
-            slope = _slope(line, start, end)
-            if (
-                slope is None
-                and not has_cable
-                or slope is not None
-                and _moves_with_theta(line, start, end)
-            ):
-                raise NotApplicableError(
-                    f"The fit is not made of straight lines in {line.along!r} whose slopes are "
-                    f"sums of coefficients. Give the slope that you want to conf_set as a target."
-                )
-            if slope is not None:
-                records.append({**dict(levels), "start": start, "end": end})
-                weights.append(slope)
-    if not records:
-        raise NotApplicableError(f"The fit has no straight stretch in {line.along!r}.")
-    frame, table = pd.DataFrame(records), np.array(weights)
-    matrix = np.c_[table[:, :-1], np.zeros((len(table), fit.design.n_theta))]
+            slope = _slope(line, start, end, scale)
+            if slope is None and has_cable:
+                continue
+            if slope is None or _moves_with_theta(line, start, end):
+                raise _not_straight(scale)
+            found.append(_Segment(levels, start, end, slope))
+    if not found:
+        raise NotApplicableError(f"The fit has no straight stretch in {scale!r}.")
+    return found
+
+
+def _trend_segments(
+    lines: dict[Levels, MeanLine], scale: str
+) -> tuple[list[_Segment], str, list[str]]:
+    trends = {levels: trend_of(line, scale) for levels, line in lines.items()}
+    found = _segments_of({levels: trend.line for levels, trend in trends.items()}, scale)
+    omitted = dict.fromkeys(name for trend in trends.values() for name in trend.omitted)
+    if omitted and not any(segment.slope.any() for segment in found):
+        raise _not_straight(scale)
+    return found, scale, list(omitted)
+
+
+def _find_segments(fit: FittedModel, along: str) -> tuple[list[_Segment], str, list[str]]:
+    """The segments of the whole fit or else of its trend, their scale, and the terms left out."""
+    lines = lines_along(fit, along)
+    if is_continuous(fit.setup, along):
+        with suppress(NotApplicableError):
+            return _segments_of(lines, along), along, []
+    if (transform := transform_of(next(iter(lines.values())))) is not None:
+        with suppress(NotApplicableError):
+            return _trend_segments(lines, transform)
+    return _trend_segments(lines, along)
+
+
+def _slopes_with_ends(fit: FittedModel, weights: Array, alpha: float) -> Array:
+    matrix = np.c_[weights[:, :-1], np.zeros((len(weights), fit.design.n_theta))]
     slopes = matrix @ fit.params
     ends, free = np.array([slopes, slopes]), matrix.any(axis=1)
     estimands = LinearEstimands(matrix[free], fit.design.n_linear)
     ends[:, free] = mean_ends(fit, estimands, fit.cutoff(alpha), default_method(fit))
-    frame[["slope", "slope_lower", "slope_upper"]] = np.c_[slopes, ends.T] + table[:, -1:]
-    if line.zone is not None:
-        frame["start"], frame["end"] = (
-            dates.to_dates(frame[name], line.zone) for name in ("start", "end")
-        )
+    return np.c_[slopes, ends.T] + weights[:, -1:]
+
+
+@user_call
+def segments(fit: FittedModel, along: str | None, alpha: float) -> pd.DataFrame:
+    alpha, along = check_alpha(alpha), trend_variable(fit.setup, along)
+    found, scale, omitted = _find_segments(fit, along)
+    frame = pd.DataFrame([{**dict(s.levels), "start": s.start, "end": s.end} for s in found])
+    weights = np.array([segment.slope for segment in found])
+    frame[["slope", "slope_lower", "slope_upper"]] = _slopes_with_ends(fit, weights, alpha)
+    if (zone := fit.setup.spec.zones.get(along)) is not None:
+        frame["start"], frame["end"] = (dates.to_dates(frame[n], zone) for n in ("start", "end"))
+    frame.attrs = {"scale": scale, "omitted": omitted}
     return frame
 
 

@@ -19,7 +19,10 @@ from ..targets import Target, read_target
 
 @dataclass(frozen=True)
 class CurveData:
-    """A traced profile. `levels` maps confidence levels to the profile t that each needs."""
+    """A traced profile. `levels` maps confidence levels to the profile t that each needs.
+
+    The profile of a threshold `is_stepwise`: it is constant from one data value up to the next.
+    """
 
     frame: pd.DataFrame
     label: str
@@ -28,6 +31,7 @@ class CurveData:
     alpha: float
     cutoff_ssr: float
     levels: dict[float, float]
+    is_stepwise: bool = False
 
 
 def _values(fit: FittedModel, target: Target, alpha: float, points: int) -> Array:
@@ -88,6 +92,5 @@ def trace_curve(fit: FittedModel, given: Any, alpha: float, values: Any, points:
         for a in sorted({0.5, 0.2, 0.1, 0.05, 0.01, 0.001, alpha})
     }
     height = level_of(fit, target, alpha) - fit.profile.ssr + fit.ssr
-    return CurveData(
-        frame, target.label, target.zone, target.estimate + target.shift, alpha, height, levels
-    )
+    estimate, is_stepwise = target.estimate + target.shift, bool(target.thresholds)
+    return CurveData(frame, target.label, target.zone, estimate, alpha, height, levels, is_stepwise)
