@@ -30,7 +30,7 @@ class Report:
 
     `coefficients` maps each linear coefficient to its ends, `nonlinear` each theta to its ends by
     method, and `tests` each break to a method, a statistic and a p-value. A coefficient that is not
-    in `pvalues` has Wald's.
+    in `pvalues` has Wald's. Older saved reports lack the fields that have defaults.
     """
 
     alpha: float
@@ -41,6 +41,7 @@ class Report:
     tests: dict[str, tuple[str, float, float]]
     notes: list[str]
     pvalues: dict[str, float] = field(default_factory=dict)
+    residual_tests: dict[str, float] | None = None
 
 
 def _set_notes(found: ConfidenceSet, zone: str | None) -> list[str]:
@@ -245,5 +246,14 @@ def write_report(fit: FittedModel, findings: Findings) -> Report:
         if found.test is not None
     }
     method, zones = findings.coefficient_method.name, fit.setup.date_zones
-    rows = findings.coefficients
-    return Report(findings.alpha, method, rows, nonlinear, zones, tests, notes, findings.pvalues)
+    return Report(
+        findings.alpha,
+        method,
+        findings.coefficients,
+        nonlinear,
+        zones,
+        tests,
+        notes,
+        findings.pvalues,
+        residual_tests=findings.residual_tests,
+    )

@@ -16,6 +16,14 @@ from .text import Block, Summary, Summary2, method_label
 
 _TITLE = "Semilinear Regression Results"
 _TEST_LABELS = {"davies": "Davies' bound", "exact": "simulated"}
+# What a slim summary leaves out of its first table.
+_DETAILS = {"Method", "Df Residuals", "Df Model", "Log-Likelihood", "AIC", "BIC"}
+_RESIDUAL_ROWS = (
+    {"Omnibus": "omnibus", "Durbin-Watson": "durbin_watson"},
+    {"Prob(Omnibus)": "omnibus_pvalue", "Jarque-Bera (JB)": "jarque_bera"},
+    {"Skew": "skew", "Prob(JB)": "jarque_bera_pvalue"},
+    {"Kurtosis": "kurtosis"},
+)
 
 
 def _number(value: float, decimals: int = 4) -> str:
@@ -26,7 +34,10 @@ def _number(value: float, decimals: int = 4) -> str:
 
 
 class Content(NamedTuple):
-    """`estimates` has the columns params, bse, tvalues and pvalues."""
+    """`estimates` has the columns params, bse, tvalues and pvalues.
+
+    `labels` holds what to print for each parameter's name.
+    """
 
     formula: str
     left: Mapping[str, Any]
@@ -34,6 +45,9 @@ class Content(NamedTuple):
     estimates: pd.DataFrame
     use_t: bool
     report: Report
+    labels: Mapping[str, str]
+    title: str = _TITLE
+    slim: bool = False
 
     @classmethod
     def of(cls, results: Any, report: Report) -> Content:
@@ -58,14 +72,42 @@ class Content(NamedTuple):
         }
         columns = {name: getattr(results, name) for name in ("params", "bse", "tvalues", "pvalues")}
         table = pd.DataFrame(columns, index=results.model.exog_names)
-        return cls(results.model.formula or "", left, right, table, results.use_t, report)
+        labels = {name: name for name in table.index}
+        return cls(results.model.formula or "", left, right, table, results.use_t, report, labels)
+
+    def styled(self, yname: Any, xname: Any, title: Any, slim: bool = False) -> Content:
+        """With the options of statsmodels' summaries; None keeps the default."""
+        labels = self.labels
+        if xname is not None:
+            given = [xname] if isinstance(xname, str) or not np.iterable(xname) else list(xname)
+            if len(given) != len(labels):
+                raise ValueError(
+                    f"`xname` needs a name for each of the {len(labels)} parameters, "
+                    f"{list(labels)}; got {len(given)}."
+                )
+            labels = dict(zip(labels, map(str, given)))
+        left = self.left if yname is None else {**self.left, "Dep. Variable": yname}
+        title = self.title if title is None else str(title)
+        return self._replace(left=left, labels=labels, title=title, slim=slim)
 
     def header(self) -> Block:
+        hidden = _DETAILS if self.slim else ()
         sides = (
-            [[f"{key}:", str(value)] for key, value in side.items()]
+            [[f"{key}:", str(value)] for key, value in side.items() if key not in hidden]
             for side in (self.left, self.right)
         )
-        return Block([a + b for a, b in zip_longest(*sides, fillvalue=["", ""])], None, _TITLE)
+        return Block([a + b for a, b in zip_longest(*sides, fillvalue=["", ""])], None, self.title)
+
+    def residual_tests(self) -> Block | None:
+        if (found := self.report.residual_tests) is None or self.slim:
+            return None
+
+        def pair(label: str, key: str) -> list[str]:
+            form = ".3g" if key == "jarque_bera_pvalue" else ".3f"
+            return [f"{label}:", format(found[key], form) if key in found else "n/a"]
+
+        rows = [[cell for item in row.items() for cell in pair(*item)] for row in _RESIDUAL_ROWS]
+        return Block([row + [""] * (len(rows[0]) - len(row)) for row in rows])
 
     def coefficients(self, headers: Sequence[str]) -> pd.DataFrame:
         alpha, ends = self.report.alpha, self.report.coefficients
@@ -73,7 +115,7 @@ class Content(NamedTuple):
         if self.report.pvalues:
             frame[headers[-1]] = pd.Series(self.report.pvalues)
         frame[[f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]] = np.reshape(list(ends.values()), (-1, 2))
-        return frame
+        return frame.rename(index=self.labels)
 
     def nonlinear(self) -> Block | None:
         report = self.report
@@ -96,9 +138,8 @@ class Content(NamedTuple):
             ]
             unit = " days" if zone is not None and np.isfinite(error) else ""
             spread = "n/a" if np.isnan(error) else f"{error:.4g}{unit}"
-            rows.append(
-                [name, format_value(estimate, zone, width), spread, *(" " + cell for cell in cells)]
-            )
+            value = format_value(estimate, zone, width)
+            rows.append([self.labels[name], value, spread, *(" " + cell for cell in cells)])
         headers = ["estimate", "std err", *map(method_label, methods)]
         title = f"Nonlinear parameters, with {100 * (1 - report.alpha):g}% intervals"
         return Block(rows, headers, title) if rows else None
@@ -108,7 +149,7 @@ class Content(NamedTuple):
         for name, (method, statistic, pvalue) in report.tests.items():
             size = "max |t|" if method == "davies" else "root of max F"
             lines.append(
-                f"Test for a break ({name}): {size} = {statistic:.4g}, "
+                f"Test for a break ({self.labels[name]}): {size} = {statistic:.4g}, "
                 f"p = {pvalue:.3g} ({_TEST_LABELS[method]})"
             )
         notes = [f"The coefficients' intervals are {report.method} intervals."] * bool(
@@ -145,6 +186,7 @@ class Content(NamedTuple):
             self.header(),
             Block(rows, list(frame.columns)) if rows else None,
             self.nonlinear(),
+            self.residual_tests(),
         ]
         return [block for block in blocks if block is not None]
 

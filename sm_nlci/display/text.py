@@ -45,7 +45,8 @@ class Block(NamedTuple):
 
     @property
     def width(self) -> int:
-        return max(map(len, self.table().as_text().splitlines()))
+        # Of the closing rule: a title may be longer than the table.
+        return len(self.table().as_text().splitlines()[-1])
 
     def table(self, escape: Callable[[str], str] = str, padding: int = 0) -> SimpleTable:
         """With `padding`, the labels take so many more places in the text form."""
@@ -122,7 +123,7 @@ class Summary(_Escaped, summary.Summary):
 
 
 class Summary2(_Escaped, summary2.Summary):
-    """`frames` are the tables after the first, as numbers."""
+    """`frames` are the tables that have headers, as numbers."""
 
     def __init__(
         self,
@@ -136,6 +137,9 @@ class Summary2(_Escaped, summary2.Summary):
         self.add_df(pd.DataFrame(blocks[0].rows), index=False, header=False, align="l")
         for frame in frames:
             self.add_df(frame, float_format=float_format)
+        for block in blocks[1:]:
+            if block.headers is None:
+                self.add_df(pd.DataFrame(block.rows), index=False, header=False, align="l")
         self.add_title(blocks[0].title)
         for line in lines:
             self.add_text(line)

@@ -11,6 +11,7 @@ from ..exceptions import NotApplicableError
 from ..inner.estimands import Constraints, LinearEstimands
 from . import needs
 from .diagnostics.checks import FitChecks, check_fit
+from .diagnostics.residuals import residual_tests
 from .existence.term_tests import methods_for, test_term
 from .fitted_model import FittedModel
 from .methods.base import Method
@@ -63,6 +64,7 @@ class Findings:
     gaps: dict[str, ConfidenceSet]
     breaks: dict[str, BreakFinding]
     checks: FitChecks
+    residual_tests: dict[str, float]
 
 
 def _break_finding(fit: FittedModel, name: str) -> BreakFinding:
@@ -153,4 +155,5 @@ def gather_findings(fit: FittedModel, alpha: float, name: str | None, **options:
         gaps,
         _break_findings(fit),
         check_fit(fit),
+        residual_tests(fit),
     )

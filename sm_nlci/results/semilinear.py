@@ -495,8 +495,25 @@ class SemilinearResults(ResidualResults):
         found = kept[0] if kept else self._report(alpha, method, options)
         return Content.of(self, found)
 
-    def summary(self, alpha: float = 0.05, method: str | None = None, **options: Any) -> Summary:
-        """The estimates with their intervals, the test for each break, and notes.
+    def summary(
+        self,
+        alpha: float = 0.05,
+        method: str | None = None,
+        *,
+        yname: str | None = None,
+        xname: Sequence[str] | None = None,
+        title: str | None = None,
+        slim: bool = False,
+        **options: Any,
+    ) -> Summary:
+        """The estimates with their intervals, tests of the residuals and for breaks, and notes.
+
+        Parameters
+        ----------
+        yname, xname, title : optional
+            Labels for the response, for each of `params`, and for the whole.
+        slim : bool
+            Whether to shorten the first table, and leave out the tests of the residuals.
 
         Examples
         --------
@@ -506,13 +523,17 @@ class SemilinearResults(ResidualResults):
         >>> "Test for a break (theta)" in str(res.summary())
         True
         """
-        return self._content(alpha, method, options).summary()
+        return self._content(alpha, method, options).styled(yname, xname, title, slim).summary()
 
     def summary2(
         self,
         alpha: float = 0.05,
         method: str | None = None,
         float_format: str = "%.4f",
+        *,
+        yname: str | None = None,
+        xname: Sequence[str] | None = None,
+        title: str | None = None,
         **options: Any,
     ) -> Summary2:
         """The same, with data frames as its ``tables``.
@@ -525,7 +546,8 @@ class SemilinearResults(ResidualResults):
         >>> res.summary2().tables[1].shape
         (3, 6)
         """
-        return self._content(alpha, method, options).summary2(float_format)
+        content = self._content(alpha, method, options)
+        return content.styled(yname, xname, title).summary2(float_format)
 
     def remove_data(self) -> None:
         """Drop the rows. The estimates, `predict`, and `summary` and `conf_int` at 95% remain.
