@@ -1,16 +1,17 @@
-"""Summaries in which users' text stays text, in HTML and in LaTeX."""
+"""Summaries in which users' text stays text, in CSV, HTML and LaTeX."""
 
 from __future__ import annotations
 
+import copy
 import html
 import re
 import textwrap
-from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from collections.abc import Iterable, Sequence
+from typing import Any, NamedTuple
 
 import pandas as pd
 from statsmodels.iolib import summary, summary2
-from statsmodels.iolib.table import SimpleTable
+from statsmodels.iolib.table import Cell, SimpleTable
 from statsmodels.iolib.tableformatting import fmt_2cols, fmt_params
 
 from ..inference.methods import REGISTRY
@@ -36,6 +37,48 @@ def escape_latex(text: str) -> str:
     return re.sub(r"[\\~^<>|&%$#_{}]|^[\[*]", lambda m: _LATEX.get(m[0], "\\" + m[0]), text)
 
 
+def _csv_line(cells: Iterable[Any], separator: str = ",") -> str:
+    def quoted(text: str) -> str:
+        is_plain = not any(mark in text for mark in (separator, '"', "\n", "\r"))
+        return text if is_plain else '"' + text.replace('"', '""') + '"'
+
+    return separator.join(quoted(str(cell).strip()) for cell in cells)
+
+
+class _Cell(Cell):
+    def format(self, width: int, output_format: str = "txt", **style: Any) -> str:
+        escape = {"html": html.escape, "latex": escape_latex}.get(output_format)
+        if escape is None or not isinstance(self.data, str):
+            return super().format(width, output_format, **style)
+        twin = copy.copy(self)
+        twin.data = escape(self.data)
+        # statsmodels' own replacements miss some columns and characters, and would double ours.
+        return Cell.format(twin, width, output_format, **style | {"replacements": {}})
+
+
+class Table(SimpleTable):
+    """Holds raw text, and escapes it for each form of output."""
+
+    def __init__(self, *args: Any, **kwargs: Any) -> None:
+        super().__init__(*args, celltype=_Cell, **kwargs)
+
+    def _titled(self, title: str) -> Table:
+        twin = copy.copy(self)
+        twin.title = title
+        return twin
+
+    def as_csv(self, **style: Any) -> str:
+        rows = [[self.title]] * bool(self.title) + self.data
+        return "\n".join(_csv_line(row, style.get("colsep", ",")) for row in rows)
+
+    def as_html(self, **style: Any) -> str:
+        return SimpleTable.as_html(self._titled(html.escape(self.title or "")), **style)
+
+    def as_latex_tabular(self, center: bool = True, **style: Any) -> str:
+        title = escape_latex(" ".join((self.title or "").split()))  # it stands in a comment
+        return SimpleTable.as_latex_tabular(self._titled(title), center, **style)
+
+
 class Block(NamedTuple):
     """A table as text. Each row starts with its label; one without `headers` holds pairs."""
 
@@ -48,20 +91,17 @@ class Block(NamedTuple):
         # Of the closing rule: a title may be longer than the table.
         return len(self.table().as_text().splitlines()[-1])
 
-    def table(self, escape: Callable[[str], str] = str, padding: int = 0) -> SimpleTable:
+    def table(self, padding: int = 0) -> Table:
         """With `padding`, the labels take so many more places in the text form."""
-        rows = [[escape(cell) for cell in row] for row in self.rows]
-        title = self.title and escape(self.title)
-        stubs, cells = [row[0] for row in rows], [row[1:] for row in rows]
+        stubs, cells = [row[0] for row in self.rows], [row[1:] for row in self.rows]
         first = max(map(len, stubs)) + padding
         if self.headers is None:
             style = {"data_aligns": "rlr", "colsep": "  ", "colwidths": [first, 15, 19, 15]}
             style = fmt_2cols | style | {"data_fmts": ["%s"]}
-            return SimpleTable(cells, None, stubs, title, txt_fmt=style)
+            return Table(cells, None, stubs, self.title, txt_fmt=style)
         widths = [first] + [7 if self.title else 9] * len(self.headers)
         style = fmt_params | {"data_fmts": ["%s"], "colwidths": widths, "colsep": " "}
-        headers = [escape(header) for header in self.headers]
-        return SimpleTable(cells, headers, stubs, title, txt_fmt=style)
+        return Table(cells, self.headers, stubs, self.title, txt_fmt=style)
 
     def latex(self) -> str:
         def line(cells: Sequence[str]) -> str:
@@ -94,7 +134,7 @@ class _Escaped:
     lines: Sequence[str]
 
     def as_html(self) -> str:
-        tables = [block.table(html.escape).as_html() for block in self.blocks]
+        tables = [block.table().as_html() for block in self.blocks]
         return "\n".join([*tables, "<p>" + "<br/>\n".join(map(html.escape, self.lines)) + "</p>"])
 
     def as_latex(self, label: str = "") -> str:
@@ -115,6 +155,10 @@ class Summary(_Escaped, summary.Summary):
     def add_extra_txt(self, etext: Sequence[str]) -> None:
         self.lines = [*self.lines, *etext]
         self.extra_txt = "\n".join(wrapped(self.lines))
+
+    def as_csv(self) -> str:
+        tables = "\n".join(table.as_csv() for table in self.tables)
+        return "\n".join([tables, "", *(_csv_line([line]) for line in self.lines)]).rstrip()
 
     def as_text(self) -> str:
         return "\n\n".join(
