@@ -11,6 +11,7 @@ import pandas as pd
 from statsmodels.base.wrapper import ResultsWrapper
 
 from ..display import plots
+from ..display.foreign_tables import errors_for_caller
 from ..display.notes import Report, write_report
 from ..display.summaries import Content
 from ..display.text import Summary, Summary2
@@ -587,6 +588,10 @@ class SemilinearResultsWrapper(ResultsWrapper):
         **dict.fromkeys(["resid", "wresid", "fittedvalues"], "rows"),
         "normalized_cov_params": "cov",
     }
+
+    def __getattribute__(self, name: str) -> Any:
+        found = super().__getattribute__(name)
+        return errors_for_caller(found) if name == "bse" else found
 
     def cov_params(
         self, r_matrix: Any = None, column: Any = None, *args: Any, **kwargs: Any
