@@ -29,8 +29,9 @@ class Report:
     """Plain data, so that it can be saved.
 
     `coefficients` maps each linear coefficient to its ends, `nonlinear` each theta to its ends by
-    method, and `tests` each break to a method, a statistic and a p-value. A coefficient that is not
-    in `pvalues` has Wald's. Older saved reports lack the fields that have defaults.
+    method, and `tests` each break to a method, a statistic and a p-value. A test stands for all the
+    breaks that are `alike`. A coefficient that is not in `pvalues` has Wald's. Older saved reports
+    lack the fields that have defaults.
     """
 
     alpha: float
@@ -42,6 +43,7 @@ class Report:
     notes: list[str]
     pvalues: dict[str, float] = field(default_factory=dict)
     residual_tests: dict[str, float] | None = None
+    alike: dict[str, list[str]] = field(default_factory=dict)
 
 
 def _set_notes(found: ConfidenceSet, zone: str | None) -> list[str]:
@@ -130,6 +132,11 @@ def _break_notes(fit: FittedModel, name: str, found: BreakFinding) -> Iterator[s
             f"intervals may be too short. Use {better}method='bootstrap' for "
             f"{'other' if found.conditional else 'all'} targets."
         )
+        if (count := len(found.alike)) > 1:
+            yield (
+                f"Of the {count} breaks, {name} is the one that the best fit with {count - 1} does "
+                f"without. The test does not judge the others; select_breaks compares each number."
+            )
 
 
 def _equivalent_note(fit: FittedModel, other: Array) -> str:
@@ -256,4 +263,5 @@ def write_report(fit: FittedModel, findings: Findings) -> Report:
         notes,
         findings.pvalues,
         residual_tests=findings.residual_tests,
+        alike={name: list(found.alike) for name, found in findings.breaks.items() if found.alike},
     )

@@ -148,8 +148,11 @@ class Content(NamedTuple):
         report, lines = self.report, [f"Formula: {self.formula}"] if self.formula else []
         for name, (method, statistic, pvalue) in report.tests.items():
             size = "max |t|" if method == "davies" else "root of max F"
+            group = [self.labels[one] for one in report.alike.get(name, [name])]
+            count = len(group)
+            subject = f"{count} breaks against {count - 1}" if count > 1 else "a break"
             lines.append(
-                f"Test for a break ({self.labels[name]}): {size} = {statistic:.4g}, "
+                f"Test for {subject} ({', '.join(group)}): {size} = {statistic:.4g}, "
                 f"p = {pvalue:.3g} ({_TEST_LABELS[method]})"
             )
         notes = [f"The coefficients' intervals are {report.method} intervals."] * bool(

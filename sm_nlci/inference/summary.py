@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,7 @@ from ..inner.estimands import Constraints, LinearEstimands
 from . import needs
 from .diagnostics.checks import FitChecks, check_fit
 from .diagnostics.residuals import residual_tests
-from .existence.term_tests import methods_for, test_term
+from .existence.term_tests import alike_breaks, least_needed, methods_for, test_term
 from .fitted_model import FittedModel
 from .methods.base import Method
 from .methods.calibrated import CALIBRATED, is_in_doubt
@@ -37,12 +37,14 @@ class BreakFinding:
     """The test for a break; None if it was left to the user, or has a `refusal`.
 
     `conditional` names the method for its place that holds its level even if it `is_weak`.
+    Breaks that are `alike` share one finding, under the name of the least needed if one is weak.
     """
 
     test: HypothesisTest | None = None
     is_weak: bool = False
     conditional: str | None = None
     refusal: str | None = None
+    alike: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -84,14 +86,15 @@ def _break_finding(fit: FittedModel, name: str) -> BreakFinding:
 
 
 def _break_findings(fit: FittedModel) -> dict[str, BreakFinding]:
-    design, found = fit.design, {}
-    for k in sorted({*design.space.axes, *design.break_forms}):
-        if needs.quadratic_loss(fit) is None:
-            name = design.mean.theta_names[k]
-            try:
-                found[name] = _break_finding(fit, name)
-            except NotApplicableError as error:
-                found[name] = BreakFinding(refusal=str(error))
+    names, found = fit.design.mean.theta_names, {}
+    for group in alike_breaks(fit.design) if needs.quadratic_loss(fit) is None else []:
+        try:
+            finding = _break_finding(fit, names[group[0]])
+        except NotApplicableError as error:
+            finding = BreakFinding(refusal=str(error))
+        alike = tuple(names[k] for k in group) if len(group) > 1 else ()
+        name = names[least_needed(fit, group) if finding.is_weak else group[0]]
+        found[name] = replace(finding, alike=alike)
     return found
 
 

@@ -209,21 +209,23 @@ class SemilinearResults(ResidualResults):
         requests.warn_if_in_doubt(self._fit, method)
         return found
 
-    def test_term(self, param: str, method: str = "davies", **options: Any) -> HypothesisTest:
+    def test_term(self, param: str, method: str | None = None, **options: Any) -> HypothesisTest:
         """Test whether a break, or the terms that hold a nonlinear parameter, are needed at all.
 
         The null model holds every curve that the model can be with no break. So a plateau is tested
-        against a straight line, however it is written.
+        against a straight line, however it is written. Other parameters are refitted, so any one of
+        k alike breaks gives the test of k against k - 1.
 
         Parameters
         ----------
         param : str
             The nonlinear parameter.
-        method : {"davies", "exact", "bootstrap"}
-            Davies' bound, simulation under normal errors, or the wild bootstrap. The statistic
-            is the greatest ``|t|`` over the parameter; for several columns, the root of the
-            greatest F. Terms that hold several parameters are fitted on a fixed design of
-            their values, which keeps the level but may fall short of the best fit.
+        method : {"davies", "exact", "bootstrap"}, optional
+            Davies' bound, simulation under normal errors, or the wild bootstrap; by default the
+            first of these that applies. The statistic is the greatest ``|t|`` over the parameter;
+            for several columns, the root of the greatest F. Terms that hold several parameters
+            are fitted on a fixed design of their values, which keeps the level but may fall
+            short of the best fit.
 
         Examples
         --------

@@ -307,7 +307,10 @@ def test_refusals_name_the_methods_that_apply(renal):
     with pytest.raises(NotApplicableError, match="continuous.*'clr-exact'"):
         fit("y ~ step(x, theta)", broken_line()).conf_set("theta", method="clr")
     robust = renal.get_robustcov_results("HC1")
-    for call in (lambda: robust.conf_set("theta", method="clr"), lambda: robust.test_term("theta")):
+    for call in (
+        lambda: robust.conf_set("theta", method="clr"),
+        lambda: robust.test_term("theta", "davies"),
+    ):
         with pytest.raises(NotApplicableError, match="constant variance.*'bootstrap'"):
             call()
     with pytest.raises(ValueError, match="no option 'reps'"):

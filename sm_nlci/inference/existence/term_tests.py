@@ -174,8 +174,51 @@ def alternative_for(fit: FittedModel, param: Any) -> _Alternative:
     return fit.cache[key]
 
 
+def _are_exchangeable(mean: Mean, first: int, second: int) -> bool:
+    a, b = mean.theta_names[first], mean.theta_names[second]
+    swap = {a: tree.param(b), b: tree.param(a)}
+    *columns, offset = (
+        tree.rewrite(root, lambda n: swap.get(n.key) if n.op == "param" else None)
+        for root in mean.trees
+    )
+    return offset == mean.offset and set(columns) == set(mean.columns)
+
+
+def alike_breaks(design: Design) -> list[list[int]]:
+    """All the breaks, in groups that share one test: of k such breaks against k - 1.
+
+    The null model is refitted, so it is the same whichever of the group is left out.
+    """
+    groups: list[list[int]] = []
+    chain_of = {k: i for i, chain in enumerate(design.space.chains) for k in chain.members}
+    for k in sorted({*design.space.axes, *design.break_forms}):
+        peers = (g for g in groups if k in chain_of and chain_of.get(g[0]) == chain_of[k])
+        if group := next((g for g in peers if _are_exchangeable(design.mean, g[0], k)), None):
+            group.append(k)
+        else:
+            groups.append([k])
+    return groups
+
+
+def least_needed(fit: FittedModel, group: list[int]) -> int:
+    """Of alike breaks, the one that the best fit with one fewer does without."""
+    if len(group) == 1:
+        return group[0]
+    design, null = fit.design, _null_columns(fit, group[:1])[0]
+    remaining = frozenset().union(*map(tree.parameters, [*null, design.mean.offset]))
+    kept = [k for k, name in enumerate(design.mean.theta_names) if name in remaining]
+    theta = _null_fit(fit, _part(design, null, design.mean.offset, kept)).theta
+    fewer = np.sort(theta[[kept.index(k) for k in group[1:]]])
+    places = fit.optimum.theta[group]
+    moves = [np.abs(np.sort(np.delete(places, j)) - fewer).sum() for j in range(len(group))]
+    return group[int(np.argmin(moves))]
+
+
 @user_call
-def test_term(fit: FittedModel, param: Any, method: str, **options: Any) -> HypothesisTest:
+def test_term(fit: FittedModel, param: Any, method: str | None, **options: Any) -> HypothesisTest:
+    if method is None:
+        # The order is by cost, and then by power. If none applies, the most general says why.
+        method = next(iter(methods_for(fit, param)), "bootstrap")
     check_choice(method, ("davies", *_REPS), "method")
     alternative = alternative_for(fit, param)
     if (reason := _refusal(fit, method, alternative)) is not None:
