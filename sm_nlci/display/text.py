@@ -47,11 +47,10 @@ def _csv_line(cells: Iterable[Any], separator: str = ",") -> str:
 
 class _Cell(Cell):
     def format(self, width: int, output_format: str = "txt", **style: Any) -> str:
-        escape = {"html": html.escape, "latex": escape_latex}.get(output_format)
-        if escape is None or not isinstance(self.data, str):
+        if output_format not in ("html", "latex") or not isinstance(self.data, str):
             return super().format(width, output_format, **style)
         twin = copy.copy(self)
-        twin.data = escape(self.data)
+        twin.data = html.escape(self.data) if output_format == "html" else escape_latex(self.data)
         # statsmodels' own replacements miss some columns and characters, and would double ours.
         return Cell.format(twin, width, output_format, **style | {"replacements": {}})
 
