@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import Any
 
 import numpy as np
@@ -46,14 +46,22 @@ def format_value(value: float, zone: str | None = None, width: float = np.inf) -
     return f"{value:.{min(max(5, int(extra) + 3), 15)}g}"
 
 
-def format_intervals(intervals: Sequence[Sequence[float]], zone: str | None) -> str:
+def format_interval(
+    low: float, high: float, zone: str | None, width: float, open_ends: Collection[float] = ()
+) -> str:
+    """With a round bracket at an end that is infinite, or among the `open_ends`."""
+    return (
+        ("(" if np.isinf(low) or low in open_ends else "[")
+        + f"{format_value(low, zone, width)}, {format_value(high, zone, width)}"
+        + (")" if np.isinf(high) or high in open_ends else "]")
+    )
+
+
+def format_intervals(
+    intervals: Sequence[Sequence[float]], zone: str | None, open_ends: Collection[float] = ()
+) -> str:
     finite = [end for pair in intervals for end in pair[:2] if np.isfinite(end)]
     width = np.ptp(finite) if len(finite) > 1 else np.inf
-    parts = [
-        ("(" if np.isinf(low) else "[")
-        + f"{format_value(low, zone, width)}, {format_value(high, zone, width)}"
-        + (")" if np.isinf(high) else "]")
-        for low, high, *_ in intervals
-    ]
+    parts = [format_interval(low, high, zone, width, open_ends) for low, high, *_ in intervals]
     shown = parts if len(parts) <= 6 else [*parts[:3], "...", *parts[-2:]]
     return " U ".join(shown) or "empty"

@@ -44,6 +44,7 @@ class Report:
     pvalues: dict[str, float] = field(default_factory=dict)
     residual_tests: dict[str, float] | None = None
     alike: dict[str, list[str]] = field(default_factory=dict)
+    open_ends: dict[str, dict[str, list[float]]] = field(default_factory=dict)
 
 
 def _set_notes(found: ConfidenceSet, zone: str | None) -> list[str]:
@@ -51,7 +52,8 @@ def _set_notes(found: ConfidenceSet, zone: str | None) -> list[str]:
     if len(found.intervals) > 1:
         notes.append(
             f"{start} is in {len(found.intervals)} pieces: "
-            f"{format_intervals(found.intervals, zone)}. The table shows its outer ends."
+            f"{format_intervals(found.intervals, zone, found._open_ends)}. "
+            f"The table shows its outer ends."
         )
     sides = {"lower": found.lower_status, "upper": found.upper_status}
     if cut := [side for side, status in sides.items() if status == BOUND]:
@@ -264,4 +266,8 @@ def write_report(fit: FittedModel, findings: Findings) -> Report:
         findings.pvalues,
         residual_tests=findings.residual_tests,
         alike={name: list(found.alike) for name, found in findings.breaks.items() if found.alike},
+        open_ends={
+            label: {method.name: list(found._open_ends) for method, found in sets.items()}
+            for label, sets in findings.sets.items()
+        },
     )

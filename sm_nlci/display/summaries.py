@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from ..data.formats import format_value
+from ..data.formats import format_interval, format_value
 from ..inference.diagnostics.curvature import CurvatureMeasures
 from .notes import Report
 from .text import Block, Summary, Summary2, method_label
@@ -130,8 +130,9 @@ class Content(NamedTuple):
                 [e for pair in ends.values() for e in pair if np.isfinite(e)],
             )
             width = np.ptp(finite) if len(finite) > 1 else np.inf
+            open_ends = report.open_ends.get(name, {})
             cells = [
-                "[" + ", ".join(format_value(end, zone, width) for end in ends[m]) + "]"
+                format_interval(ends[m][0], ends[m][1], zone, width, open_ends.get(m, ()))
                 if m in ends
                 else "n/a"
                 for m in methods

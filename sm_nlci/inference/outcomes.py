@@ -74,7 +74,7 @@ class ConfidenceSet:
     ----------
     intervals : list of pairs
         The closures of the pieces, in order. ``value in the_set`` also knows whether an end
-        itself belongs.
+        itself belongs, and a threshold's set prints so: ``[a, b)``.
     lower, upper : float
         The outer ends; NaN for an empty set.
     lower_status, upper_status : {"crossing", "bound", "unbounded"}
@@ -106,6 +106,7 @@ class ConfidenceSet:
     simulation_error: float = 0.0
     _zone: str | None = None
     _accepts: Callable[[float], bool] | None = field(default=None, compare=False)
+    _open_ends: tuple[float, ...] = field(default=(), compare=False)
 
     @property
     def lower(self) -> float:
@@ -138,7 +139,7 @@ class ConfidenceSet:
         note = f"; {' and '.join(cut)} end at a bound" if cut and self.intervals else ""
         return (
             f"<{100 * (1 - self.alpha):g}% {self.method} set for {self.target}: "
-            f"{format_intervals(self.intervals, self._zone)}{note}>"
+            f"{format_intervals(self.intervals, self._zone, self._open_ends)}{note}>"
         )
 
     def __getstate__(self) -> dict[str, Any]:

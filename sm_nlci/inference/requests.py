@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -20,6 +21,7 @@ from .methods.clr import CLR
 from .methods.clr_exact import CLR_EXACT
 from .methods.profile import PROFILE
 from .methods.wald import WALD
+from .open_ends import open_ends
 from .options import check_alpha, check_choice, user_call
 from .outcomes import ConfidenceSet, HypothesisTest, simulation_error
 from .targets import Target, read_target
@@ -127,6 +129,10 @@ def conf_set(
         target.zone,
         accepts,
     )
+    if not chosen.has_closed_sets:
+        shift = target.shift
+        ends = open_ends(fit, target.theta_index, found.intervals, lambda t: accepts(t + shift))
+        result = replace(result, _open_ends=tuple(float(end + shift) for end in ends))
     if key:
         fit.cache[key] = result
     return result
