@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
@@ -13,6 +14,8 @@ from ..inference.covariance import cluster_count
 from ..inference.diagnostics.checks import FitChecks
 from ..inference.fitted_model import FittedModel
 from ..inference.methods.base import Method
+from ..inference.methods.calibrated import CALIBRATED, is_in_doubt
+from ..inference.methods.clr import CLR
 from ..inference.methods.profile import PROFILE
 from ..inference.methods.wald import WALD
 from ..inference.outcomes import ConfidenceSet
@@ -30,8 +33,9 @@ class Report:
 
     `coefficients` maps each linear coefficient to its ends, `nonlinear` each theta to its ends by
     method, and `tests` each break to a method, a statistic and a p-value. A test stands for all the
-    breaks that are `alike`. A coefficient that is not in `pvalues` has Wald's. Older saved reports
-    lack the fields that have defaults.
+    breaks that are `alike`. Without `pvalues` the coefficients have Wald's. Older saved reports
+    lack the fields that have defaults. A calibrated report that outlives its data keeps the
+    profile's too, in `by_profile`.
     """
 
     alpha: float
@@ -41,14 +45,17 @@ class Report:
     zones: dict[str, str]
     tests: dict[str, tuple[str, float, float]]
     notes: list[str]
-    pvalues: dict[str, float] = field(default_factory=dict)
+    pvalues: dict[str, float] | None = None
     residual_tests: dict[str, float] | None = None
     alike: dict[str, list[str]] = field(default_factory=dict)
+    by_profile: dict[str, Any] | None = None
     open_ends: dict[str, dict[str, list[float]]] = field(default_factory=dict)
 
 
-def _set_notes(found: ConfidenceSet, zone: str | None) -> list[str]:
-    start, notes = f"The {found.method} set for {found.target}", []
+def _set_notes(found: ConfidenceSet, zone: str | None, is_extra: bool) -> list[str]:
+    start, notes = f"The set for {found.target}", []
+    if is_extra:
+        start = f"The {found.method} set for {found.target}"
     if len(found.intervals) > 1:
         notes.append(
             f"{start} is in {len(found.intervals)} pieces: "
@@ -122,18 +129,11 @@ def _break_notes(fit: FittedModel, name: str, found: BreakFinding) -> Iterator[s
     if found.refusal:
         yield f"There is no p-value for the break {name}. {found.refusal}"
     elif fit.is_robust:
-        yield (
-            f"To test for the break with these errors, use test_term({name!r}, method='bootstrap')."
-        )
+        yield (f"To test for the break with these errors, use test_term({name!r}).")
     elif found.test is None:
         yield f"The test for the break takes longer at this size; see test_term({name!r})."
     elif found.is_weak:
-        better = f"method={found.conditional!r} for {name} and " if found.conditional else ""
-        yield (
-            f"The break {name} is weak: at a statistic of {found.test.statistic:.3g}, profile "
-            f"intervals may be too short. Use {better}method='bootstrap' for "
-            f"{'other' if found.conditional else 'all'} targets."
-        )
+        yield f"The break {name} is weak: the data leave doubt that it exists, or where it lies."
         if (count := len(found.alike)) > 1:
             yield (
                 f"Of the {count} breaks, {name} is the one that the best fit with {count - 1} does "
@@ -224,9 +224,9 @@ def _interval_notes(fit: FittedModel, findings: Findings) -> Iterator[str]:
     for label, sets in findings.sets.items():
         if label in findings.refusals:
             yield f"The set for {label} is not available. {findings.refusals[label]}"
-        for method, found in sets.items():
+        for place, (method, found) in enumerate(sets.items()):
             if method is not WALD:
-                yield from _set_notes(found, fit.setup.date_zones.get(label))
+                yield from _set_notes(found, fit.setup.date_zones.get(label), place > 0)
     if unbounded := [name for name, ends in findings.coefficients.items() if np.isinf(ends).any()]:
         yield _unbounded_note(fit, unbounded)
     for label, found in findings.gaps.items():
@@ -236,8 +236,27 @@ def _interval_notes(fit: FittedModel, findings: Findings) -> Iterator[str]:
         )
 
 
+def _method_note(fit: FittedModel, findings: Findings) -> Iterator[str]:
+    """Which intervals are printed, and why."""
+    method, shown = findings.coefficient_method, {m for own in findings.sets.values() for m in own}
+    note = f"The intervals and p-values are by the {method.name} method"
+    if method is PROFILE:
+        note += " (AF: approximate F)"
+    if method is CALIBRATED and is_in_doubt(fit):
+        note += ", since the profile's usual cutoff may be too low for these data"
+    note += "."
+    if CLR in shown:
+        note += " CLR is the conditional likelihood ratio method, the safest for a lone break."
+    if WALD in shown and WALD not in (method, findings.method):
+        note += " Wald's interval is only for comparison."
+    yield note
+    if method is PROFILE and is_in_doubt(fit):
+        yield "Profile intervals may be too short for these data. Leave `method` out."
+
+
 def write_report(fit: FittedModel, findings: Findings) -> Report:
     notes = [
+        *_method_note(fit, findings),
         *fit_warnings(fit, findings.checks),
         *_covariance_notes(fit, findings.method),
         *_estimate_notes(fit, findings),

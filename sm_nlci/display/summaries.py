@@ -156,10 +156,9 @@ class Content(NamedTuple):
                 f"Test for {subject} ({', '.join(group)}): {size} = {statistic:.4g}, "
                 f"p = {pvalue:.3g} ({_TEST_LABELS[method]})"
             )
-        notes = [f"The coefficients' intervals are {report.method} intervals."] * bool(
-            report.coefficients
-        )
-        notes += report.notes
+        notes = list(report.notes)
+        if report.coefficients and report.pvalues is None:  # as saved in format 1
+            notes.insert(0, f"The coefficients' intervals are {report.method} intervals.")
         if "R-squared" not in self.right:
             notes.append(
                 "This model cannot fit a constant, so R-squared compares it with zero, and not "

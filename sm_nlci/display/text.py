@@ -87,18 +87,26 @@ class Block(NamedTuple):
 
     @property
     def width(self) -> int:
-        # Of the closing rule: a title may be longer than the table.
-        return len(self.table().as_text().splitlines()[-1])
+        """That of the text form, which takes ten times as long to render."""
+        rows = self.rows if self.headers is None else [["", *self.headers], *self.rows]
+        least = self._least_widths(0)
+        widths = [max(own, *map(len, cells)) for own, cells in zip(least, zip(*rows))]
+        return sum(widths) + (2 if self.headers is None else 1) * (len(widths) - 1)
+
+    def _least_widths(self, padding: int) -> list[int]:
+        first = max(len(row[0]) for row in self.rows) + padding
+        if self.headers is None:
+            return [first, 15, 19, 15]
+        return [first] + [7 if self.title else 9] * len(self.headers)
 
     def table(self, padding: int = 0) -> Table:
         """With `padding`, the labels take so many more places in the text form."""
         stubs, cells = [row[0] for row in self.rows], [row[1:] for row in self.rows]
-        first = max(map(len, stubs)) + padding
+        widths = self._least_widths(padding)
         if self.headers is None:
-            style = {"data_aligns": "rlr", "colsep": "  ", "colwidths": [first, 15, 19, 15]}
+            style = {"data_aligns": "rlr", "colsep": "  ", "colwidths": widths}
             style = fmt_2cols | style | {"data_fmts": ["%s"]}
             return Table(cells, None, stubs, self.title, txt_fmt=style)
-        widths = [first] + [7 if self.title else 9] * len(self.headers)
         style = fmt_params | {"data_fmts": ["%s"], "colwidths": widths, "colsep": " "}
         return Table(cells, self.headers, stubs, self.title, txt_fmt=style)
 
@@ -147,8 +155,8 @@ class Summary(_Escaped, summary.Summary):
     def __init__(self, blocks: Sequence[Block], lines: Sequence[str]) -> None:
         super().__init__()
         self.blocks, self.lines = blocks, list(lines)
-        width = max(WIDTH, *(block.width for block in blocks))
-        self.tables = [block.table(padding=width - block.width) for block in blocks]
+        widths = [block.width for block in blocks]
+        self.tables = [block.table(max(WIDTH, *widths) - own) for block, own in zip(blocks, widths)]
         self.extra_txt = "\n".join(wrapped(lines)) or None
 
     def add_extra_txt(self, etext: Sequence[str]) -> None:

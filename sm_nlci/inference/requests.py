@@ -17,6 +17,7 @@ from .existence.strength import weak_terms
 from .fitted_model import FittedModel
 from .methods import REGISTRY
 from .methods.base import Method
+from .methods.calibrated import CALIBRATED, is_in_doubt
 from .methods.clr import CLR
 from .methods.clr_exact import CLR_EXACT
 from .methods.profile import PROFILE
@@ -37,6 +38,11 @@ def method_named(fit: FittedModel, name: str | None) -> Method:
         return default_method(fit)
     known = REGISTRY | {alias: method for method in REGISTRY.values() for alias in method.aliases}
     return known[check_choice(str(name).lower(), known, "method")]
+
+
+def printed_method(fit: FittedModel, name: str | None) -> Method:
+    """The method asked for; else the calibrated one if the default's cutoff is in doubt."""
+    return CALIBRATED if name is None and is_in_doubt(fit) else method_named(fit, name)
 
 
 def applicable(fit: FittedModel, targets: Sequence[Target]) -> list[Method]:

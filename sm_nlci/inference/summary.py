@@ -15,34 +15,37 @@ from .diagnostics.residuals import residual_tests
 from .existence.term_tests import alike_breaks, least_needed, methods_for, test_term
 from .fitted_model import FittedModel
 from .methods.base import Method
-from .methods.calibrated import CALIBRATED, is_in_doubt
+from .methods.calibrated import CALIBRATED
 from .methods.clr import CLR
-from .methods.clr_exact import CLR_EXACT
+from .methods.profile import PROFILE, outer_ends
 from .methods.wald import WALD
 from .options import check_alpha, user_call
 from .outcomes import ConfidenceSet, HypothesisTest
-from .requests import conf_int, conf_set, explain_refusal, method_named, test_value
+from .requests import conf_int, conf_set, explain_refusal, printed_method, test_value
 from .targets import read_target
 
 # Beyond so many rows a summary leaves refits, and then simulations, to the user.
 _MOST_ROWS_TO_REFIT, _MOST_ROWS_TO_SIMULATE = 50_000, 5000
 # Enough to resolve a p-value of 0.001, in a tenth of the time of `test_term`'s default.
 _REPS = 1999
-# In Davies' design the profile cutoff holds its level only beyond about these.
+# A break is called weak short of these: in Davies' design its set then spans much of the range.
 _WEAK_PVALUE, _WEAK_T = 0.01, 4.5
+# With fewer rows the conditional set can differ from the profile's even at a clear break.
+_FEW_ROWS = 50
+# A p-value below this prints as 0.0000. With many rows it is not sought if Wald's t is beyond the
+# second number and the set of that error rate excludes zero: the search would span every theta.
+_NEGLIGIBLE, _FAR_T = 5e-5, 10.0
 
 
 @dataclass(frozen=True)
 class BreakFinding:
     """The test for a break; None if it was left to the user, or has a `refusal`.
 
-    `conditional` names the method for its place that holds its level even if it `is_weak`.
     Breaks that are `alike` share one finding, under the name of the least needed if one is weak.
     """
 
     test: HypothesisTest | None = None
     is_weak: bool = False
-    conditional: str | None = None
     refusal: str | None = None
     alike: tuple[str, ...] = ()
 
@@ -80,9 +83,7 @@ def _break_finding(fit: FittedModel, name: str) -> BreakFinding:
     else:
         return BreakFinding()
     is_weak = test.pvalue > _WEAK_PVALUE or test.statistic < _WEAK_T and test.method == "davies"
-    targets = [read_target(fit, name)]
-    conditional = (one.name for one in (CLR, CLR_EXACT) if one.refusal(fit, targets) is None)
-    return BreakFinding(test, is_weak, next(conditional, None))
+    return BreakFinding(test, is_weak)
 
 
 def _break_findings(fit: FittedModel) -> dict[str, BreakFinding]:
@@ -98,11 +99,6 @@ def _break_findings(fit: FittedModel) -> dict[str, BreakFinding]:
     return found
 
 
-def printed_method(fit: FittedModel, name: str | None) -> Method:
-    """The method asked for; else the calibrated one if the default's cutoff is in doubt."""
-    return CALIBRATED if name is None and is_in_doubt(fit) else method_named(fit, name)
-
-
 def _pvalues(fit: FittedModel, method: Method, options: dict[str, Any]) -> dict[str, float]:
     """For each coefficient's being zero."""
     labels = fit.setup.spec.columns
@@ -111,9 +107,16 @@ def _pvalues(fit: FittedModel, method: Method, options: dict[str, Any]) -> dict[
     if method.tails is None or options:
         return {label: test_value(fit, label, 0, method.name, **options).pvalue for label in labels}
     rows = np.array([read_target(fit, label).gradient for label in labels])
-    estimands, every = LinearEstimands(rows, len(rows)), np.arange(len(rows))
-    ssr = fit.profile.constrained(Constraints(estimands, every[:, None], 0.0 * every[:, None]))[0]
-    rises = np.maximum(ssr - fit.profile.ssr, 0) / fit.variance
+    estimands, rises = LinearEstimands(rows, len(rows)), np.full(len(rows), np.inf)
+    is_far = np.abs(rows @ fit.params) > _FAR_T * fit.standard_errors(rows)
+    if is_far.any() and method is PROFILE and fit.design.nobs > _MOST_ROWS_TO_SIMULATE:
+        lower, upper = outer_ends(fit, estimands, fit.cutoff(_NEGLIGIBLE))
+        is_far &= lower * upper > 0
+    else:
+        is_far[:] = False
+    if len(which := np.flatnonzero(~is_far)[:, None]):
+        ssr = fit.profile.constrained(Constraints(estimands, which, np.zeros(which.shape)))[0]
+        rises[~is_far] = np.maximum(ssr - fit.profile.ssr, 0) / fit.variance
     return dict(zip(labels, method.tails(fit, estimands, rises).tolist()))
 
 
@@ -138,11 +141,12 @@ def gather_findings(fit: FittedModel, alpha: float, name: str | None, **options:
             gaps[label] = conf_set(fit, label, alpha, row_method.name, **row_options)
             coefficients[label] = _beside_zero(gaps[label])
     sets, refusals = {}, {}
+    second = [CLR] if default is PROFILE and fit.design.nobs < _FEW_ROWS else []
     for label in spec.theta_names:
         targets = [read_target(fit, label)]
         sets[label] = {
             one: conf_set(fit, label, alpha, one.name, **(options if one is method else {}))
-            for one in dict.fromkeys([default, method])
+            for one in dict.fromkeys([default, *second, WALD, method])
             if one.refusal(fit, targets) is None
         }
         if default is not WALD and (reason := explain_refusal(fit, default, targets)):

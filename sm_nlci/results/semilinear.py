@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Mapping, Sequence
+from dataclasses import asdict, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from statsmodels.base.wrapper import ResultsWrapper
 
-from ..display import plots
 from ..display.foreign_tables import errors_for_caller
 from ..display.notes import Report, write_report
 from ..display.summaries import Content
@@ -25,27 +25,23 @@ from ..inference.existence.term_tests import test_term
 from ..inference.fitted_model import FitOptions, FittedModel
 from ..inference.options import check_alpha, user_call
 from ..inference.outcomes import ConfidenceSet, HypothesisTest
-from ..inference.prediction import bands
-from ..inference.prediction.inverse import inverse_prediction
-from ..inference.prediction.plot_data import plot_data
-from ..inference.prediction.pointwise import Prediction
-from ..inference.prediction.segments import segments
 from ..inference.regions.confidence_curve import trace_curve
 from ..inference.regions.joint import JointRegion
 from ..inference.summary import gather_findings
 from ..inference.targets import read_target
 from ..numerics.arrays import Array
 from .objects import ConfidenceCurve, ConfidenceRegion, Curvature
-from .residuals import ResidualResults
+from .predictions import PredictionResults
 
 
-class SemilinearResults(ResidualResults):
+class SemilinearResults(PredictionResults):
     """A fitted `SemilinearModel`.
 
     A *target* is a parameter's name, an expression in those names such as ``"log(2) / b"``, a
     function of the Series of parameters, or ``mean_at(...)``. A *method* is ``"profile"`` (the
-    default), ``"wald"``, ``"clr"``, ``"clr-exact"``, ``"lack-of-fit"``, ``"bayes"``,
-    ``"jackknife"``, ``"linear-jackknife"`` or ``"bootstrap"``; further keywords go to it.
+    default), ``"calibrated"``, ``"wald"``, ``"clr"``, ``"clr-exact"``, ``"lack-of-fit"``,
+    ``"bayes"``, ``"jackknife"``, ``"linear-jackknife"`` or ``"bootstrap"``; further keywords go to
+    it. Where a term is weak, the summary and the plot take ``"calibrated"``, and the default warns.
 
     Attributes
     ----------
@@ -75,11 +71,12 @@ class SemilinearResults(ResidualResults):
         if fit is not None:
             self._fit = fit
 
-    def _kept_for(self, alpha: float, method: str | None) -> tuple[Report, Array] | None:
-        kept = self._kept
-        return (
-            kept if kept and alpha == kept[0].alpha and method in (None, kept[0].method) else None
-        )
+    def _kept_report(self, alpha: float, method: str | None) -> Report | None:
+        if self._kept is None or alpha != (report := self._kept[0]).alpha:
+            return None
+        if method == "profile" and report.by_profile:
+            return Report(**report.by_profile)
+        return report if method in (None, report.method) else None
 
     def mean_at(self, point: Mapping[str, Any]) -> MeanAt:
         """The mean response at one point, as a target.
@@ -130,8 +127,8 @@ class SemilinearResults(ResidualResults):
                    0      1
         theta  3.412  4.825
         """
-        if kept := self._kept_for(alpha, method):
-            return pd.DataFrame(kept[1], index=self.model.exog_names, copy=True)
+        if self._kept and method != "calibrated" and self._kept_report(alpha, method):
+            return pd.DataFrame(self._kept[1], index=self.model.exog_names, copy=True)
         table, missing = requests.conf_int(self._fit, alpha, method, **options)
         requests.warn_if_in_doubt(self._fit, method)
         for reason in missing:
@@ -290,212 +287,11 @@ class SemilinearResults(ResidualResults):
         """
         return Curvature(**vars(measure_curvature(self._fit, alpha, transform)))
 
-    def predict(self, exog: Any = None, transform: bool = True) -> Any:
-        """The fitted mean at new rows, with their index; NaN where a value is missing.
-
-        With ``transform=False``, `exog` holds the columns of a model with no theta, as for OLS.
-
-        Examples
-        --------
-        >>> from sm_nlci import SemilinearModel, datasets
-        >>> data = datasets.load("renal_a")
-        >>> res = SemilinearModel.from_formula("y ~ x + hinge(x, theta)", data).fit()
-        >>> res.predict({"x": [2, 6]}).round(2).tolist()
-        [55.4, 57.18]
-        """
-        if not transform and exog is not None:
-            return Prediction(self._fit, exog, "delta", None, transform=False).predicted_mean
-        return self.model._predict(self.params, exog, vars(self).get("_fit"))
-
-    def get_prediction(
-        self,
-        exog: Any = None,
-        method: str | None = None,
-        *,
-        weights: Any = None,
-        transform: bool = True,
-        row_labels: Any = None,
-    ) -> Prediction:
-        """Pointwise intervals for the mean, and for a new observation, on each row.
-
-        Parameters
-        ----------
-        exog : frame, optional
-            New rows; by default those of the fit.
-        method : {"profile", "delta"}
-        weights : array_like, number or column name, optional
-            Of the new observations. By default 1, or for the fitted rows their own.
-        transform : bool
-            If False, `exog` holds the columns of a model with no theta, as for OLS.
-        row_labels : array_like, optional
-            The index of the result; by default that of `exog`.
-
-        Examples
-        --------
-        >>> from sm_nlci import SemilinearModel, datasets
-        >>> data = datasets.load("renal_a")
-        >>> res = SemilinearModel.from_formula("y ~ x + hinge(x, theta)", data).fit()
-        >>> res.get_prediction({"x": [4]}).summary_frame().round(1).iloc[0].tolist()
-        [70.3, 2.0, 64.7, 75.6, 61.6, 78.9]
-        """
-        return Prediction(self._fit, exog, method, weights, transform, row_labels)
-
-    def conf_band(
-        self,
-        exog: Any = None,
-        alpha: float = 0.05,
-        method: str | None = None,
-        *,
-        over: Any = None,
-        side: str = "both",
-        power: float = 2,
-        center: Any = None,
-        spread: float | None = None,
-    ) -> pd.DataFrame:
-        """A band that holds the whole curve: ``mean``, ``lower`` and ``upper`` on each row.
-
-        Parameters
-        ----------
-        exog : frame, optional
-            Rows that vary in one variable. By default the fitted rows within `over`, with
-            other variables at their means or commonest levels.
-        method : {"bowden", "tube", "scheffe"}
-            By default Bowden's exact band for a straight line, else the tube band.
-        over : pair, optional
-            The interval on which the band holds; by default the range of the data and `exog`.
-        side : {"both", "upper", "lower"}
-            The limit that is left out is infinite.
-        power, center, spread
-            Bowden's shape. `center` may be ``"narrowest"``. The defaults give Working and
-            Hotelling's.
-
-        Returns
-        -------
-        DataFrame
-            With ``attrs["critical_value"]``.
-
-        Examples
-        --------
-        >>> from sm_nlci import SemilinearModel, datasets
-        >>> data = datasets.load("bod")
-        >>> res = SemilinearModel.from_expression("y ~ a * (1 - exp(-b * x))", data).fit()
-        >>> round(res.conf_band({"x": [2, 4]}).attrs["critical_value"], 2)
-        3.73
-        """
-        return bands.band(
-            self._fit, exog, alpha, method, over, side, power=power, center=center, spread=spread
-        )
-
-    def inverse_prediction(
-        self,
-        y: float,
-        along: str | None = None,
-        alpha: float = 0.05,
-        at: Mapping[str, Any] | None = None,
-        *,
-        new_observation: bool = False,
-        weight: float = 1.0,
-        over: Any = None,
-    ) -> ConfidenceSet:
-        """The set of x at which the mean is `y`: those whose pointwise interval holds it.
-
-        Parameters
-        ----------
-        along : str
-            The variable to solve for.
-        at : mapping, optional
-            The other variables; by default their means or commonest levels.
-        new_observation : bool
-            Whether `y` is an observation, of this `weight`, and not a mean.
-        over : pair, optional
-            Where to look; by default wherever the model is defined.
-
-        Examples
-        --------
-        >>> from sm_nlci import SemilinearModel, datasets
-        >>> data = datasets.load("renal_a")
-        >>> res = SemilinearModel.from_formula("y ~ x + hinge(x, theta)", data).fit()
-        >>> res.inverse_prediction(55, "x")
-        <95% profile set for x at y = 55: [1.2846, 2.3962] U [5.8395, 6.7143]>
-        """
-        return inverse_prediction(
-            self._fit, y, along, alpha, at, weight if new_observation else None, over
-        )
-
-    def segments(self, along: str | None = None, alpha: float = 0.05) -> pd.DataFrame:
-        """Each straight stretch's range and slope, with an interval that allows for the breaks.
-
-        Groups with lines of their own get rows of their own, and a column that names them. So do
-        the regimes of a threshold in a variable other than `along`.
-
-        For a break in a transform, as in ``hinge(np.log(x), theta)``, the range is in x and the
-        slope is per unit of the transform. Beside seasonal terms, splines and other curves, the
-        slope is that of the trend: the straight and broken terms only.
-
-        Returns
-        -------
-        DataFrame
-            ``start``, ``end``, ``slope``, ``slope_lower`` and ``slope_upper``. ``attrs["scale"]``
-            names what the slope is per unit of, and ``attrs["omitted"]`` lists the coefficients
-            of the terms in `along` that are not part of the trend.
-
-        Examples
-        --------
-        >>> from sm_nlci import SemilinearModel, datasets
-        >>> data = datasets.load("renal_a")
-        >>> res = SemilinearModel.from_formula("y ~ x + hinge(x, theta)", data).fit()
-        >>> res.segments().round(2)
-           start   end  slope  slope_lower  slope_upper
-        0   1.00  4.16   7.45         4.46        11.49
-        1   4.16  8.00  -7.81       -10.80        -5.33
-        """
-        return segments(self._fit, along, alpha)
-
-    def plot(
-        self,
-        ax: Any = None,
-        *,
-        along: str | None = None,
-        alpha: float = 0.05,
-        band: bool = True,
-        method: str | None = None,
-        xscale: str | None = None,
-    ) -> Any:
-        """Draw the data, the curve, its bands and each break's set, and return the figure.
-
-        With covariates the points are partial residuals. More than four groups get a panel each,
-        unless `ax` is given.
-
-        Parameters
-        ----------
-        ax : Axes, optional
-        along : str, optional
-            The variable on the horizontal axis; by default that of the nonlinear terms.
-        band : bool
-            Whether to draw the simultaneous band as well as the pointwise one.
-        method : {"profile", "delta"}
-            For the pointwise band. With ``band=False``, ``"delta"`` is quick for any model.
-        xscale : {"linear", "log"}, optional
-            By default log if `ax` has a log scale, or if the model is written in ``log(x)`` or is
-            a power curve in x, and positive x spans over 1.5 decades. On a log axis, x = 0 is
-            shown at the left, set off from the rest.
-
-        Examples
-        --------
-        >>> from sm_nlci import SemilinearModel, datasets
-        >>> data = datasets.load("renal_a")
-        >>> res = SemilinearModel.from_formula("y ~ x + hinge(x, theta)", data).fit()
-        >>> figure = res.plot()
-        """
-        picture = plot_data(self._fit, along, alpha, band, method, xscale, plots.scale_of(ax))
-        return plots.plot_fit(picture, ax)
-
     def _report(self, alpha: float, method: str | None, options: dict[str, Any]) -> Report:
         return write_report(self._fit, gather_findings(self._fit, alpha, method, **options))
 
     def _content(self, alpha: float, method: str | None, options: dict[str, Any]) -> Content:
-        kept = self._kept_for(alpha, method)
-        found = kept[0] if kept else self._report(alpha, method, options)
+        found = self._kept_report(alpha, method) or self._report(alpha, method, options)
         return Content.of(self, found)
 
     def summary(
@@ -566,10 +362,11 @@ class SemilinearResults(ResidualResults):
         """
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", SemilinearWarning)
-            self._kept = self._kept or (
-                self._report(0.05, None, {}),
-                self.conf_int().to_numpy(),
-            )
+            if self._kept is None:
+                report = self._report(0.05, None, {})
+                if report.method == "calibrated":
+                    report = replace(report, by_profile=asdict(self._report(0.05, "profile", {})))
+                self._kept = report, self.conf_int().to_numpy()
         self.model = self.model._without_data()
         self.cov_kwds.pop("groups", None)
         self._options = FitOptions(self.cov_type, self.cov_kwds, self.use_t, self.norm)

@@ -37,15 +37,17 @@ def test_other_methods_and_levels(renal):
 
 def test_notes_say_what_should_change_a_readers_mind(bod):
     weak = fit(BROKEN_LINE, simulated(7.5, 0.5))
-    assert "is in 2 pieces: [2.1618, 9.5651] U [10.434, 11.401]" in words(weak, alpha=0.1)
-    assert "is weak" in words(weak) and "method='clr'" in words(weak)
+    pieces = "is in 2 pieces: [2.1618, 9.5651] U [10.434, 11.401]"
+    assert pieces in words(weak, alpha=0.1, method="profile")
+    assert "is weak" in words(weak) and "by the calibrated method, since" in words(weak)
+    assert "Profile intervals may be too short" in words(weak, method="profile")
     assert "reaches its lower and upper bound" in words(fit(BROKEN_LINE, simulated(3.5, 0.5)))
-    assert "linear approximation is poor for b" in words(bod)
+    assert "Wald's interval is only for comparison" in words(bod)
     assert "b is unbounded: it has no upper end" in words(bod, alpha=0.01)
     cut = fit(BROKEN_LINE, datasets.load("renal_b"), bounds={"theta": (2, 5)})
     assert "estimate of theta lies on a bound" in words(cut)
     robust = fit(BROKEN_LINE, datasets.load("renal_b"), {"cov_type": "HC1"})
-    assert "test_term('theta', method='bootstrap')" in words(robust)
+    assert "test_term('theta')" in words(robust)
 
 
 @pytest.mark.parametrize(

@@ -204,7 +204,7 @@ def least_needed(fit: FittedModel, group: list[int]) -> int:
     """Of alike breaks, the one that the best fit with one fewer does without."""
     if len(group) == 1:
         return group[0]
-    design, null = fit.design, _null_columns(fit, group[:1])[0]
+    design, null = fit.design, null_columns(fit, group[:1])[0]
     remaining = frozenset().union(*map(tree.parameters, [*null, design.mean.offset]))
     kept = [k for k, name in enumerate(design.mean.theta_names) if name in remaining]
     theta = _null_fit(fit, _part(design, null, design.mean.offset, kept)).theta

@@ -8,10 +8,11 @@
 The cutoff is in doubt along a theta if its term is weak; if the target has a kink where the break
 may lie, as the mean at the break has; or if the target is a threshold under dependent errors.
 `simulation.null_law` then gives the law of the target's rise, and the cutoff is its quantile, but
-never less than F's. Each theta in doubt adds its excess over F.
+never less than F's. Each theta in doubt adds three quarters of its excess over F.
 
 For example, with 17 degrees of freedom F allows a rise of 4.45 error variances at 95%. If the
-simulation allows 6.0 along one break and 4.95 along another, the cutoff is 4.45 + 1.55 + 0.5.
+simulation allows 6.0 along one break and 4.9 along another, the cutoff is
+``4.45 + 0.75 * (1.55 + 0.45) = 5.95``.
 
 A change of slope is zero at every theta if there is no break. So the law with no break also counts,
 at the levels at which the data do not rule that out.
@@ -33,7 +34,7 @@ from typing import Any
 
 import numpy as np
 
-from ...inner.estimands import FIRST, Estimands, LinearEstimands
+from ...inner.estimands import FIRST, Estimands
 from ...numerics.arrays import Array
 from ...profile.cutoffs import Cutoff, FCutoff, Greater, Rescaled, SimulatedCutoff
 from .. import needs
@@ -52,11 +53,14 @@ from .profile import PROFILE, cutoff_of, rise_under, set_at_level
 
 # With Sobol draws, so many give a 95% cutoff to a few percent, in a few milliseconds.
 _REPS = 1024
+# The least favourable of several nulls overstates the excess over F: in full it gives up to 97.8%
+# in Davies' design. This share was chosen on that design, to centre its coverage near 95.5%.
+_SHARE = 0.75
 # The exact conditional test is dearer than the simulated cutoff beyond so many rows.
 _MOST_ROWS_FOR_EXACT = 2000
 # A target's kink matters if it lies in the break's profile set of this error rate.
 _KINK_ALPHA = 0.01
-# Of more estimands than this, as in a plot, only so many are simulated.
+# Of more estimands than this and than the coefficients, as in a plot, only so many are simulated.
 _MOST_SIMULATED = 32
 # The rest take the cutoffs of those with similar gradients, weighted by this inverse power of the
 # squared distance, so that a band is smooth and follows its nearest neighbours.
@@ -113,7 +117,9 @@ def cutoffs_of(
             )
             for k in thetas_in_doubt(fit, estimands, one)
         ]
-        cutoff: Cutoff = SimulatedCutoff(floor, [law.at_ends for law in laws]) if laws else floor
+        cutoff: Cutoff = floor
+        if laws:
+            cutoff = SimulatedCutoff(floor, [law.at_ends for law in laws], _SHARE)
         for law in laws:
             if law.without_term is not None:
                 cutoff = Greater(cutoff, SimulatedCutoff(floor, [[law.without_term]]), law.gain)
@@ -169,7 +175,7 @@ def _spread_out(points: Array) -> Array:
 
 def _rises(fit: FittedModel, estimands: Estimands, alpha: float) -> Array:
     every = np.arange(estimands.size)
-    if estimands.size <= _MOST_SIMULATED or isinstance(estimands, LinearEstimands):
+    if estimands.size <= _MOST_SIMULATED or estimands.size <= estimands.n_linear:
         return np.array([cutoff.rise(alpha) for cutoff in cutoffs_of(fit, estimands, every)])
     gradient = np.nan_to_num(estimands.gradient(fit.params, every))
     points, inflation = gradient @ fit.tangent.root, fit.inflation(gradient, estimands.noise)

@@ -14,7 +14,7 @@ from ...formula import tree
 from ...numerics.arrays import Array, just_above, just_below
 from ..fitted_model import FittedModel
 from ..options import check_alpha, user_call
-from ..requests import conf_set, default_method
+from ..requests import conf_set, printed_method
 from ..targets import read_target
 from . import bands
 from .axis_scale import choose_scale
@@ -72,8 +72,8 @@ def _break_sets(line: MeanLine, alpha: float) -> list[tuple[float, list[tuple[fl
         if np.ptp(mean.evaluate([place.x], own, theta)[0]) > 0:
             target = read_target(fit, place.name)
             pieces = []
-            if default_method(fit).refusal(fit, [target]) is None:
-                pieces = conf_set(fit, place.name, alpha, None).intervals
+            if (method := printed_method(fit, None)).refusal(fit, [target]) is None:
+                pieces = conf_set(fit, place.name, alpha, method.name).intervals
             ends = [
                 (on_line(low - target.shift), on_line(high - target.shift)) for low, high in pieces
             ]
@@ -82,7 +82,7 @@ def _break_sets(line: MeanLine, alpha: float) -> list[tuple[float, list[tuple[fl
 
 
 def _pointwise_band(line: MeanLine, grid: Array, alpha: float, method: str | None) -> Array:
-    return line.ends(grid, line.fit.cutoff(alpha), method=method)
+    return line.ends(grid, line.fit.cutoff(alpha), method=printed_method(line.fit, method).name)
 
 
 def _simultaneous_band(line: MeanLine, grid: Array, alpha: float) -> Array | None:
