@@ -1,0 +1,186 @@
+"""The calibrated method: its simulated laws against plain refits, and one story from every call."""
+
+import warnings
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from scipy import stats
+
+from sm_nlci import SemilinearModel, datasets, hinge
+from sm_nlci.exceptions import InferenceWarning, NotApplicableError
+from sm_nlci.inference.simulation.null_law import null_laws
+from sm_nlci.inference.simulation.workers import Simulation
+from sm_nlci.inference.targets import read_target
+from sm_nlci.profile.cutoffs import FCutoff, Greater, SimulatedCutoff
+
+X = np.arange(-10.0, 11)
+LINE = "y ~ x + hinge(x, theta)"
+GROUPS = np.arange(120) % 30
+COVARIANCES = {
+    "plain": {},
+    "HC3": {"cov_type": "HC3"},
+    "cluster": {"cov_type": "cluster", "cov_kwds": {"groups": GROUPS}},
+    "HAC": {"cov_type": "HAC", "cov_kwds": {"maxlags": 2}},
+}
+
+
+def davies(change, seed=1, scale=1.0, order=slice(None)):
+    y = scale * (change * hinge(X, 0) + np.random.default_rng(seed).normal(size=21))
+    data = pd.DataFrame({"x": X, "y": y}).iloc[order]
+    return SemilinearModel.from_formula(LINE, data, bounds={"theta": (-9, 9)}).fit()
+
+
+def weak(formula, covariance="plain", **options):
+    rng = np.random.default_rng(3)
+    x = rng.uniform(0, 10, 120)
+    y = 0.4 * hinge(x, 4) + 0.8 * (x > 6) + rng.normal(size=120)
+    model = SemilinearModel.from_formula(formula, {"x": x, "y": y}, trim=0.1, **options)
+    return model.fit(**COVARIANCES[covariance])
+
+
+def plain_rises(mean, column, value, draws=6000):
+    """The F statistic for one coefficient's value, by least squares at each theta of a grid."""
+    y = mean[:, None] + np.random.default_rng(0).normal(size=(21, draws))
+    free, held = [], []
+    for theta in np.linspace(-9, 9, 181):
+        design = np.c_[np.ones(21), X, hinge(X, theta)]
+        rest, response = np.delete(design, column, 1), y - value * design[:, [column]]
+        free.append(np.linalg.lstsq(design, y, rcond=None)[1])
+        held.append(np.linalg.lstsq(rest, response, rcond=None)[1])
+    return (np.min(held, axis=0) / np.min(free, axis=0) - 1) * 17
+
+
+def laws_of(res, label):
+    simulation = Simulation.checked(8192, 0, 1, False)
+    with np.errstate(all="ignore"):
+        laws = null_laws(res._fit, 0, 1.0, np.zeros(0), simulation)
+        return laws.of(read_target(res._fit, label).function, 0, 1.0)
+
+
+def test_law_with_no_break_is_that_of_plain_refits():
+    res = davies(0)
+    laws, levels = laws_of(res, "hinge(x, theta)"), [0.5, 0.9, 0.95]
+    expected = np.quantile(plain_rises(0 * X, 2, 0), levels)
+    assert_allclose(np.quantile(laws.without_term, levels), expected, rtol=0.05)
+    assert laws.gain == pytest.approx(res.test_value("hinge(x, theta)", 0).statistic, rel=1e-4)
+    assert laws_of(res, "x").without_term is None
+
+
+@pytest.mark.parametrize("side", [0, 1])
+def test_law_at_an_end_is_that_of_plain_refits(side):
+    res = davies(0.6)
+    value = res.conf_int(0.01, "profile").loc["x"].iloc[side]
+    fits = []
+    for theta in np.linspace(-9, 9, 721):
+        design = np.c_[np.ones(21), hinge(X, theta)]
+        beta, (ssr,) = np.linalg.lstsq(design, res.model.endog - value * X, rcond=None)[:2]
+        fits.append((ssr, value * X + design @ beta))
+    mean = min(fits, key=lambda fit: fit[0])[1]
+    sigma = np.sqrt(res.scale)
+    expected = np.quantile(plain_rises(mean / sigma, 1, value / sigma), [0.8, 0.95])
+    assert_allclose(np.quantile(laws_of(res, "x").at_ends[side], [0.8, 0.95]), expected, rtol=0.1)
+
+
+def test_simulated_cutoffs():
+    floor = FCutoff(np.inf)
+    draws = 2 * stats.chi2.ppf((np.arange(4000) + 0.5) / 4000, 1)
+    doubled, half = (SimulatedCutoff(floor, [[draws, draws / 9]], share) for share in (1, 0.5))
+    for alpha in (0.4, 0.05, 0.03):
+        assert doubled.rise(alpha) == pytest.approx(2 * floor.rise(alpha), rel=0.01)
+        assert half.rise(alpha) == pytest.approx(1.5 * floor.rise(alpha), rel=0.01)
+        assert doubled.tail(doubled.rise(alpha)) == pytest.approx(alpha)
+    assert SimulatedCutoff(floor, [[draws / 9]]).rise(0.05) == pytest.approx(3.841459)
+    greater = Greater(floor, doubled, start=7.0)
+    assert (greater.rise(0.05), greater.rise(0.1)) == (doubled.rise(0.05), floor.rise(0.1))
+    assert greater.tail(5.0) == pytest.approx(doubled.tail(7.0))
+
+
+def test_the_result_names_the_method_that_it_used():
+    clear, faint = davies(5), davies(0.5)
+    for res, target, name in [
+        (faint, "theta", "clr"),
+        (faint, "x", "calibrated"),
+        (clear, "x", "profile"),
+        (clear, clear.mean_at({"x": 5}), "profile"),
+        (clear, clear.mean_at({"x": 0}), "calibrated"),
+        (weak("y ~ x + step(x, theta)"), "theta", "clr-exact"),
+    ]:
+        assert res.conf_set(target, method="calibrated").method == name
+        assert res.test_value(target, 1, method="calibrated", reps=499, rng=2).method == name
+    assert faint.test_value(["x", "Intercept"], [0, 0], "calibrated", reps=99).method == "bootstrap"
+    assert clear.conf_region(["x", "theta"], method="calibrated").method == "clr"
+    with pytest.raises(NotApplicableError, match="least squares"):
+        SemilinearModel.from_formula(LINE, datasets.load("renal_b")).fit(norm=1).conf_set(
+            "x", method="calibrated"
+        )
+
+
+def test_a_clear_break_costs_little_length():
+    for seed in range(5):
+        res = davies(5, seed)
+        own, usual = (res.conf_int(method=m).diff(axis=1)[1] for m in ("calibrated", "profile"))
+        assert_allclose(own, usual, rtol=0.05)
+
+
+@pytest.mark.parametrize(
+    ("formula", "covariance"),
+    [
+        *((f, c) for f in (LINE, "y ~ x + step(x, theta)") for c in COVARIANCES),
+        ("y ~ x * step(x, theta)", "plain"),
+        ("y ~ x + hinge(x, theta) + step(x, b)", "plain"),
+        ("y ~ x + hinge(x, theta) + hinge(x, b)", "cluster"),
+    ],
+)
+def test_one_story(formula, covariance):
+    res = weak(formula, covariance)
+    table, mean = res.conf_int(method="calibrated"), res.mean_at({"x": 5})
+    band = res.get_prediction({"x": [5]}, method="calibrated")
+    printed = res.summary2().tables[1]
+    assert list(table.index) == list(res.params.index) and np.isfinite(table.loc["theta"]).all()
+    for target, ends in (("x", table.loc["x"]), (mean, band.conf_int()[0])):
+        found, usual = (res.conf_set(target, method=m) for m in ("calibrated", "profile"))
+        assert_allclose([found.lower, found.upper], ends, atol=1e-4 * found.length)
+        assert usual.length * (1 - 1e-6) <= found.length < 2 * usual.length
+        for end in (found.lower, found.upper):
+            assert res.test_value(target, end, "calibrated").pvalue == pytest.approx(0.05, rel=0.01)
+    assert_allclose(printed.loc["x"].iloc[-2:], table.loc["x"])
+    pvalue = res.test_value("x", 0, "calibrated").pvalue
+    assert printed.loc["x"].iloc[3] == pytest.approx(pvalue, rel=1e-3)
+    assert "by the calibrated method" in " ".join(str(res.summary()).split())
+
+
+def test_many_rows_are_close_to_one_at_a_time():
+    res, x = weak(LINE), np.linspace(0, 10, 80)
+    many = res.get_prediction({"x": x}, method="calibrated").conf_int()[::5]
+    few = res.get_prediction({"x": x[::5]}, method="calibrated").conf_int()
+    assert_allclose(np.diff(many), np.diff(few), rtol=0.05)  # as the manual says
+    assert np.diff(few).mean() > 1.02 * np.diff(res.get_prediction({"x": x[::5]}).conf_int()).mean()
+
+
+def test_row_order_scale_and_nested_levels():
+    res = davies(0.7)
+    table = res.conf_int(method="calibrated").iloc[:3]
+    other = davies(0.7, scale=1e6, order=slice(None, None, -1)).conf_int(method="calibrated")
+    assert_allclose(other.iloc[:3] / 1e6, table, rtol=0.02)
+    inner = res.conf_int(0.2, "calibrated").iloc[:3]
+    assert (table[0] < inner[0]).all() and (inner[1] < table[1]).all()
+
+
+def test_defaults_keep_their_numbers_and_warn():
+    faint, clear = davies(0.5), davies(5)
+    for call in (lambda r: r.conf_int(), lambda r: r.conf_set("x"), lambda r: r.test_value("x", 0)):
+        with pytest.warns(InferenceWarning, match="method='calibrated'"):
+            call(faint)
+        with warnings.catch_warnings():
+            warnings.simplefilter("error")
+            call(clear)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        expected, text = faint.conf_int(method="profile"), str(faint.summary())
+    by_profile = str(faint.summary(method="profile"))
+    assert faint.conf_int().equals(expected)
+    faint.remove_data()
+    assert faint.conf_int(method="profile").equals(expected)
+    assert (str(faint.summary()), str(faint.summary(method="profile"))) == (text, by_profile)
