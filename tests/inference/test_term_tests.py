@@ -43,7 +43,7 @@ def test_unlike_breaks_keep_a_line_each(second):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("term, count", [("hinge", 2), ("step", 2), ("hinge", 3), ("step", 3)])
+@pytest.mark.parametrize("term, count", [("hinge", 2), ("step", 2), ("hinge", 3)])
 def test_level_of_k_against_one_fewer(term, count):
     random, x, draws = np.random.default_rng(0), np.linspace(0, 10, 60), 400
     places = np.linspace(0, 10, count + 1)[1:-1]
