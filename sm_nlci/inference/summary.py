@@ -9,6 +9,7 @@ import numpy as np
 
 from ..exceptions import NotApplicableError
 from ..inner.estimands import Constraints, LinearEstimands
+from ..numerics.arrays import Array
 from . import needs
 from .diagnostics.checks import FitChecks, check_fit
 from .diagnostics.residuals import residual_tests
@@ -32,9 +33,10 @@ _REPS = 1999
 _WEAK_PVALUE, _WEAK_T = 0.01, 4.5
 # With fewer rows the conditional set can differ from the profile's even at a clear break.
 _FEW_ROWS = 50
-# A p-value below this prints as 0.0000. With many rows it is not sought if Wald's t is beyond the
-# second number and the set of that error rate excludes zero: the search would span every theta.
-_NEGLIGIBLE, _FAR_T = 5e-5, 10.0
+# A p-value below the first number prints as 0.0000, and a full search for it spans every theta.
+# That is spared if zero is so many half-widths from the estimate, and if also: with one theta, the
+# set of that error rate excludes it; with several, a local search rises so many times its cutoff.
+_NEGLIGIBLE, _FAR = 5e-5, 2.5
 
 
 @dataclass(frozen=True)
@@ -99,7 +101,36 @@ def _break_findings(fit: FittedModel) -> dict[str, BreakFinding]:
     return found
 
 
-def _pvalues(fit: FittedModel, method: Method, options: dict[str, Any]) -> dict[str, float]:
+def _rises_at_zero(fit: FittedModel, rows: Array, ends: Array) -> Array:
+    """Each coefficient's rise at zero. The full search is spared where it is plainly huge."""
+    estimands, count = LinearEstimands(rows, len(rows)), len(rows)
+
+    def rises(which: Array, start: Array | None = None) -> Array:
+        zero = Constraints(estimands, which[:, None], np.zeros((len(which), 1)))
+        ssr = fit.profile.constrained(zero, start, thorough=False)[0]
+        return np.maximum(ssr - fit.profile.ssr, 0) / fit.variance
+
+    found, estimates = np.zeros(count), rows @ fit.params
+    is_far = np.abs(estimates) > _FAR * np.abs(ends - estimates[:, None]).min(axis=1)
+    is_far &= ends.prod(axis=1) > 0
+    if fit.design.n_theta <= 1:
+        is_far &= fit.design.nobs > _MOST_ROWS_TO_SIMULATE
+        if is_far.any():
+            is_far &= outer_ends(fit, estimands, fit.cutoff(_NEGLIGIBLE)).prod(axis=0) > 0
+        found[is_far] = np.inf
+    elif len(far := np.flatnonzero(is_far)):
+        found[far] = rises(far, np.tile(fit.params, (len(far), 1)))
+        is_far &= np.isfinite(found) & (
+            found > _FAR * fit.cutoff(_NEGLIGIBLE) * fit.inflation(rows)
+        )
+    if len(near := np.flatnonzero(~is_far)):
+        found[near] = rises(near)
+    return found
+
+
+def _pvalues(
+    fit: FittedModel, method: Method, ends: Array, options: dict[str, Any]
+) -> dict[str, float]:
     """For each coefficient's being zero."""
     labels = fit.setup.spec.columns
     if method is WALD or not labels:
@@ -107,17 +138,8 @@ def _pvalues(fit: FittedModel, method: Method, options: dict[str, Any]) -> dict[
     if method.tails is None or options:
         return {label: test_value(fit, label, 0, method.name, **options).pvalue for label in labels}
     rows = np.array([read_target(fit, label).gradient for label in labels])
-    estimands, rises = LinearEstimands(rows, len(rows)), np.full(len(rows), np.inf)
-    is_far = np.abs(rows @ fit.params) > _FAR_T * fit.standard_errors(rows)
-    if is_far.any() and method is PROFILE and fit.design.nobs > _MOST_ROWS_TO_SIMULATE:
-        lower, upper = outer_ends(fit, estimands, fit.cutoff(_NEGLIGIBLE))
-        is_far &= lower * upper > 0
-    else:
-        is_far[:] = False
-    if len(which := np.flatnonzero(~is_far)[:, None]):
-        ssr = fit.profile.constrained(Constraints(estimands, which, np.zeros(which.shape)))[0]
-        rises[~is_far] = np.maximum(ssr - fit.profile.ssr, 0) / fit.variance
-    return dict(zip(labels, method.tails(fit, estimands, rises).tolist()))
+    estimands = LinearEstimands(rows, len(rows))
+    return dict(zip(labels, method.tails(fit, estimands, _rises_at_zero(fit, rows, ends)).tolist()))
 
 
 def _beside_zero(found: ConfidenceSet) -> list[float]:
@@ -135,7 +157,10 @@ def gather_findings(fit: FittedModel, alpha: float, name: str | None, **options:
     if not set(spec.columns) <= set(ends.index):
         row_method, row_options, ends = default, {}, conf_int(fit, alpha, default.name)[0]
     coefficients = {label: ends.loc[label].tolist() for label in spec.columns}
-    pvalues, gaps = _pvalues(fit, row_method, row_options), {}
+    pvalues, gaps = (
+        _pvalues(fit, row_method, ends.loc[list(spec.columns)].to_numpy(), row_options),
+        {},
+    )
     for label, pvalue in pvalues.items():
         if pvalue < alpha and coefficients[label][0] < 0 < coefficients[label][1]:
             gaps[label] = conf_set(fit, label, alpha, row_method.name, **row_options)

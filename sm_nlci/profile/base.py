@@ -89,7 +89,7 @@ class Profile(Optimum, ABC):
     ) -> tuple[Array, Array]:
         """The least sum of squares under each hypothesis, and its parameters.
 
-        `start` has parameters near each answer. Unless `thorough`, a local minimum will do.
+        `start` has parameters near each answer. Unless `thorough`, a lighter search will do.
         """
 
     @abstractmethod

@@ -28,6 +28,7 @@ from ..inner.least_squares import LeastSquares
 from ..numerics.arrays import Array, evenly
 from ..numerics.intervals import Interval
 from ..numerics.linalg import orthonormalise
+from ..optimize.descent import descend
 from ..optimize.minimum import Minimum
 from .base import Profile
 from .region.profile import RegionProfile
@@ -258,12 +259,20 @@ class GroupedProfile(Profile):
     def constrained(
         self, constraints: Constraints, start: Array | None = None, thorough: bool = True
     ) -> tuple[Array, Array]:
-        part, submodel, rest = self._reading(self._involved(constraints.estimands).max(axis=0))
-        own = constraints._replace(
-            estimands=constraints.estimands.within(submodel, np.arange(constraints.estimands.size))
-        )
-        ssr, params = part.constrained(own)
-        return ssr + rest, submodel.to_whole(params)
+        if start is not None and not thorough and not self.design.space.jumps.any():
+            return descend(self.problem, start, constraints)
+        count, involved = len(constraints.values), self._involved(constraints.estimands)
+        ssr, params = np.empty(count), np.empty((count, len(self.params)))
+        patterns = involved[constraints.which].max(axis=1)
+        for pattern in np.unique(patterns, axis=0):  # each hypothesis needs only its own groups
+            tasks = np.flatnonzero((patterns == pattern).all(axis=1))
+            part, submodel, rest = self._reading(pattern)
+            used, which = np.unique(constraints.which[tasks], return_inverse=True)
+            estimands = constraints.estimands.within(submodel, used)
+            own = Constraints(estimands, which.reshape(len(tasks), -1), constraints.values[tasks])
+            found, there = part.constrained(own, thorough=thorough)
+            ssr[tasks], params[tasks] = found + rest, submodel.to_whole(there)
+        return ssr, params
 
     def fits_within(self, level: float) -> LinearFits:
         places = [block.group.thetas for block in self.blocks]

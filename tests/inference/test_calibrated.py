@@ -55,7 +55,7 @@ def plain_rises(mean, column, value, draws=6000):
 def laws_of(res, label):
     simulation = Simulation.checked(8192, 0, 1, False)
     with np.errstate(all="ignore"):
-        laws = null_laws(res._fit, 0, 1.0, np.zeros(0), simulation)
+        laws = null_laws(res._fit, 0, 1.0, simulation)
         return laws.of(read_target(res._fit, label).function, 0, 1.0)
 
 

@@ -58,8 +58,9 @@ _REPS = 1024
 _SHARE = 0.75
 # The exact conditional test is dearer than the simulated cutoff beyond so many rows.
 _MOST_ROWS_FOR_EXACT = 2000
-# A target's kink matters if it lies in the break's profile set of this error rate.
-_KINK_ALPHA = 0.01
+# A target's kink matters if it lies in the break's profile set of this error rate, which is known
+# already, made so much wider as to be about the 99% set.
+_KINK_ALPHA, _KINK_WIDENING = 0.05, 1.4
 # Of more estimands than this and than the coefficients, as in a plot, only so many are simulated.
 _MOST_SIMULATED = 32
 # The rest take the cutoffs of those with similar gradients, weighted by this inverse power of the
@@ -81,7 +82,8 @@ def _kinks_in_reach(fit: FittedModel, index: int, estimands: Estimands, which: A
     kinks = np.unique(estimands.kinks(index, which))
     if len(kinks):
         pieces = fit.profile.theta_set(index, fit.level(fit.cutoff(_KINK_ALPHA)))
-        kinks = kinks[(kinks >= pieces[0].lower) & (kinks <= pieces[-1].upper)]
+        low, high = pieces[0].lower, pieces[-1].upper
+        kinks = kinks[np.abs(kinks - (low + high) / 2) <= _KINK_WIDENING * (high - low) / 2]
     return kinks
 
 
@@ -90,7 +92,9 @@ def thetas_in_doubt(fit: FittedModel, estimands: Estimands, which: Array) -> lis
     if not (possible := simulable(fit)):
         return []
     space, doubtful = fit.design.space, set(weak_terms(fit))
-    doubtful |= {k for k in space.axes if len(_kinks_in_reach(fit, k, estimands, which))}
+    doubtful |= {
+        k for k in space.axes.keys() - doubtful if len(_kinks_in_reach(fit, k, estimands, which))
+    }
     if _has_no_known_cutoff(fit):
         by_theta = estimands.gradient(fit.params, which)[..., fit.design.n_linear :]
         doubtful |= set(np.flatnonzero(space.jumps & np.atleast_2d(by_theta).any(axis=0)).tolist())
@@ -112,9 +116,7 @@ def cutoffs_of(
     for one, factor in zip(which, inflation.tolist()):
         floor = Rescaled(_f_law(fit), factor)
         laws = [
-            null_laws(fit, k, factor, estimands.kinks(k, one), simulation).of(
-                estimands, one, factor
-            )
+            null_laws(fit, k, factor, simulation).of(estimands, one, factor)
             for k in thetas_in_doubt(fit, estimands, one)
         ]
         cutoff: Cutoff = floor

@@ -95,7 +95,7 @@ def _with_others_linear(fit: FittedModel, index: int) -> tuple[OneThetaProfile, 
     ), linear
 
 
-def _grid_of(path: OneThetaProfile, level: float, kinks: Array) -> Grid:
+def _grid_of(path: OneThetaProfile, level: float) -> Grid:
     scan = path.scan
     count = _PLACES if scan.jumps else _VERTICES
     count = int(count * (_FEWER if path.design.nobs > _MANY_ROWS else 1))
@@ -104,8 +104,7 @@ def _grid_of(path: OneThetaProfile, level: float, kinks: Array) -> Grid:
         arc = np.r_[0, np.cumsum(scan.arcs(t)[0])]
         t = t[np.searchsorted(arc, np.linspace(0, arc[-1], count)).clip(0, len(t) - 1)]
     t = t[thin(len(t), count)]
-    kinks = kinks[(kinks > t[0]) & (kinks < t[-1])]
-    return Grid.of(path, scan.thetas(np.unique(np.r_[t, scan.estimate, kinks])))
+    return Grid.of(path, scan.thetas(np.unique(np.r_[t, scan.estimate])))
 
 
 class _Linearised(NamedTuple):
@@ -126,17 +125,12 @@ class Laws(NamedTuple):
 
 
 class NullLaws:
-    """Simulates rises while the theta `index` moves as far as `reach` error variances allow.
+    """Simulates rises while the theta `index` moves as far as `reach` error variances allow."""
 
-    `kinks` are places at which estimands will need a vertex.
-    """
-
-    def __init__(
-        self, fit: FittedModel, index: int, reach: float, kinks: Array, simulation: Simulation
-    ) -> None:
+    def __init__(self, fit: FittedModel, index: int, reach: float, simulation: Simulation) -> None:
         self.fit, self.index, self.simulation = fit, index, simulation
         self.path, self.linear = _along_one_theta(fit, index)
-        self.grid = grid = _grid_of(self.path, self.path.ssr + fit.variance * reach, kinks)
+        self.grid = grid = _grid_of(self.path, self.path.ssr + fit.variance * reach)
         self.t, problem = grid.theta[:, 0], grid.problem
         self.rises = (grid.fits.ssr - self.path.ssr) / fit.variance
         gram = grid.gram()
@@ -200,12 +194,14 @@ class NullLaws:
         room = self.fit.cutoff(_NULL_ALPHA) * inflation - self.rises
         is_usable = (room >= 0) & np.isfinite(target.centre + target.error)
         radius, at_ends = np.sqrt(np.maximum(room, 0)), []
-        kinks = np.isin(self.t, estimands.kinks(self.index, np.array(which))) & is_usable
+        places = estimands.kinks(self.index, np.array(which))
+        places = places[(places >= self.t[0]) & (places <= self.t[-1])]
+        kinks = [g for g in np.abs(self.t - places[:, None]).argmin(axis=1) if is_usable[g]]
         for sign in (-1, 1):
             ends = np.where(is_usable, sign * target.centre + target.error * radius, -np.inf)
             # The law is widest with the break on the estimand's own kink, and the estimate seldom
-            # lies there, so that null is tried too.
-            nulls = dict.fromkeys([int(ends.argmax()), *np.flatnonzero(kinks).tolist()])
+            # lies there, so the vertex nearest to it is tried too.
+            nulls = dict.fromkeys([int(ends.argmax()), *kinks])
             at_ends += [self._rises(target, errors, g, sign * radius[g]) for g in nulls]
         on_others = np.nan_to_num(np.c_[target.loadings[:, :fixed], target.noise])
         if not target.error.any() or np.abs(on_others).max(initial=0) > _RANK**0.5:
@@ -264,14 +260,10 @@ class NullLaws:
         return np.maximum(total - free, EPS) / df
 
 
-def null_laws(
-    fit: FittedModel, index: int, inflation: float, kinks: Array, simulation: Simulation
-) -> NullLaws:
-    """Laws that serve an estimand with this inflation and these kinks. Those with none are kept."""
+def null_laws(fit: FittedModel, index: int, inflation: float, simulation: Simulation) -> NullLaws:
+    """Laws that serve an estimand with this inflation, from the fit's cache."""
     reach = _REACH * 4.0 ** np.ceil(np.log(max(inflation, 1)) / np.log(4))
     key = ("null laws", index, reach, simulation.reps, simulation.entropy)
-    if len(kinks):
-        return NullLaws(fit, index, reach, kinks, simulation)
     if key not in fit.cache:
-        fit.cache[key] = NullLaws(fit, index, reach, kinks, simulation)
+        fit.cache[key] = NullLaws(fit, index, reach, simulation)
     return fit.cache[key]

@@ -240,12 +240,13 @@ class RegionProfile(Profile):
             ssr[tasks[better]], params[tasks[better]] = found[better], there[better]
 
         sample = self.sample(level)
-        if estimands.size == 1 and estimands.is_affine:  # so that test and set agree
+        if thorough and estimands.size == 1 and estimands.is_affine:  # so that test and set agree
             sample = sample.joined(self._set(estimands, level).points)
         improve(sample, np.arange(count))
         # A fit above the usual level may have a better one in a piece that only a higher rung has.
         if len(above := np.flatnonzero(ssr > level + _SAME_LEVEL * self.usual_rise)):
-            improve(self.sample(min(ssr[above].max(), self._level_of(_HIGHEST_FOR_TESTS))), above)
+            highest = self._level_of(_HIGHEST_FOR_TESTS if thorough else 1)
+            improve(self.sample(min(ssr[above].max(), highest)), above)
         return ssr, params
 
     def _constrained_from(
