@@ -245,10 +245,12 @@ def _method_note(fit: FittedModel, findings: Findings) -> Iterator[str]:
     if method is CALIBRATED and is_in_doubt(fit):
         note += ", since the profile's usual cutoff may be too low for these data"
     note += "."
-    if CLR in shown:
-        note += " CLR is the conditional likelihood ratio method, the safest for a lone break."
-    if WALD in shown and WALD not in (method, findings.method):
-        note += " Wald's interval is only for comparison."
+    names = {CLR: "CLR (conditional likelihood ratio)", WALD: "Wald"}
+    others = [name for one, name in names.items() if one in shown - {method, findings.method}]
+    if findings.method is CLR:
+        note += f" {names[CLR]} applies only to the nonlinear parameter."
+    if others:
+        note += f" {' and '.join(others)} intervals are only for comparison."
     yield note
     if method is PROFILE and is_in_doubt(fit):
         yield "Profile intervals may be too short for these data. Leave `method` out."

@@ -163,8 +163,11 @@ def gather_findings(fit: FittedModel, alpha: float, name: str | None, **options:
     )
     for label, pvalue in pvalues.items():
         if pvalue < alpha and coefficients[label][0] < 0 < coefficients[label][1]:
-            gaps[label] = conf_set(fit, label, alpha, row_method.name, **row_options)
-            coefficients[label] = _beside_zero(gaps[label])
+            found = conf_set(fit, label, alpha, row_method.name, **row_options)
+            if 0 in found:  # the light search fell short of the set's
+                pvalues[label] = test_value(fit, label, 0, row_method.name, **row_options).pvalue
+            else:
+                gaps[label], coefficients[label] = found, _beside_zero(found)
     sets, refusals = {}, {}
     second = [CLR] if default is PROFILE and fit.design.nobs < _FEW_ROWS else []
     for label in spec.theta_names:

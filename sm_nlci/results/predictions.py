@@ -14,6 +14,7 @@ from ..inference.prediction.inverse import inverse_prediction
 from ..inference.prediction.plot_data import plot_data
 from ..inference.prediction.pointwise import Prediction
 from ..inference.prediction.segments import segments
+from ..inference.requests import warn_if_in_doubt
 from .residuals import ResidualResults
 
 
@@ -52,7 +53,7 @@ class PredictionResults(ResidualResults):
         ----------
         exog : frame, optional
             New rows; by default those of the fit.
-        method : {"profile", "delta"}
+        method : {"profile", "calibrated", "delta"}
         weights : array_like, number or column name, optional
             Of the new observations. By default 1, or for the fitted rows their own.
         transform : bool
@@ -68,7 +69,9 @@ class PredictionResults(ResidualResults):
         >>> res.get_prediction({"x": [4]}).summary_frame().round(1).iloc[0].tolist()
         [70.3, 2.0, 64.7, 75.6, 61.6, 78.9]
         """
-        return Prediction(self._fit, exog, method, weights, transform, row_labels)
+        found = Prediction(self._fit, exog, method, weights, transform, row_labels)
+        warn_if_in_doubt(self._fit, method)
+        return found
 
     def conf_band(
         self,
@@ -203,8 +206,9 @@ class PredictionResults(ResidualResults):
             The variable on the horizontal axis; by default that of the nonlinear terms.
         band : bool
             Whether to draw the simultaneous band as well as the pointwise one.
-        method : {"profile", "delta"}
-            For the pointwise band. With ``band=False``, ``"delta"`` is quick for any model.
+        method : {"calibrated", "profile", "delta"}
+            For the pointwise band; by default that of the summary. With ``band=False``,
+            ``"delta"`` is quick for any model.
         xscale : {"linear", "log"}, optional
             By default log if `ax` has a log scale, or if the model is written in ``log(x)`` or is
             a power curve in x, and positive x spans over 1.5 decades. On a log axis, x = 0 is

@@ -42,7 +42,7 @@ def test_notes_say_what_should_change_a_readers_mind(bod):
     assert "is weak" in words(weak) and "by the calibrated method, since" in words(weak)
     assert "Profile intervals may be too short" in words(weak, method="profile")
     assert "reaches its lower and upper bound" in words(fit(BROKEN_LINE, simulated(3.5, 0.5)))
-    assert "Wald's interval is only for comparison" in words(bod)
+    assert "Wald intervals are only for comparison" in words(bod)
     assert "b is unbounded: it has no upper end" in words(bod, alpha=0.01)
     cut = fit(BROKEN_LINE, datasets.load("renal_b"), bounds={"theta": (2, 5)})
     assert "estimate of theta lies on a bound" in words(cut)

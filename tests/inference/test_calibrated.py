@@ -184,3 +184,34 @@ def test_defaults_keep_their_numbers_and_warn():
     faint.remove_data()
     assert faint.conf_int(method="profile").equals(expected)
     assert (str(faint.summary()), str(faint.summary(method="profile"))) == (text, by_profile)
+
+
+@pytest.mark.parametrize(
+    ("formula", "n"),
+    [
+        (LINE, 60),
+        ("y ~ x + z + hinge(x, theta)", 6000),
+        ("y ~ x + z + hinge(x, a) + hinge(x, b)", 60),
+        ("y ~ 0 + C(g) + C(g):x + C(g):hinge(x, theta[g])", 60),
+    ],
+)
+def test_printed_pvalues_are_those_of_the_test(formula, n):
+    rng = np.random.default_rng(4)
+    x, z = rng.uniform(0, 10, (2, n))
+    y = 4 * hinge(x, 3) - 4 * hinge(x, 7) * ("b)" in formula) + 0.05 * z + rng.normal(size=n)
+    res = SemilinearModel.from_formula(formula, {"x": x, "z": z, "y": y, "g": np.arange(n) % 2})
+    res = res.fit()
+    method = "calibrated" if "Calibrated" in str(res.summary()) else "profile"
+    printed = res.summary2().tables[1].iloc[:, 3]
+    expected = [res.test_value(label, 0, method).pvalue for label in printed.index]
+    assert_allclose(printed, expected, rtol=1e-3, atol=5e-5)
+    assert printed.max() > 0.01 > printed.min()
+
+
+def test_a_gap_at_zero_does_not_contradict_the_pvalue():
+    data = datasets.load("bod")
+    res = SemilinearModel.from_expression("y ~ a * (1 - exp(-b * x))", data).fit()
+    assert res.conf_int(0.01, "profile").loc["a", 0] == -np.inf
+    row = res.summary2(0.01, "profile").tables[1].loc["a"]
+    assert row.iloc[3] < 0.01 and row.iloc[4] == pytest.approx(11.531, abs=1e-3)
+    assert "has a gap at zero" in " ".join(str(res.summary(0.01, "profile")).split())

@@ -17,7 +17,7 @@ from .. import needs
 from ..fitted_model import FittedModel
 from .term_tests import alternative_for, null_columns
 
-# In Davies' design of 21 rows, profile sets cover 93 to 94% at a t of 7, and about 95% beyond 10.
+# In Davies' design of 21 rows, the worst profile set covers 90% at a t of 4, and 93% at 7.
 CLEAR = 8.0
 # A column adds to the span if more than this share of it is new.
 _NEW = 1e-8

@@ -127,14 +127,18 @@ def _series(
     ends = [end for _, pieces in sets for piece in pieces[:_MOST_PIECES] for end in piece]
     grid = _grid(line, ends, least)
     resid = fit.design.y - fit.design.fitted(fit.params)
+    pointwise = _pointwise_band(line, grid, alpha, method)
+    band = _simultaneous_band(line, grid, alpha) if with_band else None
+    if band is not None and printed_method(fit, method).delegate:  # its cutoff may be the higher
+        band = np.array([np.minimum(band[0], pointwise[0]), np.maximum(band[1], pointwise[1])])
     return Series(
         label=", ".join(f"{name} = {level}" for name, level in levels),
         x=line.data,
         y=line.evaluate(line.data) + resid[line.selected],
         grid=grid,
         mean=line.evaluate(grid),
-        simultaneous=_simultaneous_band(line, grid, alpha) if with_band else None,
-        pointwise=_pointwise_band(line, grid, alpha, method),
+        simultaneous=band,
+        pointwise=pointwise,
         breaks=sets,
     )
 
