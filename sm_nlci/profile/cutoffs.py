@@ -111,11 +111,11 @@ class SimulatedCutoff(Cutoff):
     """A law that is at least `floor`, from simulated rises.
 
     `draws` holds, for each of some sources, the rises under each of its nulls. At a few error rates
-    each source adds this `share` of the excess of its greatest quantile over the floor's. Between
+    each source adds the excess of its greatest quantile over the floor's. Between
     those rates the roots of the two cutoffs are joined by lines; beyond, they keep their ratio.
     """
 
-    def __init__(self, floor: Cutoff, draws: Sequence[Sequence[Array]], share: float = 1.0) -> None:
+    def __init__(self, floor: Cutoff, draws: Sequence[Sequence[Array]]) -> None:
         self.floor, reps = floor, len(draws[0][0])
         alphas = _SIMULATED_ALPHAS[: max((_SIMULATED_ALPHAS * reps >= _LEAST_ABOVE).sum(), 1)]
         usual = np.array([floor.rise(alpha) for alpha in alphas])
@@ -124,7 +124,7 @@ class SimulatedCutoff(Cutoff):
             np.maximum(np.sort(nulls, axis=1)[:, ranks].max(axis=0) - usual, 0) for nulls in draws
         )
         # The excess may fall in the tail, but the cutoff must rise.
-        own = np.maximum.accumulate(usual + share * excess) * (1 + 1e-9 * np.arange(len(alphas)))
+        own = np.maximum.accumulate(usual + excess) * (1 + 1e-9 * np.arange(len(alphas)))
         self._usual, self._own = (
             np.sqrt(np.r_[0, knots, knots[-1] * _HIGHEST_ROOT**2]) for knots in (usual, own)
         )

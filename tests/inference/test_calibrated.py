@@ -86,10 +86,10 @@ def test_law_at_an_end_is_that_of_plain_refits(side):
 def test_simulated_cutoffs():
     floor = FCutoff(np.inf)
     draws = 2 * stats.chi2.ppf((np.arange(4000) + 0.5) / 4000, 1)
-    doubled, half = (SimulatedCutoff(floor, [[draws, draws / 9]], share) for share in (1, 0.5))
+    doubled, tripled = (SimulatedCutoff(floor, [[draws, draws / 9]] * count) for count in (1, 2))
     for alpha in (0.4, 0.05, 0.03):
         assert doubled.rise(alpha) == pytest.approx(2 * floor.rise(alpha), rel=0.01)
-        assert half.rise(alpha) == pytest.approx(1.5 * floor.rise(alpha), rel=0.01)
+        assert tripled.rise(alpha) == pytest.approx(3 * floor.rise(alpha), rel=0.01)
         assert doubled.tail(doubled.rise(alpha)) == pytest.approx(alpha)
     assert SimulatedCutoff(floor, [[draws / 9]]).rise(0.05) == pytest.approx(3.841459)
     greater = Greater(floor, doubled, start=7.0)

@@ -108,7 +108,7 @@ def test_threshold_under_robust_errors():
         res.conf_set("t")
     with pytest.warns(InferenceWarning, match="not available"):
         assert list(res.conf_int().isna()[0]) == [False, False, True]
-    assert "not available" in str(res.summary())
+    assert "Calibrated" in str(res.summary()) and "not available" not in str(res.summary())
 
 
 def test_jackknife_against_reference(bod):

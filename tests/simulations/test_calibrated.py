@@ -16,6 +16,7 @@ from sm_nlci.inference.fitted_model import FittedModel
 from sm_nlci.inference.methods.calibrated import cutoffs_of
 from sm_nlci.inference.summary import gather_findings
 from sm_nlci.inference.targets import read_target
+from sm_nlci.inner.estimands import Constraints, LinearEstimands
 from sm_nlci.profile.solver import solve
 
 pytestmark = pytest.mark.filterwarnings("ignore::sm_nlci.exceptions.SemilinearWarning")
@@ -40,6 +41,19 @@ def davies():
 
 def is_accepted(fit, target, value):
     return requests.test_value(fit, target, value, "calibrated").pvalue > 0.05
+
+
+def each_accepted(fit, truth):
+    if fit.design.n_theta == 1:
+        return [is_accepted(fit, *pair) for pair in zip(fit.setup.spec.names, truth)]
+    # One search for all the parameters takes a fifth of the time.
+    every = np.arange(len(truth))
+    estimands = LinearEstimands(np.eye(len(truth)), fit.design.n_linear)
+    hypotheses = Constraints(estimands, every[:, None], np.array(truth, dtype=float)[:, None])
+    held = fit.profile.constrained(hypotheses, thorough=False)[0]
+    return held <= fit.level(
+        np.array([one.rise(0.05) for one in cutoffs_of(fit, estimands, every)])
+    )
 
 
 def davies_coverage(change, draws):
@@ -118,10 +132,7 @@ def other_design(name, size):
 )
 def test_other_designs(name, size, draws):
     res, mean, truth, noise = other_design(name, size)
-    covered = [
-        [is_accepted(fit, label, value) for label, value in zip(res.params.index, truth)]
-        for fit in refits(res, mean, noise, draws, 16)
-    ]
+    covered = [each_accepted(fit, truth) for fit in refits(res, mean, noise, draws, 16)]
     found = np.mean(covered, axis=0)
     print(f"\n{name}, {size}: {dict(zip(res.params.index, found.round(3).tolist()))}")
     assert ((found >= 0.93) & (found <= 0.98)).all()

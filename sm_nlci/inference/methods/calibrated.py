@@ -8,16 +8,17 @@
 The cutoff is in doubt along a theta if its term is weak; if the target has a kink where the break
 may lie, as the mean at the break has; or if the target is a threshold under dependent errors.
 `simulation.null_law` then gives the law of the target's rise, and the cutoff is its quantile, but
-never less than F's. Each theta in doubt adds three quarters of its excess over F.
+never less than F's. Each theta in doubt adds its excess over F.
 
 For example, with 17 degrees of freedom F allows a rise of 4.45 error variances at 95%. If the
 simulation allows 6.0 along one break and 4.9 along another, the cutoff is
-``4.45 + 0.75 * (1.55 + 0.45) = 5.95``.
+``4.45 + 1.55 + 0.45 = 6.45``.
 
 A change of slope is zero at every theta if there is no break. So the law with no break also counts,
 at the levels at which the data do not rule that out.
 
-This is a parametric bootstrap at a few null values, and is not exact.
+This is a parametric bootstrap at a few null values, and is not exact. It takes the least favourable
+of them, and so errs on the long side.
 
 References
 ----------
@@ -53,9 +54,6 @@ from .profile import PROFILE, cutoff_of, rise_under, set_at_level
 
 # With Sobol draws, so many give a 95% cutoff to a few percent, in a few milliseconds.
 _REPS = 1024
-# The least favourable of several nulls overstates the excess over F: in full it gives up to 97.8%
-# in Davies' design. This share was chosen on that design, to centre its coverage near 95.5%.
-_SHARE = 0.75
 # The exact conditional test is dearer than the simulated cutoff beyond so many rows.
 _MOST_ROWS_FOR_EXACT = 2000
 # A target's kink matters if it lies in the break's profile set of this error rate, which is known
@@ -121,7 +119,7 @@ def cutoffs_of(
         ]
         cutoff: Cutoff = floor
         if laws:
-            cutoff = SimulatedCutoff(floor, [law.at_ends for law in laws], _SHARE)
+            cutoff = SimulatedCutoff(floor, [law.at_ends for law in laws])
         for law in laws:
             if law.without_term is not None:
                 cutoff = Greater(cutoff, SimulatedCutoff(floor, [[law.without_term]]), law.gain)
