@@ -28,7 +28,6 @@ from ..inner.least_squares import LeastSquares
 from ..numerics.arrays import Array, evenly
 from ..numerics.intervals import Interval
 from ..numerics.linalg import orthonormalise
-from ..optimize.descent import descend
 from ..optimize.minimum import Minimum
 from .base import Profile
 from .region.profile import RegionProfile
@@ -259,8 +258,6 @@ class GroupedProfile(Profile):
     def constrained(
         self, constraints: Constraints, start: Array | None = None, thorough: bool = True
     ) -> tuple[Array, Array]:
-        if start is not None and not thorough and not self.design.space.jumps.any():
-            return descend(self.problem, start, constraints)
         count, involved = len(constraints.values), self._involved(constraints.estimands)
         ssr, params = np.empty(count), np.empty((count, len(self.params)))
         patterns = involved[constraints.which].max(axis=1)
@@ -270,7 +267,8 @@ class GroupedProfile(Profile):
             used, which = np.unique(constraints.which[tasks], return_inverse=True)
             estimands = constraints.estimands.within(submodel, used)
             own = Constraints(estimands, which.reshape(len(tasks), -1), constraints.values[tasks])
-            found, there = part.constrained(own, thorough=thorough)
+            near = None if thorough or start is None else np.tile(part.params, (len(tasks), 1))
+            found, there = part.constrained(own, near, thorough)
             ssr[tasks], params[tasks] = found + rest, submodel.to_whole(there)
         return ssr, params
 
