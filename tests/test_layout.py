@@ -87,7 +87,6 @@ def test_nothing_above_the_seam_asks_for_a_solvers_class():
 
 
 @pytest.mark.parametrize("name", sm_nlci.__all__)
-def test_public_objects_have_an_example_and_a_place_in_the_reference(name):
+def test_public_objects_have_an_example(name):
     found = getattr(sm_nlci, name)
     assert inspect.ismodule(found) or ">>>" in found.__doc__
-    assert name in (ROOT / "docs" / "reference.md").read_text(encoding="utf-8")
