@@ -3,19 +3,35 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from .data.table import as_frame, no_such_column
+from .data import dates
+from .data.table import as_frame, no_such_column, suggestion
 from .display.notes import fit_warnings
 from .exceptions import DataError, FitWarning, FormulaError, IdentificationError, warn
+from .formula.names import callee, parse_code
+from .formula.specification import split_formula
 from .inference.diagnostics.checks import check_fit
+from .inference.existence import one_more
 from .inference.options import check_alpha, check_choice, check_count, user_call
+from .inner.least_squares import LeastSquares
 from .model import SemilinearModel, _calling_scope
+from .optimize.breaks.partition import exact_steps
+from .profile.region.steps import StepProfile
+
+# What a model raises if its rows leave no room for so many breaks.
+_NO_ROOM = (DataError, FormulaError, IdentificationError)
+# With almost no residual left, any criterion would choose the largest model. So a model with
+# several breaks must leave this many degrees of freedom, and this share of the rows.
+_LEAST_DF, _LEAST_DF_SHARE = 3, 1 / 3
+# Draws for the test of a step: enough for an error of 0.005 at 5%.
+_REPS = 1999
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -25,11 +41,14 @@ class BreakSelection:
     Attributes
     ----------
     table : DataFrame
-        By number of breaks: ``ssr``, ``df_resid``, ``aic``, ``bic``, ``is_proven`` and, for
-        sequential tests, the ``pvalue`` against one break fewer.
+        By number of breaks: ``ssr``, ``df_resid``, ``aic``, ``bic`` and ``is_proven``. With
+        `switching`, or for sequential tests, also the ``pvalue`` against one break fewer.
     n_breaks : int
     results : SemilinearResults
         The fit with that many breaks.
+    breaks : DataFrame
+        By number of breaks, their places; as dates if they lie in a column of dates. A step's place
+        is the last value before the change.
 
     Examples
     --------
@@ -41,10 +60,131 @@ class BreakSelection:
     table: pd.DataFrame
     n_breaks: int
     results: Any
+    breaks: pd.DataFrame = field(default_factory=pd.DataFrame)
 
     def __repr__(self) -> str:
         is_last = self.n_breaks == self.table.index[-1]
-        return f"{self.table}\n\nChosen: {self.n_breaks}" + ", the most that were tried" * is_last
+        parts = [self.table.to_string(formatters={"pvalue": "{:.4f}".format}, na_rep="")]
+        if len(places := getattr(self, "breaks", pd.DataFrame())):  # older pickles have none
+            parts.append(places.to_string(na_rep="").replace(" NaT", "    "))
+        parts.append(f"Chosen: {self.n_breaks}" + ", the most that were tried" * is_last)
+        return "\n\n".join(parts)
+
+
+def _switching_terms(formula: str, switching: Any) -> list[list[str]]:
+    """The factors of each term that switches. The intercept has none."""
+    terms = [
+        term
+        for term in split_formula(formula, "formula")[1]
+        if not any(callee(parse_code(code)) == "offset" for code in term)
+    ]
+    given = [switching] if isinstance(switching, str) else switching
+    if not pd.api.types.is_list_like(given) or not len(given := list(given)) or not terms:
+        raise FormulaError(
+            f"`switching` must be 'all', or list some of the formula's terms; got {switching!r}."
+        )
+    if isinstance(switching, str) and switching == "all":
+        return terms
+    known, chosen = {frozenset(term): term for term in terms}, set()
+    for name in map(str, given):
+        text = "1" if name in ("Intercept", "const") and frozenset([name]) not in known else name
+        own = split_formula(f"y ~ 0 + {text}", "formula")[1] if text.strip() else []
+        if not own or not known.keys() >= set(map(frozenset, own)):
+            names = [":".join(term) or "Intercept" for term in terms]
+            match = suggestion(name, [*names, "all"])
+            raise FormulaError(
+                f"`switching` names {name!r}, which is not among the formula's terms {names}."
+                + (f" Did you mean {match!r}?" if match else "")
+            )
+        chosen |= set(map(frozenset, own))
+    return [term for term in terms if frozenset(term) in chosen]
+
+
+class _Candidates:
+    """The models with 0, 1, 2, ... breaks. Each break multiplies each of `terms`."""
+
+    def __init__(
+        self, formula: str, frame: pd.DataFrame, along: str, term: str, terms: list[list[str]]
+    ) -> None:
+        self.formula, self.frame, self.along = formula, frame, along
+        self.term, self.terms, self.stem = term, terms, "theta"
+        while self.stem + "1" in formula or any(
+            str(c).startswith(self.stem) for c in frame.columns
+        ):
+            self.stem += "_"
+
+    def names(self, count: int) -> list[str]:
+        return [f"{self.stem}{i + 1}" for i in range(count)]
+
+    def _text(self, count: int) -> str:
+        column = self.along if self.along.isidentifier() else f"Q({self.along!r})"
+        breaks = [f"{self.term}({column}, {name})" for name in self.names(count)]
+        parts = [self.formula, *(":".join([*term, one]) for one in breaks for term in self.terms)]
+        if not count and self.frame[self.along].isna().any():  # every model must have the same rows
+            parts.append(f"offset(0 * step({column}, 0))")
+        return " + ".join(parts)
+
+    def models(self, most: int, options: Mapping[str, Any]) -> Iterator[Any]:
+        """As many as the rows have room for."""
+        for count in range(most + 1):
+            own = {k: v for k, v in options.items() if count or k not in ("trim", "min_obs")}
+            for key in (key for key in ("bounds", "start") if hasattr(own.get(key), "items")):
+                absent = set(self.names(most)[count:])
+                own[key] = {name: v for name, v in own[key].items() if name not in absent}
+            try:
+                model = SemilinearModel.from_formula(self._text(count), self.frame, **own)
+            except _NO_ROOM:
+                if count < 2:
+                    raise
+                return
+            if count > 1 and model.df_resid < max(_LEAST_DF, _LEAST_DF_SHARE * model.nobs):
+                return
+            yield model
+
+
+@user_call
+def _solve_together(models: Sequence[Any]) -> None:
+    """Give the models of several steps their minima from one pass, if they can be had so."""
+    if several := [model for model in models if model._setup.design.n_theta > 1]:
+        problems = [LeastSquares(model._setup.design) for model in several]
+        for model, steps in zip(several, exact_steps(problems)):
+            if steps is not None:
+                model._profile = StepProfile(steps)
+
+
+@contextmanager
+def _unwarned() -> Iterator[None]:
+    """Only the chosen fit's faults concern the user."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", FitWarning)
+        yield
+
+
+def _criteria(res: Any) -> dict[str, Any]:
+    row = {name: getattr(res, name) for name in ("ssr", "df_resid", "aic", "bic", "is_proven")}
+    if res._fit.is_known:  # the results' own criteria estimate the variance, as OLS's do
+        misfit, size = res.ssr / res._fit.variance, len(res.params)
+        row |= {"aic": misfit + 2 * size, "bic": misfit + np.log(res.nobs) * size}
+    return row
+
+
+def _pvalue(smaller: Any, larger: Any, name: str, is_structural: bool) -> float:
+    """Of the test that the larger fit's last break is not needed."""
+    if is_structural and one_more.applies(larger._fit):
+        return one_more.one_more_step(smaller._fit, larger._fit).pvalue
+    if larger._fit.is_robust:
+        return larger.test_term(name, "bootstrap").pvalue
+    is_step = larger._fit.design.space.jumps[-1]
+    return larger.test_term(name, **({"reps": _REPS} if is_step else {})).pvalue
+
+
+def _places(fits: Sequence[Any], names: Sequence[str]) -> pd.DataFrame:
+    rows = [res.params[names[:count]] for count, res in enumerate(fits) if count]
+    frame = pd.DataFrame(rows, pd.RangeIndex(1, len(fits), name="n_breaks"))
+    for name, zone in fits[-1]._fit.setup.date_zones.items():
+        if name in frame:
+            frame[name] = dates.to_dates(frame[name], zone)
+    return frame
 
 
 def select_breaks(
@@ -54,7 +194,8 @@ def select_breaks(
     max_breaks: int = 5,
     criterion: str = "bic",
     *,
-    term: str = "hinge",
+    term: str | None = None,
+    switching: str | Sequence[str] | None = None,
     alpha: float = 0.05,
     cov_type: str = "nonrobust",
     cov_kwds: Mapping[str, Any] | None = None,
@@ -76,71 +217,90 @@ def select_breaks(
         Fewer are tried if the rows leave no room, or no error to judge by.
     criterion : {"bic", "aic", "sequential"}
         ``"sequential"`` adds breaks while the test for one more rejects at `alpha`.
-    term : {"hinge", "step"}
+    term : {"hinge", "step"}, optional
+        By default ``"hinge"``, or with `switching` ``"step"``.
+    switching : "all" or list of str, optional
+        The terms whose coefficients change at each step, such as ``["Intercept", "x"]``. The table
+        then has every number of breaks and its test, whatever the criterion. Without it, a step
+        shifts only the level.
     cov_type, cov_kwds
         As for `SemilinearModel.fit`. With a robust one, the tests use the wild bootstrap.
     **options
-        As for `SemilinearModel.from_formula`, such as `trim` and `weights`.
+        As for `SemilinearModel.from_formula`, such as `trim` and `weights`. Bai and Perron's usual
+        choice is ``trim=0.15``; by default a regime needs only as many rows as it has coefficients.
+
+    Returns
+    -------
+    BreakSelection
+
+    Notes
+    -----
+    If every coefficient switches and the errors are independent, one pass of a dynamic program
+    gives the best steps for every number of them, and ``is_proven`` is true. Otherwise more than
+    two steps are found by a search.
+
+    With `switching`, the test of k steps against k + 1 keeps the k where they are, and takes the
+    greatest F over the places left for one more. Its law is simulated on the model's own columns.
+    A p-value below 0.0005 is Bonferroni's bound.
+
+    References
+    ----------
+    Bai and Perron (1998). Estimating and testing linear models with multiple structural changes.
+    Econometrica 66, 47-78.
+
+    Bai and Perron (2003). Computation and analysis of multiple structural change models. Journal of
+    Applied Econometrics 18, 1-22.
 
     Examples
     --------
     >>> from sm_nlci import datasets, select_breaks
     >>> select_breaks("y ~ x", datasets.load("renal_a"), "x", criterion="sequential").n_breaks
     1
+    >>> from statsmodels.datasets import nile
+    >>> flow = nile.load_pandas().data
+    >>> found = select_breaks("volume ~ 1", flow, "year", switching="all", trim=0.15)
+    >>> found.n_breaks, found.breaks.loc[2].dropna().tolist()
+    (1, [1898.0, 1953.0])
     """
     check_choice(criterion, ("bic", "aic", "sequential"), "criterion")
-    check_choice(term, ("hinge", "step"), "term")
+    is_structural = switching is not None
+    term = ("step" if is_structural else "hinge") if term is None else term
+    if check_choice(term, ("hinge", "step"), "term") == "hinge" and is_structural:
+        raise ValueError(
+            "`switching` needs term='step': a hinge changes only the slope in `along`."
+        )
     alpha, frame, scope = check_alpha(alpha), as_frame(data), _calling_scope(eval_env)
     if along not in frame.columns:
         raise DataError(f"`along`: {no_such_column(along, frame.columns)}")
-    column = along if along.isidentifier() else f"Q({along!r})"
-    stem = "theta"
-    while stem + "1" in formula or any(str(name).startswith(stem) for name in frame.columns):
-        stem += "_"
+    terms = _switching_terms(formula, switching) if is_structural else [[]]
+    candidates, most = (
+        _Candidates(formula, frame, along, term, terms),
+        check_count(max_breaks, "max_breaks", 0),
+    )
+    models: Any = candidates.models(most, options | {"eval_env": scope})
+    if is_structural or term == "step" and criterion != "sequential":
+        _solve_together(models := list(models))
     fits: list[Any] = []
     rows = []
-    for count in range(check_count(max_breaks, "max_breaks", 0) + 1):
-        text = " + ".join([formula, *(f"{term}({column}, {stem}{i + 1})" for i in range(count))])
-        own = {k: v for k, v in options.items() if count or k not in ("trim", "min_obs")}
-        if not count and frame[along].isna().any():  # every model must have the same rows
-            text += f" + offset(0 * step({column}, 0))"
+    for count, model in enumerate(models):
         try:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore", FitWarning)
-                res = SemilinearModel.from_formula(text, frame, eval_env=scope, **own).fit(
-                    cov_type, cov_kwds
-                )
-        except (DataError, FormulaError, IdentificationError):
+            with _unwarned():
+                fits.append(res := model.fit(cov_type, cov_kwds))
+        except _NO_ROOM:
             if count < 2:
                 raise
             break
-        # With almost no residual left, any criterion would choose the largest model.
-        if count > 1 and res.df_resid < max(3, res.nobs / 3):
-            break
-        fits.append(res)
-        rows.append(
-            {name: getattr(res, name) for name in ("ssr", "df_resid", "aic", "bic", "is_proven")}
-        )
-        if res._fit.is_known:  # the results' own criteria estimate the variance, as OLS's do
-            misfit, size = res.ssr / res._fit.variance, len(res.params)
-            rows[-1] |= {"aic": misfit + 2 * size, "bic": misfit + np.log(res.nobs) * size}
-        if criterion == "sequential":
-            rows[-1]["pvalue"] = _one_more(res, f"{stem}{count}", term) if count else np.nan
-        if rows[-1].get("pvalue", 0) > alpha or res._fit.is_exact:
+        rows.append(row := _criteria(res))
+        if is_structural or criterion == "sequential":
+            name = f"{candidates.stem}{count}"
+            row["pvalue"] = _pvalue(fits[-2], res, name, is_structural) if count else np.nan
+        if res._fit.is_exact or not is_structural and row.get("pvalue", 0) > alpha:
             break
     table = pd.DataFrame(rows).rename_axis("n_breaks")
     if criterion == "sequential":
-        chosen = len(table) - 1 - bool(table["pvalue"].iloc[-1] > alpha)
+        chosen = int(np.argmax(np.r_[table["pvalue"].iloc[1:] > alpha, True]))
     else:
         chosen = int(table[criterion].idxmin())
     for message in fit_warnings(fit := fits[chosen]._fit, user_call(check_fit)(fit)):
         warn(message, FitWarning)
-    return BreakSelection(table, chosen, fits[chosen])
-
-
-def _one_more(res: Any, name: str, term: str) -> float:
-    if res._fit.is_robust:
-        return res.test_term(name, "bootstrap").pvalue
-    return (
-        res.test_term(name) if term == "hinge" else res.test_term(name, "exact", reps=1999)
-    ).pvalue
+    return BreakSelection(table, chosen, fits[chosen], _places(fits, candidates.names(len(fits))))

@@ -13,13 +13,20 @@ from ..inference.prediction import bands
 from ..inference.prediction.inverse import inverse_prediction
 from ..inference.prediction.plot_data import plot_data
 from ..inference.prediction.pointwise import Prediction
+from ..inference.prediction.rates import percent_change
+from ..inference.prediction.regimes import regimes
 from ..inference.prediction.segments import segments
 from ..inference.requests import warn_if_in_doubt
 from .residuals import ResidualResults
 
 
 class PredictionResults(ResidualResults):
-    """Predictions, bands, segments and the plot."""
+    """Predictions, bands, segments, regimes and the plot."""
+
+    @property
+    def _link_base(self) -> float | None:
+        """The base of the logarithm that links the mean to the formula, if one does."""
+        return None
 
     def predict(self, exog: Any = None, transform: bool = True) -> Any:
         """The fitted mean at new rows, with their index; NaN where a value is missing.
@@ -183,6 +190,103 @@ class PredictionResults(ResidualResults):
         1   4.16  8.00  -7.81       -10.80        -5.33
         """
         return segments(self._fit, along, alpha)
+
+    def regimes(
+        self, alpha: float = 0.05, *, along: str | None = None, method: str | None = None
+    ) -> pd.DataFrame:
+        """Each regime's own coefficients, with intervals that allow for the estimated breaks.
+
+        A regime is a stretch between steps or hinges. `params` holds the changes at the breaks, and
+        this table their sums. Coefficients that do not change are listed in every regime.
+
+        Parameters
+        ----------
+        alpha : float
+        along : str, optional
+            The variable whose breaks part the regimes, if there are breaks in several.
+        method : {"calibrated", "profile", "delta"}, optional
+            By default that of the summary.
+
+        Returns
+        -------
+        DataFrame
+            A row for each ``regime``, counted from 0, and ``term``: the regime's ``start``, ``end``
+            and ``nobs``, then ``coef``, ``lower`` and ``upper``. At a step, the range holds the
+            regime's own first and last values; at a hinge it reaches the break. A row on a break
+            belongs to the regime below. ``attrs["method"]`` names the method.
+
+        Notes
+        -----
+        Each coefficient is a target, and its interval holds the outer ends of its `conf_set`. So it
+        ranges over all the places of the breaks that fit well. Their number counts as known.
+
+        Examples
+        --------
+        >>> from statsmodels.datasets import nile
+        >>> from sm_nlci import SemilinearModel
+        >>> flow = nile.load_pandas().data
+        >>> res = SemilinearModel.from_formula("volume ~ step(year, theta)", flow).fit()
+        >>> res.regimes().round(0)
+           regime       term   start     end  nobs    coef   lower   upper
+        0       0  Intercept  1871.0  1898.0    28  1098.0  1050.0  1146.0
+        1       1  Intercept  1899.0  1970.0    72   850.0   820.0   880.0
+        """
+        return regimes(self._fit, alpha, along, method)
+
+    def percent_change(
+        self,
+        along: str | None = None,
+        alpha: float = 0.05,
+        *,
+        per: float = 1,
+        base: float | None = None,
+        method: str | None = None,
+    ) -> pd.DataFrame:
+        """For a log response or a log link: each segment's percent change, and the average.
+
+        Parameters
+        ----------
+        along : str, optional
+            The variable of the trend; by default that of the breaks.
+        alpha : float
+        per : float
+            The change is over this many units of `along`. Dates count in days, so an annual change
+            takes 365.25.
+        base : float, optional
+            For a column that holds logarithms already, their base. ``np.log``, ``np.log2`` and
+            ``np.log10`` in the formula need none.
+        method : {"calibrated", "profile", "delta"}, optional
+            By default that of the summary.
+
+        Returns
+        -------
+        DataFrame
+            ``start``, ``end``, ``percent_change``, ``lower`` and ``upper``, for the rows of
+            `segments` and then for ``"average"``. Groups with lines of their own each get an
+            average. ``attrs["method"]`` names the method.
+
+        Notes
+        -----
+        The average is the constant rate that takes the fitted trend from its first value to its
+        last, any steps included. For a broken line it is the average annual percent change of Clegg
+        and others. All the intervals allow for the estimated breaks, but not for choosing their
+        number.
+
+        References
+        ----------
+        Clegg, Hankey, Tiwari, Feuer and Edwards (2009). Estimating average annual per cent change
+        in trend analysis. Statistics in Medicine 28, 3670-3682.
+
+        Examples
+        --------
+        >>> from sm_nlci import SemilinearModel, datasets
+        >>> data = datasets.load("renal_a")
+        >>> res = SemilinearModel.from_formula("np.log(y) ~ x + hinge(x, theta)", data).fit()
+        >>> res.percent_change()["percent_change"].round(1).tolist()
+        [13.6, -13.4, -1.9]
+        """
+        base = self._link_base if base is None else base
+        return percent_change(self._fit, along, alpha, method, per, base)
 
     def plot(
         self,

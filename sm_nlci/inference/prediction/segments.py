@@ -17,14 +17,15 @@ from ...exceptions import NotApplicableError
 from ...formula import tree
 from ...formula.breaks import Location, locations
 from ...formula.terms import BREAK_TERMS
-from ...inner.estimands import LinearEstimands
+from ...inner.estimands import Estimands, LinearEstimands
 from ...numerics.arrays import Array
 from ...numerics.roots import find_roots
 from ..fitted_model import FittedModel
+from ..methods.base import Method
 from ..options import check_alpha, user_call
-from ..requests import default_method
+from ..requests import default_method, printed_method
 from .line import MeanLine
-from .pointwise import mean_ends
+from .pointwise import mean_ends, pointwise_method
 from .trend import fixed_breaks, on_scale, slopes_of, transform_of, trend_of, trend_variable
 
 # The variables that name a line's group, each with its level.
@@ -145,10 +146,11 @@ def _groups_in(fit: FittedModel, name: str) -> pd.Categorical | None:
     return pd.Categorical.from_codes(codes, [f"({a}, {b}]" for a, b in zip(labels, labels[1:])])
 
 
-class _Segment(NamedTuple):
+class Segment(NamedTuple):
     """A straight stretch. `slope` holds the slope's weights on the coefficients, and a constant."""
 
     levels: Levels
+    line: MeanLine
     start: float
     end: float
     slope: Array
@@ -172,7 +174,7 @@ def _not_straight(scale: str) -> NotApplicableError:
     )
 
 
-def _segments_of(lines: dict[Levels, MeanLine], scale: str) -> list[_Segment]:
+def _segments_of(lines: dict[Levels, MeanLine], scale: str) -> list[Segment]:
     """The stretches between breaks, all of which must be straight but a bent cable's bend."""
     found = []
     for levels, line in lines.items():
@@ -184,7 +186,7 @@ def _segments_of(lines: dict[Levels, MeanLine], scale: str) -> list[_Segment]:
                 continue
             if slope is None or _moves_with_theta(line, start, end):
                 raise _not_straight(scale)
-            found.append(_Segment(levels, start, end, slope))
+            found.append(Segment(levels, line, start, end, slope))
     if not found:
         raise NotApplicableError(f"The fit has no straight stretch in {scale!r}.")
     return found
@@ -192,7 +194,7 @@ def _segments_of(lines: dict[Levels, MeanLine], scale: str) -> list[_Segment]:
 
 def _trend_segments(
     lines: dict[Levels, MeanLine], scale: str
-) -> tuple[list[_Segment], str, list[str]]:
+) -> tuple[list[Segment], str, list[str]]:
     trends = {levels: trend_of(line, scale) for levels, line in lines.items()}
     found = _segments_of({levels: trend.line for levels, trend in trends.items()}, scale)
     omitted = dict.fromkeys(name for trend in trends.values() for name in trend.omitted)
@@ -201,7 +203,7 @@ def _trend_segments(
     return found, scale, list(omitted)
 
 
-def _find_segments(fit: FittedModel, along: str) -> tuple[list[_Segment], str, list[str]]:
+def find_segments(fit: FittedModel, along: str) -> tuple[list[Segment], str, list[str]]:
     """The segments of the whole fit or else of its trend, their scale, and the terms left out."""
     lines = lines_along(fit, along)
     if is_continuous(fit.setup, along):
@@ -213,24 +215,40 @@ def _find_segments(fit: FittedModel, along: str) -> tuple[list[_Segment], str, l
     return _trend_segments(lines, along)
 
 
-def _slopes_with_ends(fit: FittedModel, weights: Array, alpha: float) -> Array:
+def trusted_method(fit: FittedModel, name: str | None) -> Method:
+    """The method asked for, or else that of the summary. It must serve many targets at once."""
+    return pointwise_method(fit, printed_method(fit, name).name)
+
+
+def with_ends(fit: FittedModel, estimands: Estimands, alpha: float, method: Method) -> Array:
+    """A row for each affine estimand: its estimate, and the outer ends of its set."""
+    ends = mean_ends(fit, estimands, fit.cutoff(alpha), method)
+    return np.c_[estimands.value(fit.params, np.arange(estimands.size)), ends.T]
+
+
+def sums_with_ends(fit: FittedModel, weights: Array, alpha: float, method: Method) -> Array:
+    """`with_ends` for rows of weights on the coefficients, each followed by a constant."""
     matrix = np.c_[weights[:, :-1], np.zeros((len(weights), fit.design.n_theta))]
-    slopes = matrix @ fit.params
-    ends, free = np.array([slopes, slopes]), matrix.any(axis=1)
-    estimands = LinearEstimands(matrix[free], fit.design.n_linear)
-    ends[:, free] = mean_ends(fit, estimands, fit.cutoff(alpha), default_method(fit))
-    return np.c_[slopes, ends.T] + weights[:, -1:]
+    found, free = np.zeros((len(weights), 3)), matrix.any(axis=1)
+    found[free] = with_ends(fit, LinearEstimands(matrix[free], fit.design.n_linear), alpha, method)
+    return found + weights[:, -1:]
+
+
+def ranges_of(fit: FittedModel, along: str, found: list[Segment]) -> pd.DataFrame:
+    """Each segment's group, start and end."""
+    frame = pd.DataFrame([{**dict(s.levels), "start": s.start, "end": s.end} for s in found])
+    if (zone := fit.setup.spec.zones.get(along)) is not None:
+        frame["start"], frame["end"] = (dates.to_dates(frame[n], zone) for n in ("start", "end"))
+    return frame
 
 
 @user_call
 def segments(fit: FittedModel, along: str | None, alpha: float) -> pd.DataFrame:
     alpha, along = check_alpha(alpha), trend_variable(fit.setup, along)
-    found, scale, omitted = _find_segments(fit, along)
-    frame = pd.DataFrame([{**dict(s.levels), "start": s.start, "end": s.end} for s in found])
-    weights = np.array([segment.slope for segment in found])
-    frame[["slope", "slope_lower", "slope_upper"]] = _slopes_with_ends(fit, weights, alpha)
-    if (zone := fit.setup.spec.zones.get(along)) is not None:
-        frame["start"], frame["end"] = (dates.to_dates(frame[n], zone) for n in ("start", "end"))
+    found, scale, omitted = find_segments(fit, along)
+    frame, weights = ranges_of(fit, along, found), np.array([segment.slope for segment in found])
+    columns = ["slope", "slope_lower", "slope_upper"]
+    frame[columns] = sums_with_ends(fit, weights, alpha, default_method(fit))
     frame.attrs = {"scale": scale, "omitted": omitted}
     return frame
 

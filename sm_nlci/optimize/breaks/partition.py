@@ -105,9 +105,9 @@ class _Places:
         cells = cells[evenly(len(cells), most or len(cells))]
         self.knots: Array = np.r_[-np.inf, knots[cells], np.inf]
         self.cuts = Cuts(
-            np.searchsorted(x[self.order], self.knots, "right"),
+            x[self.order].searchsorted(self.knots, "right"),
             np.pad(is_allowed[:, cells], [(0, 0), (1, 1)]),
-            np.searchsorted(chain.axis.sorted, self.knots, "right"),
+            np.asarray(chain.axis.sorted.searchsorted(self.knots, "right")),
             chain.least,
         )
 
@@ -191,6 +191,9 @@ def exact_steps(problems: Sequence[LeastSquares]) -> list[ExactSteps | None]:
     designs = [problem.design for problem in problems]
     columns = _regime_columns(designs[-1])
     if columns is None or any(_regime_columns(design) is None for design in designs[:-1]):
+        return [None] * len(problems)
+    orders = [design.space.chains[0].members for design in designs]
+    if any(order != orders[-1][: len(order)] for order in orders):  # bounds have reordered them
         return [None] * len(problems)
     places = _Places(designs)
     if work_of(places.cuts, len(columns)) > MOST_WORK:

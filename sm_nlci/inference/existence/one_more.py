@@ -1,0 +1,125 @@
+"""Bai and Perron's test of k steps against k + 1.
+
+The k steps of the smaller fit stay where they are. One more is tried at every place that `bounds`,
+`trim` and `min_obs` allow beside them, and the statistic is the greatest F. Bai and Perron refer it
+to tables of its limit. Here its law is simulated on the model's own columns, with normal errors, or
+by the wild bootstrap after a robust fit. So any trimming and any regressors will do.
+
+For example, with steps after the rows 47 and 79 of 103, and 15 rows a regime, the new one is tried
+after the rows 15 to 32 and 62 to 64. With no place left, the statistic is 0 and the p-value 1.
+
+With no step in the smaller fit and normal errors, the test is exact. Otherwise it takes those steps
+as known, which holds as they become clear. Steps that are in doubt make it conservative.
+
+References
+----------
+Bai and Perron (1998). Estimating and testing linear models with multiple structural changes.
+Econometrica 66, 47-78.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ...inner.least_squares import LeastSquares
+from ...numerics.arrays import Array, evenly
+from ...numerics.linalg import dot, remove_span
+from ...optimize.breaks.exact_scan import BreakScan
+from ...profile.cutoffs import f_tail
+from ...profile.grid import Grid, gains
+from ..fitted_model import FittedModel
+from ..options import user_call
+from ..outcomes import HypothesisTest, simulation_error
+from ..simulation.normal_draws import NormalDraws
+from ..simulation.resampling import Resampler
+from ..simulation.workers import Simulation
+
+# A first few draws settle a p-value that is plainly large. Any other gets enough for an error of
+# 0.005 at 5%.
+_PILOT_REPS, _PLAINLY_LARGE, _REPS = 199, 0.25, 1999
+# Data and draws are fitted at the same places, so thinning these keeps the level. So many lose no
+# power to speak of.
+_MOST_PLACES = 2000
+
+
+def applies(larger: FittedModel) -> bool:
+    """Whether a fit is by least squares, and has nothing but steps."""
+    design = larger.design
+    are_steps = design.space.jumps.all() and len(design.break_forms) == design.n_theta
+    return bool(larger.loss.is_quadratic and are_steps)
+
+
+def _new_places(smaller: FittedModel, larger: FittedModel) -> Grid | None:
+    """The larger model with its last step free, and the others as the smaller fit has them."""
+    # Whatever was estimated of the errors' covariance is taken from the null fit.
+    design = replace(larger.design, whitener=smaller.design.whitener)
+    space, new = design.space, design.n_theta - 1
+    problem, knots = (
+        LeastSquares(design, [new], np.r_[smaller.optimum.theta, 0]),
+        space.axes[new].knots,
+    )
+    theta = np.tile(problem.anchor, (len(knots) + design.n_theta, 1))
+    theta[:, new] = np.r_[knots, space.lower]  # a bound between two x stands for their cell
+    theta = np.unique(theta[space.allows(space.in_order(theta))], axis=0)
+    if not len(theta):
+        return None
+    scan = BreakScan(problem, (knots[0], knots[-1]))
+    return Grid(problem, theta[evenly(len(theta), _MOST_PLACES)], scan)
+
+
+class _GreatestF:
+    """The statistic on a grid of places, for the data and for draws under the null."""
+
+    def __init__(self, fit: FittedModel, grid: Grid) -> None:
+        self.fit, self.grid, self.problem = fit, grid, grid.problem
+        self.null_df = fit.df_resid + fit.design.n_theta
+        self.df = np.inf if fit.is_known else self.null_df - grid.width
+        self.observed = self._of_errors(self.problem.resid[None])[0]
+
+    def _statistic(self, gain: Array, total: Any) -> Array:
+        variance = np.maximum(total - gain, self.problem.noise) / self.df
+        return gain / self.grid.width / (self.fit.variance if self.fit.is_known else variance)
+
+    def _of_errors(self, errors: Array) -> Array:
+        return self._statistic(
+            gains(self.grid.coordinates(errors)).max(axis=0), dot(errors, errors)
+        )
+
+    def simulated(self, simulation: Simulation) -> Array:
+        if not self.fit.is_robust:
+            unit = self.fit.variance
+            return NormalDraws(self.grid, simulation).statistics(
+                lambda block: self._statistic(
+                    unit * gains(block.coordinates).max(axis=0), unit * block.lengths
+                )
+            )
+        resampler = Resampler(self.fit, "wild", simulation)
+
+        def block(task: tuple[int, int]) -> Array:
+            errors = resampler.errors(self.problem.resid, self.null_df, *task)
+            remove_span(errors, self.problem.basis)
+            return self._of_errors(errors)
+
+        tasks = simulation.blocks(self.fit.design.nobs * self.grid.width)
+        return np.concatenate(simulation.map(block, tasks))
+
+
+@user_call
+def one_more_step(smaller: FittedModel, larger: FittedModel) -> HypothesisTest:
+    """The larger model is the smaller with one more step, which is its last theta."""
+    method = "bootstrap" if smaller.is_robust else "exact"
+    if not (grid := _new_places(smaller, larger)):
+        return HypothesisTest(0.0, 1.0, method)
+    test = _GreatestF(smaller, grid)
+    bound = len(grid) * float(f_tail(test.observed, grid.width, test.df))
+    if not smaller.is_robust and bound < 1 / (_REPS + 1):  # less than the draws could show
+        return HypothesisTest(float(test.observed), bound, "bonferroni")
+    for reps in (_PILOT_REPS, _REPS):
+        simulation = Simulation.checked(reps, 0, None, True)
+        pvalue = float(simulation.pvalue(test.simulated(simulation), test.observed))
+        if pvalue > _PLAINLY_LARGE:
+            break
+    return HypothesisTest(float(test.observed), pvalue, method, simulation_error(pvalue, reps))
