@@ -47,8 +47,9 @@ _MOST_SPLITS = 3
 # Around a pole a cell counts as no less than this share of |theta|, so that the probes stay clear
 # of rounding. Grid points within 1 / `_POLE_CLEARANCE` cells give way to the probes.
 _LEAST_CELL, _POLE_CLEARANCE = 1e-3, 50
-# The cell is widened, at most 4 ** 6 times, until the probes can be fitted.
-_MOST_WIDENINGS = 6
+# Singular fits are looked for at these multiples of the nearest probe's distance, which is then
+# made this many times that of the farthest.
+_SINGULAR_REACHES, _CLEAR_OF_SINGULAR = 2.0 ** np.arange(-4, 30), 10
 # Shares of an estimand's typical size: the accuracy of an extreme, a difference that counts as
 # none, the least slope at a bound, and a half-width that counts as zero.
 _ACCURACY, _NEGLIGIBLE, _LEAST_SLOPE, _NO_WIDTH = 1e-8, 1e-10, 1e-12, 1e-6
@@ -80,14 +81,16 @@ class Piece:
         """The parts on either side of a pole, each open towards it."""
         distances = np.sort(np.abs(self.grid - pole))
         cell = max(distances[:3][-1], _LEAST_CELL * abs(pole))
-        for _ in range(_MOST_WIDENINGS):  # next to a pole the columns may have lost their digits
-            nearest = pole + cell * PROBES[0] * np.array([-0.5, 0.5])
-            if np.isfinite(self.fits_at(nearest).regular_ssr).all():
-                break
-            cell *= 4
-        below = self.grid[self.grid < pole - cell / _POLE_CLEARANCE]
-        above = self.grid[self.grid > pole + cell / _POLE_CLEARANCE]
-        left, right = np.r_[below, pole - cell * PROBES[::-1]], np.r_[pole + cell * PROBES, above]
+        # Next to a pole the columns lose their digits, and the probes must stay clear of that.
+        offsets = cell * PROBES[0] * np.r_[_SINGULAR_REACHES, -_SINGULAR_REACHES]
+        offsets = offsets[(pole + offsets > self.grid[0]) & (pole + offsets < self.grid[-1])]
+        is_singular = np.isinf(self.fits_at(pole + offsets).regular_ssr)
+        singular_reach = np.abs(offsets[is_singular]).max(initial=0)
+        cell = max(cell, _CLEAR_OF_SINGULAR * singular_reach / PROBES[0])
+        low, high = np.minimum(cell, np.abs(self.grid[[0, -1]] - pole) * _POLE_CLEARANCE / 2)
+        below = self.grid[self.grid < pole - low / _POLE_CLEARANCE]
+        above = self.grid[self.grid > pole + high / _POLE_CLEARANCE]
+        left, right = np.r_[below, pole - low * PROBES[::-1]], np.r_[pole + high * PROBES, above]
         halves = [
             replace(self, grid=left, is_open=(self.is_open[0], True)),
             replace(self, grid=right, is_open=(True, self.is_open[1])),
@@ -177,12 +180,15 @@ def piece_ends(
 ) -> PieceEnds:
     """The extremes of the estimands over one piece. `least` is the minimum of the ssr."""
     count = len(which)
+    met_singular = np.zeros(2 * count, dtype=bool)
 
     def intervals(fits: LinearFits, chosen: Array) -> tuple[Array, Array]:
         return intervals_at(fits, estimands, which[chosen], levels[chosen], least, piece.common)
 
     def height(t: Array, rows: Array) -> Array:
-        centre, half = intervals(piece.fits_at(t.ravel()).shaped(t.shape), rows[:, None] % count)
+        fits = piece.fits_at(t.ravel()).shaped(t.shape)
+        met_singular[rows[(fits.regular_ssr > fits.ssr).any(axis=1)]] = True
+        centre, half = intervals(fits, rows[:, None] % count)
         return half + np.where(rows[:, None] < count, -centre, centre)
 
     fits = piece.fits_at(grid)
@@ -192,6 +198,9 @@ def piece_ends(
     peak, local = heights.peaks()
     place, top = refine_maxima(height, grid, heights.values, _ACCURACY * np.fmin(typical, local))
     is_pole = (top - middle > _POLE_GROWTH * np.maximum(peak - middle, typical)) & (typical > 0)
+    # At a double pole, as at k = 0 in x + exp(k * x), the digits run out before it has grown so.
+    usual = np.tile(heights.half[:, np.argmin(fits.regular_ssr)], 2)
+    is_pole |= met_singular & (top - middle > _POLE_GROWTH * usual) & (usual > 0)
     top, at_bound = _with_ends_of_piece(piece, heights, np.where(is_pole, np.inf, top))
     return PieceEnds(
         np.array([-top[:count], top[count:]]),

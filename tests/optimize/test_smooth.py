@@ -391,3 +391,19 @@ def test_units_and_row_order_change_nothing(seed, x_power, y_power):
     other = data.assign(x=data.x * x_unit, y=data.y * y_unit).sample(frac=1, random_state=seed)
     found, expected = (fit("y ~ np.exp(-k * x)", frame).conf_int() for frame in (other, data))
     assert_allclose(found / np.array([[y_unit], [y_unit], [1 / x_unit]]), expected, rtol=1e-6)
+
+
+@pytest.mark.parametrize("seed", [0, 2, 3, 4, 5, 6])
+def test_coefficients_are_unbounded_at_a_double_pole(seed):
+    """As k goes to zero, a line and exp(k * x) become a parabola, with infinite coefficients."""
+    random = np.random.default_rng(seed)
+    x = random.uniform(0, 10, 40) * 10.0 ** (seed - 4)
+    data = pd.DataFrame({"x": x, "y": (3 * x / x.max()) ** 2 + random.normal(size=40)})
+    res = fit("y ~ x + np.exp(k * x)", data)
+    assert 0 in res.conf_set("k")
+    table, slope = res.conf_int(), res.conf_set("x")
+    assert table.loc["x"].tolist() == [slope.lower, slope.upper] == [-np.inf, np.inf]
+    assert table.iloc[2, 1] == res.conf_set("np.exp(k * x)").upper == np.inf
+    (_, low), (high, _) = slope.intervals
+    pvalues = [res.test_value("x", value).pvalue for value in (low, high, (low + high) / 2)]
+    assert pvalues[:2] == pytest.approx([0.05, 0.05], abs=1e-4) and pvalues[2] < 0.05
