@@ -16,9 +16,9 @@ from .design.assembly import Inputs, set_up
 from .design.coordinates import centre
 from .design.limits import Limits
 from .design.new_rows import read_rows, rows_of
-from .design.reading import read_arrays, read_formula, with_spelling_hints
+from .design.reading import Errors, read_arrays, read_formula, with_spelling_hints
 from .display.notes import fit_warnings
-from .exceptions import FitWarning, warn
+from .exceptions import FitWarning, NotApplicableError, warn
 from .formula.specification import Specification
 from .inference.covariance import read_covariance
 from .inference.diagnostics.checks import check_fit
@@ -55,7 +55,7 @@ class SemilinearModel(RegressionModel):
         The columns that hold no nonlinear parameter. No constant is added.
     basis : callable
         ``basis(**theta)`` returns the other columns, with shape ``(n,)`` or ``(n, k)``.
-    bounds, start, fixed, weights, sigma, missing
+    bounds, start, fixed, weights, sigma, absorb, missing
         As for `from_formula`.
 
     Examples
@@ -79,10 +79,11 @@ class SemilinearModel(RegressionModel):
         fixed: Mapping[str, Any] | None = None,
         weights: Any = None,
         sigma: Any = None,
+        absorb: Any = None,
         missing: str = "drop",
     ) -> None:
         limits = Limits.checked(bounds, start, None, None, fixed)
-        inputs = read_arrays(endog, exog, basis, limits, weights, sigma, missing)
+        inputs = read_arrays(endog, exog, basis, limits, Errors(weights, sigma, absorb), missing)
         self._attach(inputs.spec, inputs)
 
     @classmethod
@@ -97,6 +98,7 @@ class SemilinearModel(RegressionModel):
         fixed: Mapping[str, Any] | None = None,
         weights: Any = None,
         sigma: Any = None,
+        absorb: Any = None,
         trim: float | None = None,
         min_obs: int | None = None,
         missing: str = "drop",
@@ -123,6 +125,9 @@ class SemilinearModel(RegressionModel):
             Inverse relative variances, as in `WLS`.
         sigma : array_like, optional
             The errors' covariance up to a factor, or its diagonal, as in `GLS`.
+        absorb : column name, array_like, or a list of them, optional
+            Factors whose fixed effects are projected out, and not reported. They take the place of
+            the intercept. The first is the unit of a panel, by which residuals are resampled.
         trim, min_obs : optional
             The least share, and the least number, of rows in each segment.
         missing : {"drop", "raise"}
@@ -142,7 +147,14 @@ class SemilinearModel(RegressionModel):
             _calling_scope(eval_env),
         )
         return cls._from_text(
-            "formula", formula, as_frame(data), subset, scope, limits, weights, sigma, missing
+            "formula",
+            formula,
+            as_frame(data),
+            subset,
+            scope,
+            limits,
+            Errors(weights, sigma, absorb),
+            missing,
         )
 
     @classmethod
@@ -157,6 +169,7 @@ class SemilinearModel(RegressionModel):
         fixed: Mapping[str, Any] | None = None,
         weights: Any = None,
         sigma: Any = None,
+        absorb: Any = None,
         trim: float | None = None,
         min_obs: int | None = None,
         missing: str = "drop",
@@ -180,7 +193,14 @@ class SemilinearModel(RegressionModel):
             _calling_scope(eval_env),
         )
         return cls._from_text(
-            "expression", formula, as_frame(data), subset, scope, limits, weights, sigma, missing
+            "expression",
+            formula,
+            as_frame(data),
+            subset,
+            scope,
+            limits,
+            Errors(weights, sigma, absorb),
+            missing,
         )
 
     @classmethod
@@ -238,10 +258,12 @@ class SemilinearModel(RegressionModel):
         ----------
         cov_type : str
             ``"nonrobust"``, ``"fixed scale"``, ``"HC0"`` to ``"HC3"``, ``"HAC"``, ``"cluster"``,
-            or ``"cluster-crv3"``, the jackknife over clusters. It carries over to profile sets.
+            or ``"cluster-crv3"``, the jackknife over clusters; for panels, ``"hac-panel"`` and
+            Driscoll and Kraay's ``"hac-groupsum"``. It carries over to profile sets.
         cov_kwds : mapping, optional
             statsmodels' keywords: ``scale``, the known variance; ``maxlags``, ``kernel``;
-            ``groups``, a column or its name; ``use_correction``, ``df_correction``. After an Lp
+            ``groups`` and ``time``, each a column or its name;
+            ``use_correction``, ``df_correction``. After an Lp
             fit, ``errors`` may be ``"normal"``, ``"uniform"`` or ``"laplace"``.
         use_t : bool, optional
             Whether to use t and F. By default, only for non-robust least squares.
@@ -264,6 +286,11 @@ class SemilinearModel(RegressionModel):
         if not (isinstance(norm, numbers.Real) and 1 <= float(norm) < np.inf):
             raise ValueError(f"`norm` must be a finite number, at least 1; got {norm!r}.")
         loss = loss_for(norm)
+        if self._spec.absorbed and not loss.is_quadratic:
+            raise NotApplicableError(
+                f"Effects can be absorbed only in least squares, not with {loss.option}. Write "
+                f"them as C(...)."
+            )
         cov_type, kwds = read_covariance(cov_type, cov_kwds, loss, self._setup, self.data.frame)
         use_t = cov_type == "nonrobust" and loss.is_quadratic if use_t is None else bool(use_t)
         fit = self._fit(options := FitOptions(cov_type, kwds, use_t, float(norm)))
@@ -274,13 +301,14 @@ class SemilinearModel(RegressionModel):
 
     @user_call
     def _predict(self, params: Any, exog: Any, fit: FittedModel | None = None) -> pd.Series:
-        if self._inputs is None and exog is not None:
+        if self._inputs is None and exog is not None and not self._spec.absorbed:
             mean, coordinates = centre(self._spec, None)
             new, working = rows_of(self._spec, mean.trees, exog), coordinates.to_working(params)
+            values = mean.value(new.rows, working) + np.zeros(new.rows.size)
         else:
-            mean, new = self._setup.design.mean, read_rows(self._setup, exog)
+            new = read_rows(self._setup, exog)
             working = self._working(params) if fit is None else fit.params
-        values = mean.value(new.rows, working) + np.zeros(new.rows.size)
+            values = self._setup.predicted(new.rows, new.table, working)
         return pd.Series(new.spread(values), new.table.source_index)
 
     def predict(self, params: Any, exog: Any = None) -> Array:

@@ -109,12 +109,16 @@ class RegressionModel(LikelihoodModel):
         return len(self._spec.names)
 
     @property
+    def _absorbed(self) -> int:
+        return 0 if self._inputs is None else self._setup.design.whitener.absorbed
+
+    @property
     def df_model(self) -> float:
-        return float(self.rank - self.k_constant)
+        return float(self.rank + self._absorbed - self.k_constant)
 
     @property
     def df_resid(self) -> float:
-        return float(self._setup.design.nobs - self.rank)
+        return float(self._setup.design.dimension - self.rank)
 
     @property
     def weights(self) -> Array:

@@ -19,9 +19,11 @@ from ..formula.specification import Specification
 from ..numerics.arrays import Array
 from .coordinates import Coordinates, centre
 from .design import Design
+from .errors.effects import Absorbing
+from .errors.levels import Levels
+from .errors.whitening import Correlated, Whitener
 from .limits import Limits, build_space, date_zones
 from .space import Space
-from .whitening import Whitener
 
 
 @dataclass(frozen=True)
@@ -44,10 +46,26 @@ class Setup:
     design: Design
     coordinates: Coordinates
     table: Table
+    levels: Levels | None = None
 
     @property
     def spec(self) -> Specification:
         return self.inputs.spec
+
+    @property
+    def absorbed(self) -> tuple[Levels, Absorbing]:
+        """The levels and their projection, for a model that absorbs effects."""
+        assert self.levels is not None and isinstance(self.design.whitener, Absorbing)
+        return self.levels, self.design.whitener
+
+    def predicted(self, rows: Rows, table: Table, params: Array) -> Array:
+        """The mean on some rows, with the absorbed effects that go with these parameters."""
+        design = self.design
+        values = design.mean.value(rows, params) + np.zeros(rows.size)
+        if self.levels is None:
+            return values
+        levels, whitener = self.absorbed
+        return values + levels.effects_at(table, whitener, design.y - design.fitted(params))
 
     @cached_property
     def date_zones(self) -> dict[str, str]:
@@ -78,10 +96,19 @@ def set_up(inputs: Inputs) -> Setup:
         rows = spec.rows(table, mean.trees)
         rows = rows if kept is None else rows.take(kept)
     none = np.zeros(0)
-    design = Design(mean, rows, y, _whitener(inputs, kept), Space(none, none, none, none))
+    table, whitener = table if kept is None else table.take(kept), _whitener(inputs, kept)
+    if levels := Levels.of(table, spec.absorbed) if spec.absorbed else None:
+        whitener = levels.whitener(spec, whitener.root)
+        if len(y) <= len(spec.names) + whitener.absorbed:
+            raise DataError(
+                f"There are too few rows: {len(y)}, for {len(spec.names)} parameters and the "
+                f"{whitener.absorbed} effects of {spec.absorbed}. Absorb only factors whose levels "
+                f"recur."
+            )
+    design = Design(mean, rows, y, whitener, Space(none, none, none, none))
     origins = coordinates.shift[[spec.names.index(name) for name in spec.theta_names]]
     design = replace(design, space=build_space(design, spec, inputs.limits, origins))
-    return Setup(inputs, design, coordinates, table if kept is None else table.take(kept))
+    return Setup(inputs, design, coordinates, table, levels)
 
 
 def _usable_rows(inputs: Inputs, y: Array, rows: Rows) -> Array | None:
@@ -95,7 +122,7 @@ def _usable_rows(inputs: Inputs, y: Array, rows: Rows) -> Array | None:
     direct += [place.x for place in locations(spec.trees)]
     undefined = np.zeros(table.size, dtype=bool)
     for key, values in [((spec.response, None), y), *rows.leaves.items()]:
-        if key[0] in table.columns and spec.kind != "basis":
+        if key[0] in table.columns and spec.kind != "basis" or key[0] in spec.dummies:
             continue
         label, absent = spec.describe(key[0]), np.isnan(values)
         if key[1] is None or tree.data(*key) in direct:
@@ -134,5 +161,5 @@ def _whitener(inputs: Inputs, kept: Array | None) -> Whitener:
         whitener = Whitener(np.sqrt(inputs.weights))
     elif inputs.sigma is not None:
         sigma = inputs.sigma
-        whitener = Whitener(sigma**-0.5) if sigma.ndim == 1 else Whitener.from_covariance(sigma)
+        whitener = Whitener(sigma**-0.5) if sigma.ndim == 1 else Correlated.from_covariance(sigma)
     return whitener if kept is None else whitener.take(kept)

@@ -14,9 +14,9 @@ from ..formula.breaks import BreakForm, break_form
 from ..formula.operations import derivative
 from ..formula.rows import Rows
 from ..formula.tree import ZERO, Node
-from ..numerics.arrays import Array, evenly
+from ..numerics.arrays import Array
+from .errors.whitening import Whitener
 from .space import Space
-from .whitening import Whitener
 
 
 @dataclass(frozen=True)
@@ -102,6 +102,11 @@ class Design:
         return len(self.y)
 
     @property
+    def dimension(self) -> int:
+        """Of the space in which the whitened response lies: the rows, less absorbed effects."""
+        return self.nobs - self.whitener.absorbed
+
+    @property
     def n_linear(self) -> int:
         return len(self.mean.columns)
 
@@ -177,10 +182,10 @@ class Design:
         return replace(self, rows=rows, y=self.y[index], whitener=whitener)
 
     def subsample(self, size: int) -> Design:
-        """At most `size` rows, spread evenly over the data."""
+        """About `size` rows, spread evenly over the data."""
         if self.nobs <= size:
             return self
-        return self.take(self.canonical_order[evenly(self.nobs, size)])
+        return self.take(self.whitener.spread_sample(self.canonical_order, size))
 
     def with_response(self, y: Array) -> Design:
         twin = replace(self, y=y)

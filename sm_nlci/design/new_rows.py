@@ -50,6 +50,8 @@ def _complete(spec: Specification, trees: Sequence[tree.Node], table: Table) -> 
 
 
 def rows_of(spec: Specification, trees: Sequence[tree.Node], data: Any) -> NewRows:
+    factors = [] if spec.keeps_constant else spec.absorbed
+    names = [] if spec.kind == "basis" else list(dict.fromkeys([*spec.variables, *factors]))
     if len(spec.variables) == 1 and not hasattr(data, "columns") and not isinstance(data, Mapping):
         is_records = isinstance(data, list) and any(isinstance(row, Mapping) for row in data)
         is_row = isinstance(data, pd.Series) and spec.variables[0] in data.index
@@ -60,7 +62,8 @@ def rows_of(spec: Specification, trees: Sequence[tree.Node], data: Any) -> NewRo
     frame = pd.DataFrame(index=range(len(data))) if spec.kind == "basis" else as_frame(data)
     if not spec.variables and not len(frame):
         frame = pd.DataFrame(index=[0])
-    names = [] if spec.kind == "basis" else spec.variables
+    for name in (name for name in names if name in factors and name not in frame):
+        raise DataError(f"The mean holds the absorbed effect of {name!r}. Give that column too.")
     table = read_table(frame, names, optional=spec.optional, zones=spec.zones)
     for name in table.zones.keys() - spec.zones.keys():
         raise DataError(f"Column {name!r} holds dates, but held numbers when the model was made.")
@@ -106,10 +109,10 @@ def read_rows(setup: Setup, data: Any) -> NewRows:
 def read_columns(setup: Setup, exog: Any) -> tuple[Mean, NewRows]:
     """Rows of the design matrix itself, and the mean that reads them."""
     design = setup.design
-    if design.n_theta or design.mean.offset != tree.ZERO:
+    if design.n_theta or design.mean.offset != tree.ZERO or setup.levels:
         raise NotApplicableError(
             "`exog` must hold the formula's variables. transform=False needs a model with no "
-            "nonlinear parameter and no offset."
+            "nonlinear parameter, no offset and no absorbed effects."
         )
     matrix = np.atleast_2d(np.asarray(exog, dtype=float))
     matrix = matrix.T if np.ndim(exog) == 1 and design.n_linear == 1 else matrix
@@ -126,6 +129,7 @@ def is_continuous(setup: Setup, name: str) -> bool:
     spec = setup.spec
     categorical = spec.coding.levels if spec.coding else ()
     is_label = name in spec.levels or any(name in spec.variables_in(code) for code in categorical)
+    is_label |= name in spec.unabsorbed
     return setup.table.is_numeric(name) and not is_label
 
 

@@ -7,7 +7,7 @@ import inspect
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -23,7 +23,29 @@ from ..formula.names import classify, parse_code, spelling_hint
 from ..formula.specification import Specification, split_formula
 from ..numerics.arrays import Array
 from .assembly import Inputs
+from .errors.levels import numbered, read_factors
 from .limits import Limits
+
+# A category with more levels than this is better absorbed: the cost of dummies grows with the
+# square of their number, and a summary prints each.
+_MANY_LEVELS = 200
+
+
+class Errors(NamedTuple):
+    """The constructors' arguments that describe the errors, as the user gave them."""
+
+    weights: Any = None
+    sigma: Any = None
+    absorb: Any = None
+
+    def check(self) -> None:
+        if self.weights is not None and self.sigma is not None:
+            raise FormulaError("Give `weights` or `sigma`, not both.")
+        if self.absorb is not None and np.ndim(self.sigma) == 2:
+            raise FormulaError(
+                "`absorb` takes weights, but not a matrix `sigma`. Write the effects as C(...), "
+                "or use a clustered covariance."
+            )
 
 
 def read_formula(
@@ -33,26 +55,27 @@ def read_formula(
     subset: Any,
     scope: Mapping[str, Any],
     limits: Limits,
-    weights: Any,
-    sigma: Any,
+    errors: Errors,
     missing: str,
 ) -> Inputs:
     """`kind` is "formula" or "expression"."""
     _check_missing(missing)
+    errors.check()
     response, terms = split_formula(formula, kind)
     factors = [parse_code(code) for code in (response, *(c for term in terms for c in term))]
     names = classify(factors, frame, scope, limits.declared, is_expression=kind == "expression")
     keep = subset_mask(subset, frame.index)
-    variance, is_weights = _read_variance(weights, sigma, frame, keep)
+    variance, is_weights = _read_variance(errors.weights, errors.sigma, frame, keep)
     is_dropped = variance is not None and variance.ndim == 1 and missing == "drop"
+    absorbed = read_factors(errors.absorb, frame)
     table = read_table(
         frame,
-        names.columns,
+        dict.fromkeys([*names.columns, *absorbed]),
         subset=keep,
         usable=~np.isnan(variance) if variance is not None and is_dropped else True,
-        optional=optional_columns(factors, names.columns),
+        optional=set(optional_columns(factors, names.columns)) - absorbed.keys(),
         missing=missing,
-        extra={name: align(value, frame.index, name) for name, value in names.arrays.items()},
+        extra={k: align(value, frame.index, k) for k, value in names.arrays.items()} | absorbed,
     )
     if all(isinstance(factor, ast.Name) for factor in factors):
         table = replace(table, whole=None)  # no code, so nothing looks at the dropped rows
@@ -64,9 +87,22 @@ def read_formula(
     spec = Specification(
         kind, formula, names.parameters, evaluator, table.zones, profiled, fixed=dict(limits.fixed)
     )
+    spec.absorbed = list(absorbed)
     spec.interpret(response, terms, table)
+    _point_to_absorb(spec)
     _check_parameters(spec, frame)
     return _with_variance(spec, table, limits, variance, is_weights, missing)
+
+
+def _point_to_absorb(spec: Specification) -> None:
+    for code, levels in spec.coding.levels.items() if spec.coding else ():
+        is_effect = spec.coding is not None and spec.coding.terms.count(code) > _MANY_LEVELS
+        if is_effect and len(columns := spec.variables_in(code)) == 1:
+            warn(
+                f"{code} has {len(levels)} levels, whose dummies take much time and memory. If "
+                f"they are fixed effects, leave the term out and pass absorb={columns.pop()!r}.",
+                SpecificationWarning,
+            )
 
 
 def _check_rows(table: Table, frame: pd.DataFrame) -> None:
@@ -140,8 +176,6 @@ def _read_variance(
     weights: Any, sigma: Any, frame: pd.DataFrame, keep: Array | None
 ) -> tuple[Array | None, bool]:
     """Weights or sigma on the rows of the frame, and whether they are weights."""
-    if weights is not None and sigma is not None:
-        raise FormulaError("Give `weights` or `sigma`, not both.")
     given, what = (sigma, "sigma") if weights is None else (weights, "weights")
     if given is None:
         return None, False
@@ -188,12 +222,12 @@ def read_arrays(
     exog: Any,
     basis: Callable[..., Any],
     limits: Limits,
-    weights: Any,
-    sigma: Any,
+    errors: Errors,
     missing: str,
 ) -> Inputs:
     """The array constructor: `exog` holds the fixed columns and `basis` gives the others."""
     _check_missing(missing)
+    errors.check()
     if not callable(basis):
         raise FormulaError("`basis` must be a function of the nonlinear parameters.")
     if np.ndim(endog) == 2 and np.shape(endog)[1] == 1:
@@ -208,12 +242,17 @@ def read_arrays(
         if isinstance(exog, (pd.Series, pd.DataFrame)) and not frame.index.equals(response.index):
             raise DataError("The indexes of `endog` and `exog` differ. Align them first.")
         frame = frame.set_axis(response.index)
+    absorbed = read_factors(errors.absorb, frame)
+    if absorbed:  # the effects take the place of a constant, and of their own columns
+        frame = frame.loc[:, ~(frame == 1).all() & ~frame.columns.isin(list(absorbed))]
     fixed = list(frame.columns)
     name = "y" if response.name is None else str(response.name)
     frame = frame.assign(**{name: response.array})
     # Missing rows stay in the table, since the basis returns every row.
     columns = {column: read_vector(column, frame, column) for column in frame.columns}
-    table = Table(columns, frame.index, np.arange(len(frame)))
+    labels = {factor: numbered(values)[0] for factor, values in absorbed.items()}
+    labels = {factor: np.where(codes < 0, np.nan, codes) for factor, codes in labels.items()}
+    table = Table(columns | labels, frame.index, np.arange(len(frame)))
     thetas = _basis_parameters(basis, limits)
     width = _basis_width(basis, thetas, len(frame))
     spec = Specification(
@@ -223,9 +262,10 @@ def read_arrays(
         Evaluator({"basis": basis}, list(columns)),
         {},
         fixed=dict(limits.fixed),
+        absorbed=list(absorbed),
     )
     describe_basis(spec, name, fixed, width)
-    variance, is_weights = _read_variance(weights, sigma, frame, None)
+    variance, is_weights = _read_variance(errors.weights, errors.sigma, frame, None)
     return _with_variance(spec, table, limits, variance, is_weights, missing)
 
 

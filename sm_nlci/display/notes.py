@@ -89,7 +89,7 @@ def _robust_warnings(checks: FitChecks, kind: str) -> Iterator[str]:
         yield (
             f"The {kind} covariance gives some combinations a negative variance; their "
             f"intervals fall back on the classical one. "
-            + ("Use the Bartlett kernel." if kind == "HAC" else "Cluster in one way.")
+            + ("Cluster in one way." if kind == "cluster" else "Use the Bartlett kernel.")
         )
 
 
@@ -132,7 +132,9 @@ def _break_notes(fit: FittedModel, name: str, found: BreakFinding) -> Iterator[s
         yield (f"To test for the break with these errors, use test_term({name!r}).")
     elif found.test is None:
         yield f"The test for the break takes longer at this size; see test_term({name!r})."
-    elif found.is_weak:
+    elif found.test.resampling:
+        yield f"The test for the break {name} resamples residuals: {found.test.resampling}."
+    if found.is_weak:
         yield f"The break {name} is weak: the data leave doubt that it exists, or where it lies."
         if (count := len(found.alike)) > 1:
             yield (
@@ -171,6 +173,11 @@ def _covariance_notes(fit: FittedModel, method: Method) -> Iterator[str]:
     elif fit.is_robust:
         scaled = " Profile cutoffs are scaled to match." if method is PROFILE else ""
         yield f"Standard errors are robust ({options.cov_type}).{scaled}"
+    if options.cov_type == "hac-groupsum":
+        count = cluster_count(options.cov_kwds["time"])
+        yield f"There are {count} periods." + " With so few, intervals are too short." * (
+            count < _FEW_CLUSTERS
+        )
     if "groups" in options.cov_kwds:
         count, advice = cluster_count(options.cov_kwds["groups"]), ""
         if count < _FEW_CLUSTERS:
@@ -203,6 +210,9 @@ def _data_notes(fit: FittedModel) -> Iterator[str]:
         yield f"{name} = {value:g} was taken from the calling scope, and is not estimated."
     if known := ", ".join(f"{name} = {value}" for name, value in fit.setup.spec.fixed.items()):
         yield f"Held fixed: {known}."
+    if levels := fit.setup.levels:
+        listed = ", ".join(f"{name} ({len(own)} levels)" for name, own in levels.labels.items())
+        yield f"Absorbed fixed effects, which count in R-squared: {listed}."
     if dropped := len(table.source_index) - table.size:
         yield f"Rows left out, as missing or outside the subset: {dropped}."
 

@@ -15,7 +15,7 @@ from .notes import Report
 from .text import Block, Summary, Summary2, method_label
 
 _TITLE = "Semilinear Regression Results"
-_TEST_LABELS = {"davies": "Davies' bound", "exact": "simulated"}
+_TEST_LABELS = {"davies": "Davies' bound", "exact": "simulated", "bootstrap": "bootstrap"}
 # What a slim summary leaves out of its first table.
 _DETAILS = {"Method", "Df Residuals", "Df Model", "Log-Likelihood", "AIC", "BIC"}
 _RESIDUAL_ROWS = (

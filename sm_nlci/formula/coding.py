@@ -76,7 +76,8 @@ def check_size(widths: Mapping[str, int], rows: int) -> None:
         f"The model would have {total:,} coefficients for {rows:,} rows, {widths[widest]:,} of "
         f"them from {widest}. It can take {MOST_COEFFICIENTS:,} coefficients, fewer than its "
         f"rows, and {MOST_CELLS:.0e} rows times coefficients. Is a column of IDs, or of numbers "
-        f"or dates, used as a category? If not, pool the rare levels."
+        f"or dates, used as a category? If not, pool the rare levels or, for fixed effects, use "
+        f"`absorb`."
     )
 
 

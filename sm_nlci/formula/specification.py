@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import ast
+import copy
 import numbers
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import reduce
 from typing import Any
@@ -29,7 +30,7 @@ from .rows import Rows
 from .translate import Translator, group_code
 from .tree import ONE, ZERO, Node
 
-_CODED = "#column "
+_CODED, _DUMMY = "#column ", "#level "
 
 
 def split_formula(formula: Any, kind: str) -> tuple[str, list[list[str]]]:
@@ -64,6 +65,8 @@ class Specification:
     `profiled` names parameters of an expression that have bounds, and so cannot be linear.
     `optional` names the variables in which a gap does not drop a row.
     `fixed` holds known values of parameters. `orders` and `strict` are those of `Canonical`.
+    `absorbed` names the factors whose effects are projected out. They take the constant's place,
+    unless the model `keeps_constant`. Of their `unabsorbed` levels, some have `dummies`.
     """
 
     kind: str
@@ -75,6 +78,7 @@ class Specification:
     levels: dict[str, list[Any]] = field(default_factory=dict)
     coding: Coding | None = None
     fixed: dict[str, Any] = field(default_factory=dict)
+    absorbed: list[str] = field(default_factory=list)
 
     response: str = field(init=False)
     basis_width: int = field(init=False, default=0)
@@ -86,6 +90,9 @@ class Specification:
     names: list[str] = field(init=False)
     orders: Sequence[Sequence[str]] = field(init=False, default=())
     strict: frozenset[str] = field(init=False, default=frozenset())
+    keeps_constant: bool = field(init=False, default=False)
+    dummies: dict[str, tuple[str, Any]] = field(init=False, default_factory=dict)
+    unabsorbed: Mapping[str, Any] = field(init=False, default_factory=dict)
 
     def interpret(
         self, response: str, terms: Sequence[Sequence[str]], table: Table | None = None
@@ -109,11 +116,43 @@ class Specification:
             mean = translate(syntax[terms[0][0]])
             self._find_linear_parameters(tree.substitute(mean, self._known_values([mean])))
         else:
+            if self.absorbed and [] not in terms:  # so that categories leave room for the effects
+                terms = [[], *terms]
             self._code_terms(terms, syntax, translate, table)
             self.hold_fixed()
+        if self.absorbed:
+            constants = [name for name, node in self.columns.items() if node == ONE]
+            self.columns = {k: node for k, node in self.columns.items() if k not in constants}
+            self.names = [name for name in self.names if name not in constants]
         (*columns, self.offset), self.orders, self.strict = canonical_breaks(self.trees)
         self.columns = dict(zip(self.columns, columns))
         return self
+
+    def _with_columns(self, columns: dict[str, Node]) -> Specification:
+        twin = copy.copy(self)
+        twin.columns, twin.names = self.columns | columns, [*self.names, *columns]
+        return twin
+
+    def with_constant(self) -> Specification:
+        """The same model, with a column for the mean of the absorbed effects."""
+        twin = self._with_columns({"mean effect": ONE})
+        twin.keeps_constant = True
+        return twin
+
+    def with_dummies(self, levels: Mapping[str, Any], unabsorbed: Any) -> Specification:
+        """The same model, with columns for some levels of the absorbed factors."""
+        pairs = {f"{name}[{one!r}]": (name, one) for name, own in levels.items() for one in own}
+        twin = self._with_columns({label: tree.data(_DUMMY + label) for label in pairs})
+        twin.dummies = {_DUMMY + label: pair for label, pair in pairs.items()}
+        twin.variables = list(dict.fromkeys([*self.variables, *self.absorbed]))
+        twin.unabsorbed = unabsorbed
+        return twin
+
+    def dummy_leaves(self, table: Table) -> dict[Any, Array]:
+        return {
+            (code, 0.0): np.asarray(table.columns[name] == level, dtype=float)
+            for code, (name, level) in self.dummies.items()
+        }
 
     def _known_values(
         self, trees: Sequence[Node], coefficients: Sequence[str] = ()
@@ -249,6 +288,8 @@ class Specification:
     def variables_in(self, code: str) -> set[str]:
         """The columns that a leaf's or a factor's code uses."""
         known = self.evaluator.columns
+        if code in self.dummies:
+            return {self.dummies[code][0]}
         if code.startswith(_CODED):
             return set().union(*map(self.variables_in, self.factors_in(code)))
         if code in known or code.startswith(group_code("")):
@@ -285,9 +326,11 @@ class Specification:
                     self[code] = evaluator.as_floats(code, value, table)
                 return self[code]
 
-        factors = Factors()
+        factors, dummies = Factors(), self.dummy_leaves(table)
 
         def leaf(code: str, origin: float) -> Array:
+            if code in self.dummies:
+                return dummies[code, 0.0] - origin
             if code in groups:
                 column = groups[code]
                 return level_numbers(column, table.columns[column], self.levels[column])

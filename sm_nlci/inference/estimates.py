@@ -42,6 +42,7 @@ class Estimates:
     uncentered_tss: float
     llf: float
     is_proven: bool
+    absorbed: int = 0
 
 
 def _spans_constant(optimum: Optimum) -> bool:
@@ -84,7 +85,7 @@ def constant_count(optimum: Optimum) -> int:
 def estimates_of(fit: FittedModel) -> Estimates:
     design, coordinates = fit.design, fit.setup.coordinates
     matrix, root = coordinates.matrix, coordinates.matrix @ fit.tangent.root
-    y, ones = design.whitener(design.y), design.whitener(np.ones(design.nobs))
+    y, ones = map(design.whitener.without_effects, (design.y, np.ones(design.nobs)))
     centred = y - ones * (ones @ y / (ones @ ones))
     covariance = fit.covariance(matrix)
     np.fill_diagonal(covariance, fit.variances(matrix))  # the same, unless one is negative
@@ -102,4 +103,5 @@ def estimates_of(fit: FittedModel) -> Estimates:
         float(y @ y),
         fit.loss.log_likelihood(fit.resid, fit.noise / 100) + design.whitener.log_determinant,
         bool(fit.is_proven),
+        design.whitener.absorbed,
     )

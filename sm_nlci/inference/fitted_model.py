@@ -19,7 +19,7 @@ from ..profile.base import Profile
 from ..profile.cutoffs import FCutoff
 from ..profile.one_theta import OneThetaProfile, as_one_theta
 from ..profile.solver import optimum_under, solve
-from .covariance import cluster_count, robust_meat
+from .covariance import independent_count, robust_meat
 
 
 @dataclass(frozen=True)
@@ -56,7 +56,7 @@ class FittedModel:
         self.params, self.is_proven = self.optimum.params, self.optimum.is_proven
         self.resid = design.residuals(self.params)
         self.ssr = float(self.resid @ self.resid)
-        self.df_resid = design.nobs - len(self.params)
+        self.df_resid = design.dimension - len(self.params)
         self.noise = profile.problem.noise
         self.is_exact = self.ssr <= 100 * self.noise
         self.variance = max(self.ssr / self.df_resid, 30 * self.noise if self.is_exact else 0.0)
@@ -65,8 +65,8 @@ class FittedModel:
         if self.is_known:
             self.variance = float(options.cov_kwds["scale"])
         self.df_inference = self.df_resid
-        if "groups" in options.cov_kwds and options.cov_kwds.get("df_correction", True):
-            self.df_inference = cluster_count(options.cov_kwds["groups"]) - 1
+        if count := independent_count(options.cov_type, options.cov_kwds):
+            self.df_inference = count - 1
         self.df = float(self.df_inference) if options.use_t else np.inf
 
     @property
@@ -95,7 +95,9 @@ class FittedModel:
         if self.is_robust and not self.is_exact:
             return robust_meat(self.tangent, self.resid, options.cov_type, options.cov_kwds)
         if not self.is_known and not self.is_exact:
-            dispersion = self.loss.dispersion(self.resid, count, options.cov_kwds)
+            dispersion = self.loss.dispersion(
+                self.resid, self.design.nobs - self.df_resid, options.cov_kwds
+            )
             return np.eye(count) * max(dispersion, self.noise)
         return np.eye(count) * self.variance
 

@@ -46,6 +46,8 @@ class HypothesisTest:
     method : str
     simulation_error : float
         The standard error of a simulated p-value, else 0.
+    resampling : str or None
+        For a bootstrap test of a term, what was drawn, such as ``"wild, by firm"``.
 
     Examples
     --------
@@ -61,6 +63,7 @@ class HypothesisTest:
     pvalue: float
     method: str
     simulation_error: float = 0.0
+    resampling: str | None = None
 
     def __iter__(self) -> Iterator[float]:
         return iter((self.statistic, self.pvalue))

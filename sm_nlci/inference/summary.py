@@ -81,7 +81,7 @@ def _break_finding(fit: FittedModel, name: str) -> BreakFinding:
     if "davies" in usable:
         test = test_term(fit, name, "davies")
     elif usable and nobs <= _MOST_ROWS_TO_SIMULATE:
-        test = test_term(fit, name, "exact", reps=_REPS, progress=False)
+        test = test_term(fit, name, usable[0], reps=_REPS, progress=False)
     else:
         return BreakFinding()
     is_weak = test.pvalue > _WEAK_PVALUE or test.statistic < _WEAK_T and test.method == "davies"

@@ -16,7 +16,7 @@ from ..data import dates
 from ..data.formats import as_number
 from ..data.table import suggestion
 from ..design.new_rows import read_rows, warn_of_years
-from ..exceptions import DataError, FormulaError, InferenceWarning, warn
+from ..exceptions import DataError, FormulaError, InferenceWarning, NotApplicableError, warn
 from ..formula import tree
 from ..formula.names import find_function, parse_code, uses
 from ..formula.translate import Translator
@@ -103,6 +103,8 @@ def read_target(fit: FittedModel, given: Any) -> Target:
             fit.cache[key] = _from_text(fit, given)
         target = fit.cache[key]
     elif isinstance(given, MeanAt):
+        if fit.setup.spec.absorbed and not fit.setup.spec.unabsorbed:
+            raise NotApplicableError("With absorbed effects, this call takes no mean as a target.")
         new = read_rows(fit.setup, {name: [value] for name, value in given.point.items()})
         if new.rows.size != 1:
             raise DataError(f"The model is undefined for the {given}.")

@@ -71,9 +71,10 @@ class LeastSquares(InnerFit):
         self.factors = orthonormalise(columns, np.empty((0, design.nobs)))
         self.basis = self.factors.basis
         self.inverse = invert_triangle(self.factors.triangle)
-        self.y = design.whitener(design.y)
+        y = design.whitener.without_effects(design.y)
+        self.y = design.whitener.within(y)
         # Rounding alone leaves a sum of squares of about this size.
-        self.noise = max((8 * EPS) ** 2 * float(self.y @ self.y), 1e-280)
+        self.noise = max((8 * EPS) ** 2 * float(y @ y), 1e-280)
         if mean.offset != tree.ZERO and not self.offset_moves:
             self.y = self.y - design.vectors([mean.offset], self.anchor)[0]
         self.resid = self.y.copy()

@@ -53,7 +53,7 @@ class Profile(Optimum, ABC):
     @cached_property
     def usual_rise(self) -> float:
         """How far the level of a 95% set lies above the minimum."""
-        df = self.design.nobs - len(self.params)
+        df = self.design.dimension - len(self.params)
         noise = self.problem.noise
         floor = _VARIANCE_FLOOR * noise if self.ssr <= _EXACT_FIT * noise else 0.0
         return max(self.ssr / df, floor) * float(special.stdtrit(df, 0.975)) ** 2

@@ -78,7 +78,7 @@ def check_origin(profile: Profile, names: Sequence[str]) -> None:
         return
     other, exponents, far = _rescaled(design)
     free = solve(other, names, check=False)
-    variance = free.ssr / (design.nobs - len(free.params))
+    variance = free.ssr / (design.dimension - len(free.params))
     moves = _REACH * np.sqrt(variance) * free.tangent.root[design.n_linear :].T
     theta = design.space.repair(free.theta + np.r_[moves, -moves])
     if np.abs(design.raw(exponents, theta)).max() < _LARGEST_EXPONENT:

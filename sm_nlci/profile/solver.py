@@ -90,6 +90,11 @@ def _refuse_collinear(
     weights = np.abs(invert_triangle(factors.triangle)[:last, last])
     weights *= np.linalg.norm(factors.triangle, axis=0)[:last]
     others = [names[columns[j]] for j in np.flatnonzero(weights > 1e-7 * weights.max(initial=0))]
+    if not others and design.raw([design.mean.columns[columns[last]]], theta).any():
+        raise IdentificationError(
+            f"{name!r} does not vary beyond the absorbed effects, so its coefficient cannot be "
+            f"told from them. Remove it, or absorb fewer factors."
+        )
     if not others:
         raise IdentificationError(f"The column of {name!r} is zero on every row. Remove it.")
     is_constant = np.ptp(design.raw([design.mean.columns[columns[last]]], theta)) == 0

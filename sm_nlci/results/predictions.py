@@ -8,8 +8,10 @@ from typing import Any
 import pandas as pd
 
 from ..display import plots
+from ..inference.at_levels import at_mean_effect, for_rows, for_typical_row
 from ..inference.outcomes import ConfidenceSet
 from ..inference.prediction import bands
+from ..inference.prediction.absorbed import AbsorbedPrediction
 from ..inference.prediction.inverse import inverse_prediction
 from ..inference.prediction.plot_data import plot_data
 from ..inference.prediction.pointwise import Prediction
@@ -76,7 +78,8 @@ class PredictionResults(ResidualResults):
         >>> res.get_prediction({"x": [4]}).summary_frame().round(1).iloc[0].tolist()
         [70.3, 2.0, 64.7, 75.6, 61.6, 78.9]
         """
-        found = Prediction(self._fit, exog, method, weights, transform, row_labels)
+        kind = AbsorbedPrediction if self._fit.setup.levels else Prediction
+        found = kind(self._fit, exog, method, weights, transform, row_labels)
         warn_if_in_doubt(self._fit, method)
         return found
 
@@ -122,8 +125,10 @@ class PredictionResults(ResidualResults):
         >>> round(res.conf_band({"x": [2, 4]}).attrs["critical_value"], 2)
         3.73
         """
+        is_typical = exog is None and method != "scheffe"
+        fit = for_typical_row(self._fit) if is_typical else for_rows(self._fit, exog)
         return bands.band(
-            self._fit, exog, alpha, method, over, side, power=power, center=center, spread=spread
+            fit, exog, alpha, method, over, side, power=power, center=center, spread=spread
         )
 
     def inverse_prediction(
@@ -158,8 +163,9 @@ class PredictionResults(ResidualResults):
         >>> res.inverse_prediction(55, "x")
         <95% profile set for x at y = 55: [1.2846, 2.3962] U [5.8395, 6.7143]>
         """
+        fit = for_typical_row(self._fit, at)
         return inverse_prediction(
-            self._fit, y, along, alpha, at, weight if new_observation else None, over
+            fit, y, along, alpha, at, weight if new_observation else None, over
         )
 
     def segments(self, along: str | None = None, alpha: float = 0.05) -> pd.DataFrame:
@@ -301,7 +307,7 @@ class PredictionResults(ResidualResults):
         """Draw the data, the curve, its bands and each break's set, and return the figure.
 
         With covariates the points are partial residuals. More than four groups get a panel each,
-        unless `ax` is given.
+        unless `ax` is given. Absorbed effects are held at their mean.
 
         Parameters
         ----------
@@ -325,5 +331,6 @@ class PredictionResults(ResidualResults):
         >>> res = SemilinearModel.from_formula("y ~ x + hinge(x, theta)", data).fit()
         >>> figure = res.plot()
         """
-        picture = plot_data(self._fit, along, alpha, band, method, xscale, plots.scale_of(ax))
+        fit = at_mean_effect(self._fit)
+        picture = plot_data(fit, along, alpha, band, method, xscale, plots.scale_of(ax))
         return plots.plot_fit(picture, ax)

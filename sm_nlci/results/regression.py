@@ -29,7 +29,7 @@ class RegressionResults(LikelihoodModelResults):
 
     def __init__(self, model: Any, estimates: Estimates, options: FitOptions) -> None:
         self._estimates, self._options = estimates, options
-        self.nobs, count = float(estimates.nobs), len(estimates.params)
+        self.nobs, count = float(estimates.nobs), len(estimates.params) + estimates.absorbed
         self.df_resid, self.df_model = self.nobs - count, float(count - estimates.k_constant)
         self.ssr, self.df_resid_inference = estimates.ssr, estimates.df_inference
         self.centered_tss, self.uncentered_tss = estimates.centered_tss, estimates.uncentered_tss
@@ -53,12 +53,17 @@ class RegressionResults(LikelihoodModelResults):
         return self._estimates.llf
 
     @property
+    def _count(self) -> int:
+        """The parameters that the information criteria charge for."""
+        return len(self.params) + self._estimates.absorbed
+
+    @property
     def aic(self) -> float:
-        return -2 * self.llf + 2 * len(self.params)
+        return -2 * self.llf + 2 * self._count
 
     @property
     def bic(self) -> float:
-        return float(-2 * self.llf + np.log(self.nobs) * len(self.params))
+        return float(-2 * self.llf + np.log(self.nobs) * self._count)
 
     @property
     def _total(self) -> float:
@@ -80,7 +85,7 @@ class RegressionResults(LikelihoodModelResults):
         """``"aic"``, ``"bic"`` or ``"hqic"``, with `dk_params` more parameters counted."""
         penalties = {"aic": 2, "bic": np.log(self.nobs), "hqic": 2 * np.log(np.log(self.nobs))}
         penalty = penalties[check_choice(str(crit).lower(), penalties, "crit")]
-        return float(-2 * self.llf + penalty * (len(self.params) + dk_params))
+        return float(-2 * self.llf + penalty * (self._count + dk_params))
 
     @property
     def rsquared(self) -> float:
@@ -241,6 +246,10 @@ class RegressionResults(LikelihoodModelResults):
         if self.model._spec.theta_names or self.df_model < 1:
             raise AttributeError(
                 "This model has no overall F test; for a nonlinear term, use test_term."
+            )
+        if self._estimates.absorbed:
+            raise AttributeError(
+                "There is no overall F test with absorbed effects. Give the slopes to f_test."
             )
         rows = np.eye(len(self.params))
         if self.k_constant:  # all the directions but the one that adds a constant

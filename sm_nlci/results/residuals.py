@@ -57,7 +57,8 @@ class ResidualResults(RegressionResults):
 
     @cached_property
     def fittedvalues(self) -> Array:
-        return np.array(self._fit.design.fitted(self._fit.params))
+        fit = self._fit
+        return fit.setup.predicted(fit.design.rows, fit.setup.table, fit.params)
 
     @property
     def resid_pearson(self) -> Array:
@@ -118,10 +119,10 @@ class ResidualResults(RegressionResults):
     def _as_ols(self, call: str) -> Any:
         """The same fit by statsmodels, for what it offers only to linear least squares."""
         fit = self._fit
-        if fit.design.n_theta or not fit.loss.is_quadratic:
+        if fit.design.n_theta or not fit.loss.is_quadratic or fit.setup.levels:
             raise NotApplicableError(
-                f"{call} needs least squares with no nonlinear parameter. Use test_value, "
-                f"test_term or conf_set."
+                f"{call} needs least squares with no nonlinear parameter or absorbed effect. "
+                f"Use test_value, test_term or conf_set."
             )
         kwds = {k: v for k, v in self.cov_kwds.items() if v is not None}
         wexog = self.model.wexog

@@ -115,6 +115,7 @@ def _spec_state(spec: Specification) -> dict[str, Any]:
         "levels": spec.levels,
         "coding": spec.coding and vars(spec.coding),
         "fixed": spec.fixed,
+        "absorbed": spec.absorbed,
         "arrays": (spec.response, spec.variables, spec.basis_width)
         if spec.kind == "basis"
         else None,
@@ -133,6 +134,7 @@ def _read_spec(state: dict[str, Any]) -> Specification:
         state["levels"],
         state["coding"] and Coding(**state["coding"]),
         state["fixed"],
+        state.get("absorbed", []),
     )
     if spec.kind == "basis":
         describe_basis(spec, *state["arrays"])

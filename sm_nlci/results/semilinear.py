@@ -18,6 +18,7 @@ from ..display.text import Summary, Summary2
 from ..exceptions import InferenceWarning, SemilinearWarning, warn
 from ..inference import requests
 from ..inference.arithmetic import MeanAt
+from ..inference.at_levels import for_targets
 from ..inference.covariance import HETEROSKEDASTIC
 from ..inference.diagnostics.curvature import measure_curvature
 from ..inference.estimates import Estimates
@@ -88,7 +89,7 @@ class SemilinearResults(PredictionResults):
         Parameters
         ----------
         point : mapping
-            One value for each variable of the formula.
+            One value for each variable of the formula, and a level of each absorbed factor.
 
         Examples
         --------
@@ -108,7 +109,7 @@ class SemilinearResults(PredictionResults):
             {name: list(value)[0] if np.ndim(value) else value for name, value in point.items()},
             self._fit.params.tobytes(),
         )
-        user_call(read_target)(self._fit, target)
+        user_call(read_target)(for_targets(self._fit, target), target)
         return target
 
     def conf_int(
@@ -148,7 +149,7 @@ class SemilinearResults(PredictionResults):
         >>> res.conf_set("x + hinge(x, theta)")
         <95% profile set for x + hinge(x, theta): [-10.795, -5.3311]>
         """
-        found = requests.conf_set(self._fit, target, alpha, method, **options)
+        found = requests.conf_set(for_targets(self._fit, target), target, alpha, method, **options)
         requests.warn_if_in_doubt(self._fit, method)
         return found
 
@@ -183,7 +184,7 @@ class SemilinearResults(PredictionResults):
         wald      3.52    4.8    1.28       1
         """
         return requests.compare_intervals(
-            self._fit, target, alpha, methods, conditional_level, **options
+            for_targets(self._fit, target), target, alpha, methods, conditional_level, **options
         )
 
     def test_value(
@@ -202,7 +203,9 @@ class SemilinearResults(PredictionResults):
         >>> round(res.test_value(["a", "b"], [20, 0.3]).pvalue, 3)
         0.133
         """
-        found = requests.test_value(self._fit, target, value, method, **options)
+        found = requests.test_value(
+            for_targets(self._fit, target), target, value, method, **options
+        )
         requests.warn_if_in_doubt(self._fit, method)
         return found
 
@@ -222,7 +225,10 @@ class SemilinearResults(PredictionResults):
             first of these that applies. The statistic is the greatest ``|t|`` over the parameter;
             for several columns, the root of the greatest F. Terms that hold several parameters
             are fitted on a fixed design of their values, which keeps the level but may fall
-            short of the best fit.
+            short of the best fit. A threshold in a panel takes the bootstrap, by unit.
+        resampling : {"wild", "residual", "normal"}
+            For the bootstrap. In a panel, "wild" gives each unit's residuals one random sign, and
+            "residual" redraws whole units' residuals, which assumes that the units are alike.
 
         Examples
         --------
@@ -247,11 +253,10 @@ class SemilinearResults(PredictionResults):
         >>> res.conf_region(["a", "b"]).contains([20, 0.5])
         True
         """
-        targets = user_call(requests.read_targets)(self._fit, params)
-        chosen = user_call(requests.choose)(self._fit, method, targets, options)
-        return ConfidenceRegion(
-            JointRegion(self._fit, targets, check_alpha(alpha), chosen, options)
-        )
+        fit = for_targets(self._fit, params)
+        targets = user_call(requests.read_targets)(fit, params)
+        chosen = user_call(requests.choose)(fit, method, targets, options)
+        return ConfidenceRegion(JointRegion(fit, targets, check_alpha(alpha), chosen, options))
 
     def confidence_curve(
         self, target: Any, alpha: float = 0.05, *, values: Any = None, points: int = 101
@@ -265,7 +270,9 @@ class SemilinearResults(PredictionResults):
         >>> res = SemilinearModel.from_expression("y ~ a * (1 - exp(-b * x))", data).fit()
         >>> figure = res.confidence_curve("log(2) / b").plot()
         """
-        return ConfidenceCurve(trace_curve(self._fit, target, alpha, values, points))
+        return ConfidenceCurve(
+            trace_curve(for_targets(self._fit, target), target, alpha, values, points)
+        )
 
     def curvature(
         self, alpha: float = 0.05, transform: Mapping[str, Any] | None = None
@@ -368,7 +375,8 @@ class SemilinearResults(PredictionResults):
                     report = replace(report, by_profile=asdict(self._report(0.05, "profile", {})))
                 self._kept = report, self.conf_int().to_numpy()
         self.model = self.model._without_data()
-        self.cov_kwds.pop("groups", None)
+        for name in ("groups", "time"):
+            self.cov_kwds.pop(name, None)
         self._options = FitOptions(self.cov_type, self.cov_kwds, self.use_t, self.norm)
         for name in ("_fit", "resid", "wresid", "fittedvalues"):
             self.__dict__.pop(name, None)

@@ -49,7 +49,9 @@ def check_fit(fit: FittedModel) -> FitChecks:
     loose = fit.tangent.is_undetermined(fit.setup.coordinates.matrix)
     alone, clustered, is_negative = [], [], False
     if fit.is_robust and not fit.is_exact:
-        alone = list(fit.setup.table.index[leverage(fit.tangent) > _FULL_LEVERAGE])
+        # A row alone in an absorbed level is fitted exactly, but no estimate rests on it.
+        is_alone = (leverage(fit.tangent) > _FULL_LEVERAGE) & fit.tangent.basis.round(12).any(0)
+        alone = list(fit.setup.table.index[is_alone])
         clustered = _in_one_cluster(fit) if fit.options.cov_type in CLUSTERED else []
         values = np.linalg.eigvalsh(fit.meat)
         is_negative = values[0] < -_NEGATIVE * values[-1]

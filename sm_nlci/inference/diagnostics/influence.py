@@ -38,6 +38,7 @@ class TangentInfluence(OLSInfluence):
         results = OLSResults(model, params, root @ root.T)
         results._cache.update(resid=fit.resid, wresid=fit.resid)
         super().__init__(results)
+        self.k_vars += fit.design.whitener.absorbed
         self._leverage, self._effects = leverage(tangent), (root @ tangent.basis).T
 
     @property

@@ -53,7 +53,7 @@ def tube_tail(square: Array | float, length: float, df: float, power: float) -> 
 def davies_bound(path: OneThetaProfile, known_variance: float | None) -> tuple[float, float]:
     """The greatest |t| of the moving column, and the bound on its p-value."""
     problem = path.problem
-    df = problem.design.nobs - len(problem.fixed) - 1 if known_variance is None else np.inf
+    df = problem.design.dimension - len(problem.fixed) - 1 if known_variance is None else np.inf
     variance = known_variance or max(path.ssr, problem.noise) / df
     gain = problem.null_ssr - path.ssr
     greatest = float(np.sqrt(gain / variance)) if gain > _LEAST_GAIN * problem.noise else 0.0

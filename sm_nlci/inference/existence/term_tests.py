@@ -32,7 +32,7 @@ from ..needs import first_unmet
 from ..options import check_choice, user_call
 from ..outcomes import HypothesisTest, simulation_error
 from ..simulation.normal_draws import NormalDraws
-from ..simulation.resampling import Resampler
+from ..simulation.resampling import Resampler, is_panel
 from ..simulation.workers import Simulation
 from .davies import davies_bound
 
@@ -108,7 +108,7 @@ def null_columns(fit: FittedModel, tested: list[int]) -> tuple[list[Node], list[
     if more := adding_to(design, null, unbroken_columns(design, tested), theta):
         null += more
         terms = adding_to(design, null, terms, theta)
-    if not terms or len(null) + len(terms) + 1 >= design.nobs:
+    if not terms or len(null) + len(terms) + 1 >= design.dimension:
         raise NotApplicableError(
             f"These rows cannot tell a break at {mean.theta_names[tested[0]]!r} from the curves "
             f"that the model allows with none, so there is no test for it."
@@ -164,7 +164,10 @@ def _refusal(fit: FittedModel, method: str, alternative: _Alternative) -> str | 
 
 def methods_for(fit: FittedModel, param: str) -> list[str]:
     alternative = alternative_for(fit, param)
-    return [m for m in ("davies", *_REPS) if _refusal(fit, m, alternative) is None]
+    # In a panel, a threshold's test is very sensitive to unequal variances between the units.
+    by_unit = is_panel(fit) and alternative.problem.design.space.jumps.any()
+    order = ("bootstrap", "exact") if by_unit else ("davies", *_REPS)
+    return [m for m in order if _refusal(fit, m, alternative) is None]
 
 
 def alternative_for(fit: FittedModel, param: Any) -> _Alternative:
@@ -255,7 +258,7 @@ def _simulated(
         theta = trial_values(problem.design, _DESIGN_POINTS // (1 if is_small else 4))
         grid = Grid(problem, theta[problem.design.space.allows(theta)])
         gain = problem.null_ssr - grid.fits.ssr.min()
-    df = problem.design.nobs - len(problem.fixed)
+    df = problem.design.dimension - len(problem.fixed)
 
     def statistic(gain: Any, total: Any) -> Array:
         variance = np.maximum(total - gain, problem.noise) / (df - grid.width)
@@ -264,6 +267,7 @@ def _simulated(
         )
 
     observed = compared = statistic(gain * (gain > 100 * problem.noise), problem.null_ssr)
+    resampling = None
     if method == "exact":
         unit = fit.variance if fit.is_known else problem.null_ssr / df + problem.noise * 1e6
         simulated = NormalDraws(grid, simulation).statistics(
@@ -273,6 +277,7 @@ def _simulated(
         )
     else:
         resampler = Resampler(fit, scheme, simulation)
+        resampling = resampler.description
         # On the grid, as the draws are, so that a draw that repeats the data ties with them.
         on_grid = statistic(problem.null_ssr - grid.fits.ssr.min(), problem.null_ssr)
         compared = np.minimum(observed, on_grid * (1 - 1e-7))
@@ -286,5 +291,5 @@ def _simulated(
         simulated = np.concatenate(simulation.map(block, tasks))
     pvalue = float(simulation.pvalue(simulated, compared))
     return HypothesisTest(
-        float(observed), pvalue, method, simulation_error(pvalue, simulation.reps)
+        float(observed), pvalue, method, simulation_error(pvalue, simulation.reps), resampling
     )

@@ -99,9 +99,9 @@ class _Posterior:
     def __init__(self, fit: FittedModel, nu: float) -> None:
         design = fit.design
         self.fit, self.path = fit, fit.path
-        self.power = (design.nobs - design.n_linear + nu) / 2
+        self.power = (design.dimension - design.n_linear + nu) / 2
         if not self.power > 0:
-            raise ValueError(f"`nu` must exceed {design.n_linear - design.nobs}; got {nu!r}.")
+            raise ValueError(f"`nu` must exceed {design.n_linear - design.dimension}; got {nu!r}.")
         self.support = _support(fit)
         self.edges = self._edges()
         self.middles = (self.edges[1:] + self.edges[:-1]) / 2

@@ -171,7 +171,9 @@ class _Curve:
         self.grid = Grid.of(self.path, self.path.scan.thetas(t if len(t) > 1 else t.repeat(2)))
         self.t = self.grid.theta[:, 0]
         self.angles, self.signs = self.path.scan.arcs(self.t)
-        self.dimension = np.inf if fit.is_known else fit.design.nobs - len(self.path.problem.fixed)
+        self.dimension = (
+            np.inf if fit.is_known else fit.design.dimension - len(self.path.problem.fixed)
+        )
 
     def pvalues(self, null: Null) -> Array:
         """The bound for each hypothesis; zero where the columns at theta0 are singular."""

@@ -53,7 +53,7 @@ def _can_leave_out_rows(fit: FittedModel, targets: Sequence[Target]) -> str | No
     if fit.design.space.jumps.any():
         return "the jackknife is inconsistent for a model with a step"
     dependent = fit.is_robust and fit.options.cov_type not in HETEROSKEDASTIC
-    if dependent or fit.design.whitener.mixes_rows:
+    if dependent or fit.design.whitener.is_correlated:
         return "leaving out one row at a time needs independent errors"
     if fit.df_resid < 2 or len(fit.tangent.null) or leverage(fit.tangent).max() > _MOST_LEVERAGE:
         return "without some row the parameters are not determined"

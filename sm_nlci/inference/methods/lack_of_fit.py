@@ -82,7 +82,7 @@ def _whole_tangent_plane(fit: FittedModel, targets: Sequence[Target]) -> str | N
         return "it needs derivatives, and a threshold has none"
     if _is_all_thetas(fit, targets) and not fit.is_known:
         columns = fit.design.n_linear + len(_tangent_trees(fit))
-        if columns >= fit.design.nobs:
+        if columns >= fit.design.dimension:
             return "it leaves no degrees of freedom for the error"
     return None
 
@@ -102,7 +102,7 @@ def _theta_anova(fit: FittedModel, theta: Array) -> _Anova:
         ssr = scan.ssr_at(theta[:, 0])
         gain, turns = formulas.free_gain(formulas.segments(theta[:, 0]))
         residual, df = np.where(turns, problem.null_ssr - gain, ssr), turns.astype(int)
-        return _Anova(ssr - residual, residual, df, design.nobs - design.n_linear - df)
+        return _Anova(ssr - residual, residual, df, design.dimension - design.n_linear - df)
     trees, parts = _tangent_trees(fit), []
     for part in batches(len(theta), design.nobs * len(trees)):
         fits, basis, resid, *_ = problem.project(theta[part])
@@ -111,7 +111,7 @@ def _theta_anova(fit: FittedModel, theta: Array) -> _Anova:
         along, is_new = times(factors.basis, resid), ~factors.collinear
         explained = np.where(np.isfinite(fits.ssr), dot(along, along), np.inf)
         df = is_new[:, basis.shape[1] :].sum(axis=1)
-        df_residual = design.nobs - len(problem.fixed) - is_new.sum(axis=1)
+        df_residual = design.dimension - len(problem.fixed) - is_new.sum(axis=1)
         parts.append(_Anova(explained, fits.ssr - dot(along, along), df, df_residual))
     return _Anova.join(parts)
 
@@ -126,7 +126,7 @@ def _full_anova(fit: FittedModel, params: Array) -> _Anova:
         factors = orthonormalise(jacobian, no_columns, _COLLINEAR)
         along, df = times(factors.basis, resid), (~factors.collinear).sum(axis=1)
         explained = np.where(np.isfinite(total), dot(along, along), np.inf)
-        parts.append(_Anova(explained, total - dot(along, along), df, design.nobs - df))
+        parts.append(_Anova(explained, total - dot(along, along), df, design.dimension - df))
     return _Anova.join(parts)
 
 

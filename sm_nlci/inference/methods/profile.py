@@ -57,7 +57,7 @@ def _threshold_unit(fit: FittedModel, index: int) -> float:
     if fit.is_known or fit.is_exact:
         return 1.0
     if not fit.is_robust or index not in design.space.axes:
-        return fit.df_resid / design.nobs  # Hansen's statistic divides the ssr by n
+        return fit.df_resid / design.dimension  # Hansen's statistic divides the ssr by n
     return float(_variance_at_threshold(fit, index) / fit.variance)
 
 
@@ -72,7 +72,7 @@ def _variance_at_threshold(fit: FittedModel, index: int) -> float:
     nearest = distance[jump != 0].min(initial=1)
     width = max(_BANDWIDTH * len(axis.values) ** _BANDWIDTH_POWER, 2 * nearest)
     weight = np.maximum(1 - (distance / width) ** 2, 0) * jump**2
-    return weight @ fit.resid**2 / weight.sum() if weight.any() else fit.ssr / design.nobs
+    return weight @ fit.resid**2 / weight.sum() if weight.any() else fit.ssr / design.dimension
 
 
 def _rank_distance(fit: FittedModel, index: int) -> Array:

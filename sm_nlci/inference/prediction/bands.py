@@ -39,7 +39,7 @@ from ...inner.model_estimands import MeanEstimands
 from ...numerics.arrays import Array
 from ...numerics.linalg import dot
 from ...profile.cutoffs import Cutoff, FCutoff, with_thresholds
-from ..covariance import CLUSTERED
+from ..covariance import DEPENDENT
 from ..existence.davies import tube_tail
 from ..fitted_model import FittedModel
 from ..options import check_alpha, check_choice, user_call
@@ -220,7 +220,7 @@ def _choose_method(
             "The tube band runs along one numeric variable, with the others held constant. "
             "Vary one column of `exog`, or use method='scheffe'."
         )
-    if fit.options.cov_type in ("HAC", *CLUSTERED) and fit.design.space.jumps.any():
+    if fit.options.cov_type in DEPENDENT and fit.design.space.jumps.any():
         raise NotApplicableError(
             f"No band is known for a threshold under {fit.options.cov_type} errors."
         )

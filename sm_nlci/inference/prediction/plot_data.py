@@ -126,7 +126,7 @@ def _series(
     fit, sets = line.fit, _break_sets(line, alpha)
     ends = [end for _, pieces in sets for piece in pieces[:_MOST_PIECES] for end in piece]
     grid = _grid(line, ends, least)
-    resid = fit.design.y - fit.design.fitted(fit.params)
+    resid = fit.design.whitener.undo(fit.resid)
     pointwise = _pointwise_band(line, grid, alpha, method)
     band = _simultaneous_band(line, grid, alpha) if with_band else None
     if band is not None and printed_method(fit, method).delegate:  # its cutoff may be the higher
@@ -161,5 +161,5 @@ def plot_data(
     lines = lines_along(fit, along)
     series = [_series(line, key, alpha, with_band, method, least) for key, line in lines.items()]
     held = set(setup.spec.variables) - {along, *dict(next(iter(lines)))}
-    ylabel = setup.spec.response + (" (partial residuals)" if held else "")
+    ylabel = setup.spec.response + (" (partial residuals)" if held or setup.levels else "")
     return PlotData(series, along, ylabel, setup.spec.zones.get(along), alpha, xscale)

@@ -32,7 +32,7 @@ class NormalDraws:
     def __init__(self, grid: Grid, simulation: Simulation) -> None:
         self.grid, self.simulation = grid, simulation
         problem, size = grid.problem, len(grid) * grid.width
-        self.dimension = problem.design.nobs - len(problem.basis)
+        self.dimension = problem.design.dimension - len(problem.basis)
         self.root = None
         if size <= 1500 and self.dimension > 2 * size:
             values, vectors = np.linalg.eigh(grid.gram())
@@ -49,6 +49,7 @@ class NormalDraws:
         if self.root is None:
             design = grid.problem.design
             draws = on_rows(design, random.standard_normal((count, design.nobs)))
+            draws = design.whitener.within(draws)
             remove_span(draws, grid.problem.basis)
             coordinates, lengths = grid.coordinates(draws), dot(draws, draws)
         else:

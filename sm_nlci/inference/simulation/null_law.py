@@ -155,7 +155,7 @@ class NullLaws:
         # The fixed coordinates go early, among the Sobol numbers, unless dummies make them many.
         normals, lead = self._normals(rank + fixed + 1), min(fixed + 1, _SOBOL_DIMENSIONS // 4)
         own = normals[lead : lead + rank]
-        rest = self._chi_square(self.fit.design.nobs - fixed - rank)
+        rest = self._chi_square(self.fit.design.dimension - fixed - rank)
         return np.r_[normals[:lead], normals[lead + rank :]], root @ own, dot(own.T, own.T) + rest
 
     def _robust_draws(self) -> tuple[Array, Array, None]:
@@ -256,7 +256,7 @@ class NullLaws:
         if self.lengths is None:  # a robust covariance is about as uncertain as t says
             return self._chi_square(fit.df_inference) / fit.df_inference
         total = self.lengths + 2 * own @ self.on_moving[null] + own @ own
-        df = fit.design.nobs - self.path.design.n_linear - 1
+        df = fit.design.dimension - self.path.design.n_linear - 1
         return np.maximum(total - free, EPS) / df
 
 

@@ -92,7 +92,7 @@ class Simulation:
 
 def on_rows(design: Design, draws: Array) -> Array:
     """Hand draws to the rows in an order that does not depend on the one they came in."""
-    if design.whitener.mixes_rows:
+    if design.whitener.is_correlated:
         return draws
     placed = np.empty_like(draws)
     placed[:, design.canonical_order] = draws

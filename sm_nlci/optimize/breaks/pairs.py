@@ -129,7 +129,7 @@ class _PairSearch:
         self.kept = kept = evenly(second.count, _SECOND_PER_FIRST * most if most else second.count)
         self.segments = _Segments(second.edges[kept], second.edges[kept + 1], second.anchors[kept])
         self.response = [line[0, 0, kept] for line in second.inner(problem.resid[None])]
-        self.gram = [term[0, 0, kept] for term in second.gram_off(second.inner(problem.basis))]
+        self.gram = [term[0, 0, kept] for term in second.gram_off(second.inner(problem.basis))[0]]
         self.gram[1] = self.gram[1] / 2
         column = design.mean.columns[design.columns_with(pair[:1])[0]]
         self.trees = [column, derivative(column, design.mean.theta_names[pair[0]])]

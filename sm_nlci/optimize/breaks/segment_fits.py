@@ -70,7 +70,7 @@ class SegmentFits:
         self.count = sums.count
         self.response = sums.inner(problem.resid[None])
         self.shared = sums.inner(problem.basis)
-        self.gram = sums.gram_off(self.shared)
+        self.gram, self._whole = sums.gram_off(self.shared)
         self.is_single = len(problem.moving) == 1
         self.is_stepwise = not self.gram[2].any()
 
@@ -86,6 +86,8 @@ class SegmentFits:
         gram, shared = _at(self.gram, segments, u), _at(self.shared, segments, u)
         coordinates = _at(self.response, segments, u)[..., 0]
         whole = dot(shared, shared) + np.einsum("kii->ki", gram)
+        if self._whole is not None:
+            whole = np.einsum("kii->ki", _at(self._whole, segments, u))
         triangle, unsure = np.zeros(gram.shape), np.zeros(len(t), dtype=bool)
         # Cholesky's method. NumPy's refuses a whole stack if one matrix in it is singular.
         for j in range(gram.shape[1]):
@@ -182,6 +184,10 @@ class SegmentFits:
         gain = (n0 * (n0 * d2 - n1 * d1) + n1 * n1 * d0) / determinant
         # Where a two-sided column falls into the fixed ones' span, only rounding is left of it.
         is_own = d0 > _UNSURE * (self.shared[0][0][:, part] ** 2).sum(axis=0)
+        if self._whole is not None:
+            is_own &= (d0 > _UNSURE * self._whole[0][0, 0, part]) & (
+                d2 > _UNSURE * self._whole[2][0, 0, part]
+            )
         return gain, (determinant > _UNSURE * d0 * d2) & (d2 > 0) & is_own
 
     def turning_points(self, segments: Array) -> Array:

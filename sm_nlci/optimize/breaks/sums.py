@@ -24,15 +24,17 @@ fixed columns span the line, the small difference max(t - x, 0) gives the same f
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from ...formula.breaks import BreakForm, Pieces
 from ...formula.tree import ONE, ZERO, Node, add
 from ...inner.least_squares import LeastSquares
 from ...numerics.arrays import Array
 from ...numerics.linalg import remove_span
+from .block_sums import growth_of_squares
 
 # The fixed columns span a vector if they leave at most this share of its squared length: twelve
 # digits, which allows for rounding alone.
@@ -123,6 +125,7 @@ class BreakSums:
         self.problem, design = problem, problem.design
         x = design.mean.evaluate([form.x], design.rows, problem.anchor)[0]
         self._order, ordered = _sort(x)
+        self._x = ordered
         is_new = np.r_[True, ordered[1:] > ordered[:-1]]
         self._starts = None if is_new.all() else np.flatnonzero(is_new)
         knots = ordered if self._starts is None else ordered[self._starts]
@@ -193,8 +196,10 @@ class BreakSums:
         return _Line(of_line, of_change, middle, split - zone.first, side.is_right)
 
     def _shares_if_spanned(self, columns: Array) -> Array | None:
-        vectors = self.problem.design.whitener(columns)
+        whitener = self.problem.design.whitener
+        vectors = whitener.without_effects(columns)
         size = np.einsum("qn,qn->q", vectors, vectors)
+        vectors = whitener.within(vectors)
         shares = remove_span(vectors, self.problem.basis)
         left = np.einsum("qn,qn->q", vectors, vectors)
         return shares if (left <= _SPANNED * size).all() else None
@@ -254,7 +259,10 @@ class BreakSums:
 
     def inner(self, vectors: Array) -> list[Array]:
         """Whitened columns times vectors: two coefficients of shape ``(q, len(vectors), K)``."""
-        vectors = self._sorted(self.problem.design.whitener.transposed(vectors))
+        return self._raw_inner(self.problem.design.whitener.transposed(vectors))
+
+    def _raw_inner(self, vectors: Array) -> list[Array]:
+        vectors = self._sorted(vectors)
         out = [np.zeros((self._width, len(vectors), self.count)) for _ in range(2)]
         for zone in self._zones:
             for side in zone.sides:
@@ -264,13 +272,12 @@ class BreakSums:
                     self._accumulate(out, zone, side, weights, power)
         return out
 
-    def gram(self) -> list[Array]:
-        """Whitened columns times each other: three coefficients of shape ``(q, q, K)``."""
-        whitener = self.problem.design.whitener
-        if whitener.mixes_rows:
-            return self._products(self.inner(np.eye(self.problem.design.nobs)))
-        weights = 1.0 if whitener.factor is None else self._sorted(whitener.factor) ** 2
+    def _weighted_gram(self) -> list[Array]:
+        """The columns times each other, row by row: three coefficients of shape ``(q, q, K)``."""
         out = [np.zeros((self._width, self._width, self.count)) for _ in range(3)]
+        if (weights := self.problem.design.whitener.row_weights) is None:
+            return out
+        weights = self._sorted(weights) if isinstance(weights, np.ndarray) else weights
         for zone in self._zones:
             for side in zone.sides:
                 parts = self._parts(side)
@@ -279,6 +286,37 @@ class BreakSums:
                         product = one[:, None] * other * weights
                         self._accumulate(out, zone, side, product, first_power + second_power)
         return out
+
+    def _as_line(self, side: _Side, centre: float) -> Array:
+        """A side's columns on all the sorted rows, as a line in ``t - centre``: ``(2, q, n)``."""
+        line = np.zeros((2, self._width, len(self._x)))
+        if side.slope is not None:
+            line[1] = self._sorted(-side.slope if side.is_right else side.slope)
+            line[0] = line[1] * (centre - self._x)
+        if side.level is not None:
+            line[0] += self._sorted(side.level)
+        return line
+
+    def _block_gram(self, matrix: Any, zone: _Zone) -> Array:
+        """The products of sparse sums of the columns, on the segments of one zone."""
+        side, *right = zone.sides
+        way = slice(None, None, -1 if side.is_right else 1)
+        # Digits are saved by measuring from the first row at which the columns are not zero.
+        is_live = np.abs(self._as_line(side, 0.0)).sum(axis=(0, 1))[way] > 0
+        centre = self._x[len(self._x) // 2] if right else self._x[way][is_live.argmax()]
+        first = self._as_line(right[0], centre) if right else None
+        change = self._as_line(side, centre)[..., way] - (0 if first is None else first)
+        order = np.arange(len(self._x)) if self._order is None else self._order
+        totals = growth_of_squares(matrix.tocsr()[:, order[way]], first, change).cumsum(axis=-1)
+        on_left = np.searchsorted(self._x, self._knots[zone.first : zone.stop], "right")
+        c0, c1, c2 = totals[..., len(self._x) - on_left if side.is_right else on_left]
+        shift = self._anchors(zone) - centre
+        return np.array([c0 + shift * (c1 + shift * c2), c1 + 2 * shift * c2, c2])
+
+    def _mixed_gram(self, matrix: Any) -> list[Array]:
+        if not sparse.issparse(matrix):
+            return self._products(self._raw_inner(matrix))
+        return list(np.concatenate([self._block_gram(matrix, zone) for zone in self._zones], -1))
 
     @staticmethod
     def _products(lines: list[Array]) -> list[Array]:
@@ -291,9 +329,16 @@ class BreakSums:
         mixed += mixed.swapaxes(0, 1)
         return [product(lines[0], lines[0]), mixed, product(lines[1], lines[1])]
 
-    def gram_off(self, shared: list[Array]) -> list[Array]:
-        """`gram` of the columns less their projection, whose coefficients are `shared`."""
-        gram = self.gram()
+    def gram_off(self, shared: list[Array]) -> tuple[list[Array], list[Array] | None]:
+        """The whitened columns times each other, less their projection with coefficients `shared`.
+
+        Also the same before any projection, if fixed effects took a part that `shared` lacks.
+        """
+        gram, whitener = self._weighted_gram(), self.problem.design.whitener
+        whole = [part.copy() for part in gram] if whitener.absorbed else None
+        for sign, matrix in whitener.mixing():
+            for part, mixed in zip(gram, self._mixed_gram(matrix)):
+                part += sign * mixed
         for part, projected in zip(gram, self._products(shared)):
             part -= projected
-        return gram
+        return gram, whole
