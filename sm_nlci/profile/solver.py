@@ -16,6 +16,7 @@ from ..inner.tangent import Tangent
 from ..numerics.linalg import invert_triangle, orthonormalise
 from ..optimize.any_loss import SearchedOptimum
 from ..optimize.breaks.exact_scan import BreakScan
+from ..optimize.breaks.partition import exact_steps
 from ..optimize.curve_scan import CurveScan
 from ..optimize.minimum import find_minimum
 from ..optimize.multistart import MOST_SEARCHED, coarsened
@@ -25,6 +26,7 @@ from .grouped import GroupedProfile, find_blocks
 from .linear import LinearProfile
 from .one_theta import OneThetaProfile
 from .region.profile import RegionProfile
+from .region.steps import StepProfile
 
 
 def solve(design: Design, names: Sequence[str], check: bool = True) -> Profile:
@@ -47,6 +49,8 @@ def solve(design: Design, names: Sequence[str], check: bool = True) -> Profile:
         return LinearProfile(problem)
     if design.n_theta > 1 and (blocks := find_blocks(problem)):
         profile = GroupedProfile(problem, blocks, names, partial(solve, check=False))
+    elif design.n_theta > 1 and (steps := exact_steps([problem])[0]):
+        profile = StepProfile(steps)
     elif design.n_theta > 1:
         minimum = find_minimum(problem)
         profile = None if minimum is None else RegionProfile(minimum)
