@@ -1,4 +1,4 @@
-"""The covariance of the estimates, from the full Jacobian and the fit's own residuals."""
+"""The types of covariance, and their keywords checked and matched to the fitted rows."""
 
 from __future__ import annotations
 
@@ -9,17 +9,14 @@ import numpy as np
 import pandas as pd
 from statsmodels.stats import sandwich_covariance as sandwich
 
-from ..data.table import align, no_such_column
-from ..design.assembly import Setup
-from ..design.errors.effects import Absorbing
-from ..design.errors.levels import numbered
-from ..design.errors.whitening import Whitener
-from ..exceptions import DataError, NotApplicableError
-from ..inner.losses import Loss
-from ..inner.tangent import Tangent
-from ..numerics.arrays import Array
+from ...data.table import align, no_such_column
+from ...design.assembly import Setup
+from ...design.errors.levels import numbered
+from ...exceptions import DataError
+from ...inner.losses import Loss
+from ...numerics.arrays import Array
+from ..options import check_choice, check_count
 from . import panel_hac
-from .options import check_choice, check_count
 
 HETEROSKEDASTIC = ("HC0", "HC1", "HC2", "HC3")
 CLUSTERED = ("cluster", "cluster-crv3")
@@ -35,11 +32,7 @@ _KEYWORDS: dict[str, tuple[str, ...]] = {
     "hac-groupsum": ("time", *_LAGS, "df_correction"),
     **dict.fromkeys(CLUSTERED, ("groups", "use_correction", "df_correction")),
 }
-# A leverage this close to one is one.
-_NO_ROOM = 1e-10
-# The most numbers in the basis of one cluster, for the jackknife: its SVD then takes seconds.
-_MOST_PER_CLUSTER = 2e7
-_KERNELS = {"bartlett": sandwich.weights_bartlett, "uniform": sandwich.weights_uniform}
+KERNELS = {"bartlett": sandwich.weights_bartlett, "uniform": sandwich.weights_uniform}
 
 
 def read_covariance(
@@ -74,7 +67,7 @@ def read_covariance(
         kwds["maxlags"] = check_count(kwds["maxlags"], "maxlags", 0)
         kwds["kernel"] = kwds.pop("weights_func", kwds.get("kernel", "bartlett"))
         if not callable(kwds["kernel"]):
-            check_choice(kwds["kernel"], _KERNELS, "kernel")
+            check_choice(kwds["kernel"], KERNELS, "kernel")
         if cov_type in PANEL:
             kwds |= _read_panel(cov_type, kwds, setup, frame)
     elif cov_type in CLUSTERED:
@@ -145,96 +138,3 @@ def independent_count(cov_type: str, kwds: Mapping[str, Any]) -> int | None:
     """The number of clusters or periods that sets the degrees of freedom, if one does."""
     labels = kwds.get("time" if cov_type == "hac-groupsum" else "groups")
     return cluster_count(labels) if labels is not None and kwds.get("df_correction", True) else None
-
-
-def leverage(tangent: Tangent) -> Array:
-    whitener = tangent.problem.design.whitener
-    own = np.einsum("kn,kn->n", tangent.basis, tangent.basis)
-    return own + whitener.leverage if isinstance(whitener, Absorbing) else own
-
-
-def _effects_on(whitener: Whitener, rows: Array) -> Array:
-    """The absorbed effects' basis on one cluster's rows, less those that lie wholly within it."""
-    if not isinstance(whitener, Absorbing):
-        return np.zeros((0, len(rows)))
-    if whitener.effects.count_on(rows) * len(rows) > _MOST_PER_CLUSTER:
-        raise NotApplicableError(
-            "The jackknife over clusters is too large: each cluster cuts across very many absorbed "
-            "levels. Cluster by the absorbed factor, or use cov_type='cluster' and Wald intervals."
-        )
-    return whitener.effects.basis_on(rows)
-
-
-def _left_out_residuals(tangent: Tangent, resid: Array, groups: Array) -> Array:
-    """Each cluster's residuals from the fit without it; a fixed effect of its own stays."""
-    order, found = np.argsort(groups, kind="stable"), resid.copy()
-    basis, whitener = tangent.basis, tangent.problem.design.whitener
-    if isinstance(whitener, Absorbing):  # a constant beside the effects must count once
-        basis = whitener.effects.remove(basis)
-    for rows in np.split(order, np.cumsum(np.bincount(groups))[:-1]):
-        _, size, right = np.linalg.svd(
-            np.r_[basis[:, rows], _effects_on(whitener, rows)], full_matrices=False
-        )
-        room = 1 - size**2
-        found[rows] += np.where(room > _NO_ROOM, 1 / room - 1, -1.0) * (right @ resid[rows]) @ right
-    return found
-
-
-def _adjusted_residuals(tangent: Tangent, resid: Array, cov_type: str, groups: Any) -> Array:
-    """Residuals are too small where the fit leans on them; some types make up for that."""
-    if cov_type == "cluster-crv3":
-        return _left_out_residuals(tangent, resid, groups)
-    if cov_type not in ("HC2", "HC3"):
-        return resid
-    room = 1 - leverage(tangent)
-    # A row that the fit must pass through has no residual, and takes the common variance.
-    common = np.sqrt(resid @ resid / (tangent.problem.design.dimension - len(tangent.basis)))
-    return np.where(room > _NO_ROOM, resid / room ** (0.5 if cov_type == "HC2" else 1), common)
-
-
-def _sum_of_products(
-    scores: Array, cov_type: str, kwds: Mapping[str, Any], corrects: bool | str
-) -> Array:
-    """The covariance of the sum of the rows of `scores`."""
-    arrays = (scores, np.eye(scores.shape[1]))
-    if cov_type in HETEROSKEDASTIC:
-        return scores.T @ scores
-    if cov_type == "HAC":
-        kernel = _KERNELS.get(kwds["kernel"], kwds["kernel"])
-        return np.atleast_2d(sandwich.cov_hac_simple(arrays, kwds["maxlags"], kernel, corrects))
-    if cov_type in PANEL:
-        kernel = _KERNELS.get(kwds["kernel"], kwds["kernel"])
-        weights = kernel(kwds["maxlags"])
-        return panel_hac.covariance(scores, kwds.get("groups"), kwds["time"], weights, corrects)
-    if kwds["groups"].ndim == 1:
-        return np.atleast_2d(sandwich.cov_cluster(arrays, kwds["groups"], corrects))
-    return np.atleast_2d(
-        sandwich.cov_cluster_2groups(arrays, kwds["groups"], use_correction=corrects)[0]
-    )
-
-
-def robust_meat(tangent: Tangent, resid: Array, cov_type: str, kwds: Mapping[str, Any]) -> Array:
-    """The covariance of the response's coordinates on the tangent's basis."""
-    (count, nobs), groups = tangent.basis.shape, kwds.get("groups")
-    scores = (tangent.basis * _adjusted_residuals(tangent, resid, cov_type, groups)).T
-    corrects = kwds.get("use_correction", cov_type != "HAC")
-    if cov_type == "cluster-crv3":
-        factor = 1 - corrects / cluster_count(kwds["groups"])
-        return factor * _sum_of_products(scores, cov_type, kwds, False)
-    factor = nobs / (nobs - count) if cov_type == "HC1" else 1
-    if cov_type == "HC1" or corrects and cov_type in DEPENDENT:  # the effects count as parameters
-        factor *= (nobs - count) / (tangent.problem.design.dimension - count)
-    return factor * _sum_of_products(scores, cov_type, kwds, corrects)
-
-
-def adjusted_meat(
-    tangent: Tangent, resid: Array, vectors: Array, cov_type: str, kwds: Mapping[str, Any]
-) -> Array:
-    """The covariance of the errors' coordinates on any vectors, from jackknife residuals.
-
-    These keep a level better than the raw ones, whatever the fit's own correction is.
-    """
-    groups = kwds.get("groups")
-    kind = "cluster-crv3" if groups is not None and groups.ndim == 1 else "HC3"
-    scores = (vectors * _adjusted_residuals(tangent, resid, kind, groups)).T
-    return _sum_of_products(scores, cov_type, kwds, False)

@@ -13,8 +13,8 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
-from ..exceptions import DataError
-from ..numerics.arrays import Array
+from ...exceptions import DataError
+from ...numerics.arrays import Array
 
 
 def units_and_periods(groups: Array | None, time: Array | None) -> tuple[Array, Array]:
