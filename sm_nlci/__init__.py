@@ -3,6 +3,16 @@
 from . import _moved, datasets, exceptions
 from .coverage import coverage_study
 from .formula.terms import bent_cable, hinge, hinge_left, hyperbola, offset, step
+from .formula.terms.curves import (
+    asymptotic,
+    gompertz,
+    linear_plateau,
+    log_logistic,
+    logistic,
+    michaelis_menten,
+    quadratic_plateau,
+    weibull,
+)
 from .inference.outcomes import ConfidenceSet
 from .model import SemilinearModel
 from .results import SemilinearResults
@@ -17,14 +27,22 @@ __all__ = [
     "ConfidenceSet",
     "SemilinearModel",
     "SemilinearResults",
+    "asymptotic",
     "bent_cable",
     "coverage_study",
     "datasets",
     "exceptions",
+    "gompertz",
     "hinge",
     "hinge_left",
     "hyperbola",
+    "linear_plateau",
+    "log_logistic",
+    "logistic",
+    "michaelis_menten",
     "offset",
+    "quadratic_plateau",
     "select_breaks",
     "step",
+    "weibull",
 ]

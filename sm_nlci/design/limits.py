@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from ..data.formats import as_number
-from ..exceptions import DataError, FormulaError
+from ..exceptions import DataError, FormulaError, SpecificationWarning, warn
 from ..formula import tree
 from ..formula.breaks import Location, locations
 from ..formula.names import no_such_parameter
@@ -26,6 +26,8 @@ from .space import Axis, Chain, Space
 # A column jumps if a step of `_NUDGE` gaps over a data point changes it by `_JUMP` of what a whole
 # gap does. Meanwhile the other thetas take a value that is special to no function, nor overflows.
 _NUDGE, _JUMP, _GENERIC = 1e-9, 0.05, 0.37
+# Data that start this many ranges from zero, with ten e-folds over their range, give 1 - 2e-9.
+_FAR = 2
 
 
 @dataclass(frozen=True)
@@ -132,6 +134,7 @@ def build_space(design: Design, spec: Specification, limits: Limits, origins: Ar
                 design, space, k, label, least[k], origins[k]
             )
     _bound_widths(design, space.lower, space.upper)
+    _bound_curves(design, spec, space)
     orders = [[design.mean.theta_names.index(name) for name in order] for order in spec.orders]
     return replace(space, chains=_chains(design, space, least, orders))
 
@@ -253,6 +256,23 @@ def _bound_widths(design: Design, lower: Array, upper: Array) -> None:
                     upper[k] = np.ptp(design.rows.evaluate([x], {})[0]) ** declared.degree
                 if lower[k] >= upper[k]:
                     raise FormulaError(f"The bounds of {name!r} leave it no positive value.")
+
+
+def _bound_curves(design: Design, spec: Specification, space: Space) -> None:
+    """Keep an ED50 and the like positive, unless `bounds` let it be negative."""
+    for found in spec.curves:
+        x = found.values(design.rows.leaves)
+        if found.curve.needs_origin and len(x) and x.min() > _FAR * np.ptp(x) > 0:
+            code = found.args[0].key[0]
+            warn(
+                f"{found.curve.function.__name__}() starts at zero, and {code!r} lies far from it, "
+                f"where the curve may round to one and the fit may fail. Subtract an origin: write "
+                f"({code} - {x.min():.6g}).",
+                SpecificationWarning,
+            )
+        for k, name in enumerate(design.mean.theta_names):
+            if name in found.positive and space.lower[k] == -np.inf and space.upper[k] > 0:
+                space.lower[k] = 0.0
 
 
 def _alike(design: Design, space: Space) -> list[list[int]]:

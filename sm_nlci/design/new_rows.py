@@ -67,7 +67,10 @@ def rows_of(spec: Specification, trees: Sequence[tree.Node], data: Any) -> NewRo
     table = read_table(frame, names, optional=spec.optional, zones=spec.zones)
     for name in table.zones.keys() - spec.zones.keys():
         raise DataError(f"Column {name!r} holds dates, but held numbers when the model was made.")
-    return _complete(spec, trees, _without_categories(table, spec.zones))
+    new = _complete(spec, trees, _without_categories(table, spec.zones))
+    for curve in spec.curves:
+        curve.values(new.rows.leaves)  # refuses a negative dose
+    return new
 
 
 def _without_categories(table: Table, zones: Mapping[str, str]) -> Table:

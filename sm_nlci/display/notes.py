@@ -117,6 +117,12 @@ def fit_warnings(fit: FittedModel, checks: FitChecks) -> Iterator[str]:
             f"{', '.join(map(repr, checks.at_infinity))} grows without bound. "
             f"That estimate is arbitrary, and its confidence set is unbounded."
         )
+    elif checks.at_zero:
+        yield (
+            f"The best fit lies at a limit of the curve: it does not worsen as "
+            f"{', '.join(map(repr, checks.at_zero))} shrinks to zero. That estimate is arbitrary, "
+            f"as is a coefficient that grows to match it. The data may not have this shape."
+        )
     elif checks.undetermined and not checks.flat:
         yield (
             f"At the estimate the data cannot separate {checks.undetermined}: their "

@@ -20,6 +20,7 @@ from ..data import dates
 from ..data.table import no_such_column, suggestion
 from ..exceptions import FormulaError, SpecificationWarning, warn
 from .terms import PARAMETRIC_TERMS, TERMS
+from .terms.curves import CURVES, curve_of
 
 _PATSY = {name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__}
 _ALIASES = {"np": np, "numpy": np, "asin": np.arcsin, "acos": np.arccos, "atan": np.arctan}
@@ -118,17 +119,33 @@ def uses(node: ast.AST, role: str = "value") -> Iterator[tuple[str, str]]:
 
 
 def find_function(name: str, scope: Mapping[str, Any]) -> Any:
-    """A function or module by name: the terms first, so that no variable can hide them."""
+    """A function or module by name: the terms first, so that no variable can hide them.
+
+    A named curve gives way to a function of the caller's, but to no other variable.
+    """
     if name in TERMS:
         return TERMS[name]
     found = scope.get(name, _ABSENT)
+    if name in CURVES and not callable(found):
+        return CURVES[name].function
     if found is not _ABSENT and (callable(found) or name not in _PATSY and not hasattr(np, name)):
         return found
     for source in (_PATSY, _ALIASES, vars(builtins), vars(np)):
         if name in source:
             return source[name]
     cure = f"Write {_FROM_R[name]} for R's {name}." if name in _FROM_R else "Import or define it."
+    if name not in _FROM_R and (match := suggestion(name, [*TERMS, *CURVES])):
+        cure += f" Did you mean {match!r}?"
     raise FormulaError(f"The formula uses {name!r}, which is not defined. {cure}")
+
+
+def _curve_parameters(factor: ast.expr, scope: Mapping[str, Any]) -> Iterator[str]:
+    """The names that stand in a parameter's place in a named curve."""
+    for node in (part for part in ast.walk(factor) if isinstance(part, ast.Call)):
+        name = callee(node) or ""
+        if curve_of(find_function(name, scope) if name in CURVES else scope.get(name)):
+            for arg in [*node.args[1:], *(k.value for k in node.keywords if k.arg != "x")]:
+                yield from (found for found, role in uses(arg, "slot") if role == "slot")
 
 
 def classify(
@@ -143,6 +160,7 @@ def classify(
     factors = list(factors)
     all_uses = [list(uses(factor)) for factor in factors]
     in_slots = {name for found in all_uses for name, role in found if role == "slot"}
+    in_slots |= {name for factor in factors for name in _curve_parameters(factor, scope)}
     names, declared = Names(), {*declared, *in_slots}
     for factor, found in zip(factors, all_uses):
         kinds = {
@@ -170,7 +188,7 @@ def _sort(
         names.columns.append(column)
         return "data"
     value = _ABSENT if is_expression else _scope_value(name, role, scope)
-    if role in ("function", "owner") and not _is_column(value, len(frame)):
+    if role == "function" or role == "owner" and not _is_column(value, len(frame)):
         is_own = role == "owner" and name in scope
         names.scope[name] = scope[name] if is_own else find_function(name, scope)
         return "data" if isinstance(names.scope[name], pd.DataFrame) else "other"

@@ -27,6 +27,7 @@ from .gaps import optional_columns
 from .names import callee, match_column, name_of, no_such_parameter, parse_code, uses
 from .piecewise.canonical import canonical_breaks
 from .rows import Rows
+from .terms.curves import CurveCall
 from .translate import Translator, group_code
 from .tree import ONE, ZERO, Node
 
@@ -93,6 +94,7 @@ class Specification:
     keeps_constant: bool = field(init=False, default=False)
     dummies: dict[str, tuple[str, Any]] = field(init=False, default_factory=dict)
     unabsorbed: Mapping[str, Any] = field(init=False, default_factory=dict)
+    curves: Sequence[CurveCall] = field(init=False, default=())
 
     def interpret(
         self, response: str, terms: Sequence[Sequence[str]], table: Table | None = None
@@ -126,6 +128,7 @@ class Specification:
             self.names = [name for name in self.names if name not in constants]
         (*columns, self.offset), self.orders, self.strict = canonical_breaks(self.trees)
         self.columns = dict(zip(self.columns, columns))
+        self.curves = translate.curves
         return self
 
     def _with_columns(self, columns: dict[str, Node]) -> Specification:

@@ -7,7 +7,7 @@ import copy
 import inspect
 import math
 from collections.abc import Callable, Collection, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import reduce
 from typing import Any, cast
 
@@ -20,6 +20,7 @@ from .evaluator import is_stateful
 from .names import match_column, name_of, uses
 from .operations import OPERATIONS
 from .terms import PARAMETRIC_TERMS, offset
+from .terms.curves import CurveCall, curve_of
 from .tree import ONE, ZERO, Node, call, const
 
 
@@ -120,12 +121,16 @@ def group_code(column: str) -> str:
 
 @dataclass(frozen=True)
 class Translator:
-    """Builds trees. Each largest part without a parameter becomes one leaf."""
+    """Builds trees. Each largest part without a parameter becomes one leaf.
+
+    Named curves are written out, and their calls are collected in `curves`.
+    """
 
     parameters: Collection[str]
     columns: Collection[str]
     scope: Mapping[str, Any]
     levels_of: Callable[[str], Sequence[Any]]
+    curves: list[CurveCall] = field(default_factory=list)
 
     def holds_parameter(self, node: ast.AST) -> bool:
         return any(n in self.parameters and role != "function" for n, role in uses(node))
@@ -152,9 +157,14 @@ class Translator:
 
     def _call(self, node: ast.Call) -> Node | None:
         """The tree of a call whose meaning is known; None for any other."""
-        if self._uses_column(node.func) or self.holds_parameter(node.func):
+        is_name = isinstance(node.func, ast.Name)  # a column or a parameter may share it
+        if not is_name and (self._uses_column(node.func) or self.holds_parameter(node.func)):
             return self._method_call(node)
         function = self._constant(node.func)
+        if curve := curve_of(function):
+            trees = tuple(map(self, self._term_arguments(node, function)))
+            self.curves.append(CurveCall(curve, trees))
+            return curve.expand(*trees)
         if function is np.clip:
             return self._clip(node.args[0], node.args[1:], node.keywords)
         if function in (np.piecewise, np.select) and not node.keywords:

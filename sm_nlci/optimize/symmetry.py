@@ -21,7 +21,7 @@ from ..design.space import Mirror, Space
 from ..design.trial_values import trial_values
 from ..formula import tree
 from ..formula.operations import derivative
-from ..inner.least_squares import LeastSquares
+from ..inner.least_squares import LeastSquares, Projection
 from ..numerics.arrays import Array, batches, sobol
 from .descent import descend
 
@@ -74,13 +74,16 @@ def _alike(design: Design, pairs: list[tuple[int, int]]) -> list[tuple[int, int]
 def _sound_ssr(problem: LeastSquares, theta: Array) -> Array:
     """The sum of squares where it has enough digits to show a tie, else NaN.
 
-    It is -1 where no fit exists, which ties with nothing.
+    It is -1 where the model is undefined, which ties with nothing. Collinear columns give NaN: far
+    out in a logistic curve's tail the column 1e-15 is sound, and its mirror image 1 - 1e-15 is not.
     """
+
+    def sound(found: Projection) -> Array:
+        ssr, regular = found.fits.ssr, found.fits.regular_ssr
+        return np.where((found.own_share > _LEAST_OWN_SHARE) & (regular == ssr), ssr, np.nan)
+
     parts = batches(len(theta), problem.design.nobs * (len(problem.moving) + 1))
-    found = (problem.project(theta[part], thin=True) for part in parts)
-    ssr = np.concatenate(
-        [np.where(p.own_share > _LEAST_OWN_SHARE, p.fits.regular_ssr, np.nan) for p in found]
-    )
+    ssr = np.concatenate([sound(problem.project(theta[part], thin=True)) for part in parts])
     return np.where(np.isinf(ssr), -1.0, ssr)
 
 

@@ -1,4 +1,7 @@
-"""The built-in terms. A new one is a module with a tuple `TERMS`, and a line in `_MODULES`."""
+"""The built-in terms. A new one is a module with a tuple `TERMS`, and a line in `_MODULES`.
+
+`curves.py` holds the named curves, which stand for expressions and are no operations of a tree.
+"""
 
 from __future__ import annotations
 

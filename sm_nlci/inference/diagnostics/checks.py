@@ -16,6 +16,8 @@ _FULL_LEVERAGE = 1 - 1e-10
 _NEGATIVE = 1e-9
 # A clustered covariance misses the error of an estimate that owes this share to one cluster.
 _ONE_CLUSTER = 0.6
+# Halving an estimate that the data have any hold on raises the objective by more than this share.
+_NO_WORSE = 1e-6
 
 
 @dataclass(frozen=True)
@@ -26,6 +28,7 @@ class FitChecks:
     is_better_beyond: bool
     flat: list[str]
     at_infinity: list[str]
+    at_zero: list[str]
     undetermined: list[str]
     rows_fitted_exactly: list[Any]
     in_one_cluster: list[str]
@@ -44,6 +47,20 @@ def _in_one_cluster(fit: FittedModel) -> list[str]:
     ]
 
 
+def _at_zero(fit: FittedModel) -> list[str]:
+    """The positive parameters of named curves whose best value is their limit, zero."""
+    optimum, spec = fit.optimum, fit.setup.spec
+    positive = {name for curve in spec.curves for name in curve.positive}
+    found = []
+    for k, name in enumerate(spec.theta_names):
+        if name in positive and fit.design.space.lower[k] == 0 and k not in optimum.at_infinity:
+            halved = np.where(np.arange(len(optimum.theta)) == k, 0.5, 1.0) * optimum.theta
+            found += [name] * bool(
+                optimum.fits(halved[None]).ssr[0] <= (1 + _NO_WORSE) * optimum.ssr
+            )
+    return found
+
+
 def check_fit(fit: FittedModel) -> FitChecks:
     optimum, spec = fit.optimum, fit.setup.spec
     loose = fit.tangent.is_undetermined(fit.setup.coordinates.matrix)
@@ -60,6 +77,7 @@ def check_fit(fit: FittedModel) -> FitChecks:
         optimum.is_better_beyond,
         [spec.theta_names[k] for k in optimum.flat],
         [spec.theta_names[k] for k in optimum.at_infinity],
+        _at_zero(fit),
         [name for name, is_loose in zip(spec.names, loose) if is_loose],
         alone,
         clustered,

@@ -204,7 +204,10 @@ def inverse_prediction(
         raise ValueError(f"`y` must be finite and `weight` positive; got {y} and {weight}.")
     along = main_variable(fit.setup, along)
     line = MeanLine(fit, along, typical_values(fit.setup, at))
-    x, limits = _grid(line, (-np.inf, np.inf) if over is None else line.read_range(over))
+    low, high = (-np.inf, np.inf) if over is None else line.read_range(over)
+    if any(curve.dose == along for curve in fit.setup.spec.curves):
+        low, high = max(low, 0.0), max(high, 0.0)
+    x, limits = _grid(line, (low, high))
     x = np.union1d(x, _turns(line, x))
     x, gaps = _without_overflow(line, x, line.evaluate(x) - y)
     roots = _crossings(line, y, x, gaps)
