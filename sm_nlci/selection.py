@@ -14,7 +14,14 @@ import pandas as pd
 from .data import dates
 from .data.table import as_frame, no_such_column, suggestion
 from .display.notes import fit_warnings
-from .exceptions import DataError, FitWarning, FormulaError, IdentificationError, warn
+from .exceptions import (
+    DataError,
+    FitWarning,
+    FormulaError,
+    IdentificationError,
+    NotApplicableError,
+    warn,
+)
 from .formula.names import callee, parse_code
 from .formula.specification import split_formula
 from .inference.diagnostics.checks import check_fit
@@ -32,6 +39,8 @@ _NO_ROOM = (DataError, FormulaError, IdentificationError)
 _LEAST_DF, _LEAST_DF_SHARE = 3, 1 / 3
 # Draws for the test of a step: enough for an error of 0.005 at 5%.
 _REPS = 1999
+# The arguments that would ask for a fit other than by least squares.
+_OTHER_LOSSES = ("norm", "quantile", "family")
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -263,6 +272,11 @@ def select_breaks(
     (1, [1898.0, 1953.0])
     """
     check_choice(criterion, ("bic", "aic", "sequential"), "criterion")
+    if other := [name for name in _OTHER_LOSSES if name in options]:
+        raise NotApplicableError(
+            f"select_breaks takes no `{other[0]}`: its tests hold only for least squares. Fit each "
+            f"number of breaks yourself, and compare their `bic`."
+        )
     is_structural = switching is not None
     term = ("step" if is_structural else "hinge") if term is None else term
     if check_choice(term, ("hinge", "step"), "term") == "hinge" and is_structural:

@@ -42,3 +42,19 @@ def clustered_threshold(random, firms=100, years=8, jump=0.5):
     x, z, spread = persistent(), persistent(), random.uniform(0.5, 1.5, firms)[firm]
     y = random.normal(size=firms)[firm] + z + jump * z * (x > 0) + spread * persistent()
     return pd.DataFrame({"firm": firm, "x": x, "z": z, "y": y})
+
+
+COVARIANCES = ["nonrobust", "fixed scale", "HC1", "HC3"]
+COVARIANCES += ["cluster", "HAC", "hac-panel", "hac-groupsum"]
+
+
+def covariance(cov_type, data):
+    """The arguments of `fit`, ours and statsmodels', for a panel that is sorted by firm."""
+    firms, years = pd.factorize(data.firm)[0], (data.year - data.year.min()).to_numpy()
+    keywords = {
+        "cluster": {"groups": firms},
+        "HAC": {"maxlags": 2},
+        "hac-panel": {"maxlags": 2, "groups": firms},
+        "hac-groupsum": {"maxlags": 2, "time": years},
+    }
+    return {"cov_type": cov_type, "cov_kwds": keywords.get(cov_type)}

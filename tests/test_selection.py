@@ -7,15 +7,17 @@ import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 
 from sm_nlci import select_breaks
-from sm_nlci.exceptions import FormulaError
+from sm_nlci.exceptions import FormulaError, NotApplicableError
 from sm_nlci.inference.existence.one_more import one_more_step
 from sm_nlci.optimize.breaks import partition
 
 from .helpers import assert_printed, fit, shared, unwarned
 from .optimize.test_dynamic_program import best_partition, shifting, steps
+from .panels import COVARIANCES, covariance, panel
 
 
 def test_realint():
+    """Bai and Perron (2003) print these dates. The other values are from exhaustive search."""
     data = shared("published/realint").assign(t=pd.period_range("1961Q1", periods=103, freq="Q"))
     found = select_breaks("rate ~ 1", data, "t", term="step", switching="all", min_obs=15)
     printed = "1214.921870 644.995518 455.950179 445.181865 444.879749 449.639485"
@@ -157,3 +159,25 @@ def test_beside_a_smooth_term_the_general_test_serves():
     data = shifting(60, 0, 0).eval("y = 9 * exp(-w) + 0.2 * x + 2 * (t > 30)")
     found = select_breaks("y ~ np.exp(-k * w)", data, "t", 1, switching=["Intercept"], trim=0.15)
     assert found.breaks.theta1[1] == 30 and found.table.pvalue[1] < 0.001
+
+
+@pytest.mark.parametrize("name", ["norm", "quantile", "family"])
+def test_other_losses_are_refused(name):
+    with pytest.raises(NotApplicableError, match=f"no `{name}`.*least squares"):
+        select_breaks("y ~ x", shifting(30, 0), "t", **{name: 1})
+
+
+@pytest.mark.parametrize("cov_type", COVARIANCES)
+def test_absorbed_effects_give_the_table_of_dummies(cov_type):
+    data = panel(12, 12, change=0, drop=0).eval("y = y + 0.45 * z * (year > 2005)")
+    options = {"switching": "z", "trim": 0.15, "weights": "w"} | covariance(cov_type, data)
+    terms = "y ~ x + z + np.sin(year - 2000)"
+    found = select_breaks(terms, data, "year", 2, absorb="firm", **options)
+    expected = select_breaks(f"{terms} + C(firm)", data, "year", 2, **options)
+    assert found.breaks.equals(expected.breaks) and found.n_breaks == expected.n_breaks
+    assert_allclose(found.table[["ssr", "df_resid"]], expected.table[["ssr", "df_resid"]])
+    assert_allclose(found.table.bic.diff(), expected.table.bic.diff())
+    # The draws differ, so the p-values agree within their error.
+    pvalues = expected.table.pvalue[1:]
+    errors = np.sqrt(2 * pvalues * (1 - pvalues) / np.where(pvalues > 0.25, 199, 1999))
+    assert (abs(found.table.pvalue[1:] - pvalues) <= 3 * errors).all()

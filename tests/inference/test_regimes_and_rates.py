@@ -16,6 +16,7 @@ from sm_nlci.exceptions import NotApplicableError
 
 from ..helpers import assert_printed, broken_line, ends, fit, fit_expression, shared, unwarned
 from ..optimize.test_dynamic_program import every_partition, shifting, steps
+from ..panels import COVARIANCES, covariance, panel
 
 COEF, RATE = ["coef", "lower", "upper"], ["percent_change", "lower", "upper"]
 LOG_LINE = "np.log(y) ~ x + hinge(x, theta)"
@@ -166,6 +167,8 @@ def test_dates_and_saved_results():
 
 
 def test_cancer_rates():
+    """The Joinpoint program's sample. The values are from weighted least squares at given joins,
+    and from a brute-force search for free ones."""
     data = shared("published/cancer_rates").query("sex == 'Both'").eval("w = (rate / se) ** 2")
     formula = "np.log(rate) ~ year + hinge(year, {}) + hinge(year, {}) + hinge(year, {})"
     free, joins = formula.format(*"abc"), {"a": 1985, "b": 1995, "c": 1998}
@@ -250,6 +253,37 @@ def test_rates_under_another_loss():
 def test_refused_rates(formula, options, message):
     with unwarned(), pytest.raises(ValueError, match=message):
         fit(formula, growing()).percent_change(**options)
+
+
+@pytest.mark.parametrize("cov_type", COVARIANCES)
+def test_known_breaks_in_a_panel_have_the_intervals_of_wls(cov_type):
+    """The panel is square, since for Driscoll and Kraay's df statsmodels counts the firms."""
+    data = panel(12, 12, drop=0).eval("rate = exp(y / 20)")
+    options = covariance(cov_type, data) | {"use_t": True}
+    res = fit("np.log(rate) ~ z + x + hinge(x, 5)", data, options, absorb="firm", weights="w")
+    sides = "np.log(rate) ~ C(firm) + z + np.minimum(x, 5) + np.maximum(x, 5)"
+    peer = smf.wls(sides, data, weights=data.w).fit(**options)
+    shares = np.array([5 - data.x.min(), data.x.max() - 5]) / np.ptp(data.x)
+    test = peer.t_test(np.c_[np.zeros((3, 13)), [[1, 0], [0, 1], shares]])
+    expected = np.c_[test.effect, test.conf_int()]
+    assert_allclose(res.percent_change()[RATE], 100 * np.expm1(expected))
+    assert_allclose(res.regimes().query("term == 'x'")[COEF], expected[:2])
+
+
+@pytest.mark.parametrize("cov_type", COVARIANCES)
+def test_absorbed_effects_give_the_tables_of_dummies(cov_type):
+    data = panel(12, 10, drop=0).eval("rate = exp(y / 20)")
+    formula, options = "np.log(rate) ~ z + x + hinge(x, theta)", covariance(cov_type, data)
+    res = fit(formula, data, options, absorb="firm", weights="w")
+    peer = fit(f"{formula} + C(firm)", data, options, weights="w")
+    assert_allclose(*(one.percent_change(method="profile")[RATE] for one in (res, peer)), 1e-6)
+    table, expected = (one.regimes(method="profile").set_index("term") for one in (res, peer))
+    assert_allclose(table.loc[["x", "z"], COEF], expected.loc[["x", "z"], COEF], 1e-6)
+    # The effects hold the level, so only its change is known.
+    change = peer.conf_set("-theta * hinge(x, theta)", method="profile")
+    assert_allclose(
+        table.loc["Intercept (change)", COEF], [[0] * 3, [change.estimate, *ends(change)]], 1e-6
+    )
 
 
 def test_models_from_arrays_are_refused():

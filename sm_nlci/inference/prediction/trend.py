@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...design.assembly import Setup
-from ...design.new_rows import is_continuous, main_variable
+from ...design.new_rows import main_variable
 from ...exceptions import NotApplicableError
 from ...formula import tree
 from ...formula.breaks import locations
@@ -71,7 +71,10 @@ def _is_category(spec: Specification, code: str) -> bool:
 
 
 def trend_variable(setup: Setup, along: str | None) -> str:
-    """As `main_variable`, but it may also give categories, as in ``C(date.dt.month)``."""
+    """As `main_variable`, but given breaks count too.
+
+    The variable may also give categories, as in ``C(date.dt.month)``.
+    """
     spec = setup.spec
     numeric = [
         name
@@ -81,12 +84,10 @@ def trend_variable(setup: Setup, along: str | None) -> str:
         and name not in spec.levels
         and not all(_is_category(spec, code) for code in factors_using(spec, spec.trees, name))
     ]
-    codes = spec.break_codes() if numeric else []
+    codes = spec.break_codes() or list(map(ast.unparse, fixed_breaks(spec))) if numeric else []
     broken = [name for name in numeric if any(name in spec.variables_in(c) for c in codes)]
     found = (broken or numeric) if along is None else [name for name in numeric if name == along]
-    if len(found) == 1 and not is_continuous(setup, found[0]):
-        return found[0]
-    return main_variable(setup, along)
+    return found[0] if len(found) == 1 else main_variable(setup, along)
 
 
 def on_scale(line: MeanLine, scale: str, x: Array) -> Array:
