@@ -22,7 +22,7 @@ from .numerics.arrays import Array
 from .optimize.optimum import Optimum
 from .profile.base import Profile
 from .profile.origin import check_origin
-from .profile.solver import optimum_under, solve
+from .profile.solver import profile_under, solve
 
 # The cached attributes that differ between losses.
 _AT_THE_ESTIMATES = ("_optimum", "wexog", "exog")
@@ -73,7 +73,7 @@ class RegressionModel(LikelihoodModel):
     @cached_property
     @user_call
     def _optimum(self) -> Optimum:
-        return optimum_under(self._loss, self._profile)
+        return profile_under(self._loss, self._profile)
 
     def _bound_to(self, loss: Loss, optimum: Optimum | None = None) -> Any:
         if loss.option == self._loss.option:

@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 
 from ..data.formats import format_intervals
-from ..inference import needs
 from ..inference.covariance import cluster_count
 from ..inference.diagnostics.checks import FitChecks
 from ..inference.fitted_model import FittedModel
@@ -166,12 +165,12 @@ def _equivalent_note(fit: FittedModel, other: Array) -> str:
 
 def _covariance_notes(fit: FittedModel, method: Method) -> Iterator[str]:
     options = fit.options
-    if needs.quadratic_loss(fit):
+    if fit.loss.defaults_to_wald and method is WALD:
         yield (
             f"This is an {fit.loss.label.removesuffix(' norm')} fit. Its intervals are Wald "
             f"intervals from the asymptotic variance omega^2 "
             f"({options.cov_kwds.get('errors', 'estimated')} errors)."
-            + " For a break they are somewhat too short."
+            + " For a break they are somewhat too short; see method='profile'."
             * bool(fit.design.break_forms)
         )
     elif fit.is_known:

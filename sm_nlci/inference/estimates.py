@@ -97,7 +97,7 @@ def estimates_of(fit: FittedModel) -> Estimates:
         fit.tangent.null @ matrix.T,
         design.nobs,
         fit.df_inference,
-        constant_count(fit.profile),
+        constant_count(fit.least_squares),
         fit.ssr,
         float(centred @ centred),
         float(y @ y),

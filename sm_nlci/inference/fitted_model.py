@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -18,8 +18,11 @@ from ..numerics.linalg import dot
 from ..profile.base import Profile
 from ..profile.cutoffs import FCutoff
 from ..profile.one_theta import OneThetaProfile, as_one_theta
-from ..profile.solver import optimum_under, solve
+from ..profile.solver import profile_under, solve
 from .covariance import independent_count, robust_meat
+
+# An iterative fit cannot tell objectives apart that differ by less than this share.
+_LEAST_UNIT = 1e-11
 
 
 @dataclass(frozen=True)
@@ -39,20 +42,22 @@ class FittedModel:
 
     Attributes
     ----------
-    optimum, profile
-        The estimates under the fit's own loss, and the profile of least squares. A method that
-        reads from the profile declares `needs.quadratic_loss`.
+    profile, optimum
+        The profile of the fit's own loss, which is also its optimum.
+    least_squares
+        The profile of least squares, from which the search under another loss started.
     variance
         The error variance, estimated or known; never below what rounding leaves.
     df
         The degrees of freedom of t and F; infinite where the normal distribution is used.
     """
 
-    def __init__(self, setup: Setup, profile: Profile, options: FitOptions) -> None:
-        self.setup, self.profile, self.options = setup, profile, options
-        self.design = design = profile.design
+    def __init__(self, setup: Setup, least_squares: Profile, options: FitOptions) -> None:
+        self.setup, self.least_squares, self.options = setup, least_squares, options
         self.cache: dict[Any, Any] = {}
-        self.loss, self.optimum = options.loss, optimum_under(options.loss, profile)
+        self.loss = options.loss
+        self.profile = self.optimum = profile = profile_under(self.loss, least_squares)
+        self.design = design = profile.design
         self.params, self.is_proven = self.optimum.params, self.optimum.is_proven
         self.resid = design.residuals(self.params)
         self.ssr = float(self.resid @ self.resid)
@@ -75,8 +80,8 @@ class FittedModel:
 
     @property
     def path(self) -> OneThetaProfile:
-        """The profile of the only theta, for a method that declares `needs.one_theta`."""
-        return as_one_theta(self.profile)
+        """Least squares along the only theta, for a method that declares `needs.one_theta`."""
+        return as_one_theta(self.least_squares)
 
     @cached_property
     def with_fewest_moving(self) -> FittedModel:
@@ -89,17 +94,47 @@ class FittedModel:
         )
 
     @cached_property
+    def dispersion(self) -> float:
+        """The factor on the inverse of J'J in the classical covariance."""
+        if self.is_known or self.is_exact:
+            return self.variance
+        count = self.design.nobs - self.df_resid
+        return max(self.loss.dispersion(self.resid, count, self.options.cov_kwds), self.noise)
+
+    @cached_property
+    def unit(self) -> float:
+        """The rise of the objective that counts as one; for least squares, the error variance."""
+        if self.loss.is_quadratic or self.is_exact:
+            return self.variance
+        least, count = self.profile.ssr, self.design.nobs - self.df_resid
+        unit = self.loss.rise_unit(self.resid, count, self.dispersion, least)
+        return max(unit, _LEAST_UNIT * least)
+
+    @cached_property
+    def working(self) -> FittedModel:
+        """The least-squares fit that behaves as this one does, to first order.
+
+        Its response is the fitted curve plus the loss's working residuals. Laws that are simulated
+        for it serve this fit, in its own `unit`.
+        """
+        if self.loss.is_quadratic:
+            return self
+        design, count = self.design, self.design.nobs - self.df_resid
+        errors = self.loss.working_residuals(self.resid, count, self.dispersion)
+        design = design.with_response(design.fitted(self.params) + design.whitener.undo(errors))
+        profile = solve(design, self.setup.spec.working_names, False)
+        options = FitOptions(self.options.cov_type, self.options.cov_kwds, self.options.use_t)
+        twin = FittedModel(replace(self.setup, design=design), profile, options)
+        twin.variance, twin.is_known = self.dispersion, self.is_known
+        return twin
+
+    @cached_property
     def meat(self) -> Array:
         """The estimates' covariance is ``root @ meat @ root.T``, with the tangent's root."""
         options, count = self.options, len(self.params)
         if self.is_robust and not self.is_exact:
             return robust_meat(self.tangent, self.resid, options.cov_type, options.cov_kwds)
-        if not self.is_known and not self.is_exact:
-            dispersion = self.loss.dispersion(
-                self.resid, self.design.nobs - self.df_resid, options.cov_kwds
-            )
-            return np.eye(count) * max(dispersion, self.noise)
-        return np.eye(count) * self.variance
+        return np.eye(count) * self.dispersion
 
     def covariance(self, gradient: Array) -> Array:
         """Of linear functions of the parameters, as far as the data determine them."""
@@ -126,8 +161,12 @@ class FittedModel:
         return np.where(ratio > 1e-12, ratio, 1.0)
 
     def level(self, cutoff: Any) -> Any:
-        """The sum of squares that lies `cutoff` error variances above the least."""
-        return self.profile.ssr + self.variance * cutoff
+        """The objective that lies `cutoff` units above the least."""
+        return self.profile.ssr + self.unit * cutoff
+
+    def rise(self, objective: Array) -> Array:
+        """How many units each objective lies above the least."""
+        return np.maximum(objective - self.profile.ssr, 0) / self.unit
 
     def cutoff(self, alpha: float, count: int = 1) -> float:
         """The F cutoff for `count` targets, in error variances."""

@@ -41,7 +41,7 @@ NORMAL_ERRORS = (constant_variance, quadratic_loss)
 
 
 def one_theta(fit: FittedModel, targets: Sequence[Target] = ()) -> str | None:
-    if fit.profile.scan is not None:
+    if fit.least_squares.scan is not None:
         return None
     return f"it needs a model with one nonlinear parameter, and this has {fit.design.n_theta}"
 

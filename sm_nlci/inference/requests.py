@@ -12,7 +12,6 @@ import pandas as pd
 from ..exceptions import FormulaError, InferenceWarning, NotApplicableError, warn
 from ..inner.estimands import LinearEstimands
 from ..numerics.intervals import CROSSING, Interval
-from . import needs
 from .existence.strength import weak_terms
 from .fitted_model import FittedModel
 from .methods import REGISTRY
@@ -29,8 +28,8 @@ from .targets import Target, read_target
 
 
 def default_method(fit: FittedModel) -> Method:
-    """The profile method where the loss offers it, else Wald's."""
-    return WALD if needs.quadratic_loss(fit) else PROFILE
+    """The profile method, unless the loss asks for Wald's."""
+    return WALD if fit.loss.defaults_to_wald else PROFILE
 
 
 def method_named(fit: FittedModel, name: str | None) -> Method:
@@ -42,7 +41,8 @@ def method_named(fit: FittedModel, name: str | None) -> Method:
 
 def printed_method(fit: FittedModel, name: str | None) -> Method:
     """The method asked for; else the calibrated one if the default's cutoff is in doubt."""
-    return CALIBRATED if name is None and is_in_doubt(fit) else method_named(fit, name)
+    is_replaced = name is None and not fit.loss.defaults_to_wald and is_in_doubt(fit)
+    return CALIBRATED if is_replaced else method_named(fit, name)
 
 
 def applicable(fit: FittedModel, targets: Sequence[Target]) -> list[Method]:
@@ -78,7 +78,7 @@ def choose(
 @user_call
 def warn_if_in_doubt(fit: FittedModel, method: str | None) -> None:
     """Say so if the default method was taken, and its cutoff may be too low."""
-    if method is None and (weak := weak_terms(fit)):
+    if method is None and not fit.loss.defaults_to_wald and (weak := weak_terms(fit)):
         names = ", ".join(fit.setup.spec.theta_names[k] for k in weak)
         warn(
             f"The profile cutoff may be too low: the data do not show the term in {names} clearly. "

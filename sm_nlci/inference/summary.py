@@ -108,7 +108,7 @@ def _rises_at_zero(fit: FittedModel, rows: Array, ends: Array) -> Array:
     def rises(which: Array, start: Array | None = None) -> Array:
         zero = Constraints(estimands, which[:, None], np.zeros((len(which), 1)))
         ssr = fit.profile.constrained(zero, start, thorough=False)[0]
-        return np.maximum(ssr - fit.profile.ssr, 0) / fit.variance
+        return fit.rise(ssr)
 
     found, estimates = np.zeros(count), rows @ fit.params
     is_far = np.abs(estimates) > _FAR * np.abs(ends - estimates[:, None]).min(axis=1)

@@ -2,14 +2,19 @@
 
 from __future__ import annotations
 
-from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..design.design import Design
-from ..numerics.arrays import Array, batches
+from ..numerics.arrays import EPS, Array, batches
+
+# The share of its excess by which an objective that is too high to matter may be wrong.
+SLACK = 3e-3
+# In an exact fit the unit is this many roundings of the response, and never zero.
+_ROUNDING, _TINY = 1e4, 1e-280
 
 
 class LinearFits(NamedTuple):
@@ -44,27 +49,63 @@ def join(parts: Sequence[LinearFits]) -> LinearFits:
     return parts[0] if len(parts) == 1 else LinearFits(*map(np.concatenate, zip(*parts)))
 
 
-class InnerFit(ABC):
-    """The best coefficients of a design at given thetas.
+class InnerFit:
+    """The best coefficients of a design at given thetas, under an objective that is convex in them.
 
-    A loss has only to supply `regress`. It may override `fits` with something faster.
+    A loss of the residuals has only to supply `regress`; any other loss supplies `minimise` and
+    `saturated`. The rest may be overridden with something faster. Stacks of columns are
+    ``(tasks, m, n)`` and other vectors ``(tasks, n)``, whitened as `design` whitens them. Columns
+    may be zero, and there may be none.
+
+    Attributes
+    ----------
+    information
+        Roughly the objective's rise for each unit of squared change in the predictor. It sets only
+        the length of first steps.
+    proof_work
+        The most rows times knots for which every segment of a lone break is accounted for.
     """
+
+    information, proof_work = 1.0, 1e6
 
     def __init__(self, design: Design) -> None:
         self.design = design
 
-    @abstractmethod
     def regress(self, columns: Array, y: Array) -> tuple[Array, Array, Array]:
-        """The objective, beta and a root of the inverse information, for a stack of regressions.
+        """The objective, beta and a root of the inverse information, for a stack of regressions."""
+        raise NotImplementedError
 
-        `columns` is ``(tasks, m, n)`` and `y` is ``(tasks, n)``; both are whitened.
+    @cached_property
+    def saturated(self) -> Array:
+        """The predictor at which every row's loss is least."""
+        return self.design.whitener(self.design.y)
+
+    def unit(self, least: float) -> float:
+        """Roughly the rise that one standard error causes. It sets only tolerances."""
+        rounding = (_ROUNDING * EPS) ** 2 * float(self.saturated @ self.saturated)
+        return max(least / self.design.nobs, rounding, _TINY)
+
+    def minimise(
+        self, columns: Array, offset: Array, near: Array | None = None, above: float = np.inf
+    ) -> tuple[Array, Array]:
+        """The least objective of the predictor ``offset + beta @ columns``, and its beta.
+
+        `near` is a predictor close to the answer. An objective that exceeds `above` may be too high
+        by `SLACK` times that excess; NaN stands for the least objective of the stack.
         """
+        return self.regress(columns, self.saturated - offset)[:2]
+
+    def quick_extremes(
+        self, columns: Array, offset: Array, loadings: Array, levels: Array
+    ) -> tuple[Array, Array]:
+        """Those answers to `convex.extremes` that come cheaply; the other values are NaN."""
+        return np.full(len(offset), np.nan), np.zeros(loadings.shape)
 
     def fits(self, theta: Array) -> LinearFits:
         """The fit at each row of theta."""
         design, found = self.design, []
         for part in batches(len(theta), design.nobs * (design.n_linear + 1)):
             vectors = design.vectors(design.mean.trees, theta[part])
-            y = design.whitener(design.y) - vectors[:, -1]
+            y = self.saturated - vectors[:, -1]
             found.append(LinearFits(theta[part], *self.regress(vectors[:, :-1], y)))
         return join(found)

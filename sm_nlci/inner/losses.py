@@ -22,10 +22,16 @@ class Loss(ABC):
     label : str
         Its name in a summary.
     is_quadratic : bool
-        Whether the objective is a sum of squares. Profile sets, the exact scans, sandwich
-        covariances and the methods for normal errors all rest on that.
+        Whether the objective is a sum of squares. The exact scans and the methods for normal
+        errors rest on that.
+    defaults_to_wald : bool
+        Whether intervals are Wald's unless a method is named.
+    has_sandwich : bool
+        Whether robust covariances may be made from the residuals of its `working_design`.
     option : str
         The argument of `fit` that asks for it, for messages.
+    no_fit : str
+        The error if the objective is infinite at every theta that was tried.
     keywords : mapping
         The `cov_kwds` that it takes, with their choices; the first is the default.
     """
@@ -33,6 +39,8 @@ class Loss(ABC):
     label: str
     is_quadratic: bool
     option: str
+    has_sandwich, defaults_to_wald = False, True
+    no_fit = "The loss is not finite at any value that was tried. Give `start` or `bounds`."
     keywords: Mapping[str, Sequence[str]] = {}
 
     @abstractmethod
@@ -46,9 +54,25 @@ class Loss(ABC):
     def dispersion(self, resid: Array, n_params: int, keywords: Mapping[str, Any]) -> float:
         """The factor on the inverse of J'J that gives the covariance of the estimates."""
 
+    def rise_unit(self, resid: Array, n_params: int, dispersion: float, objective: float) -> float:
+        """The objective's rise at the true value, over this, has the F or chi-square law.
+
+        `resid` and `objective` are those of the estimates. The default suits a deviance.
+        """
+        return dispersion
+
+    def working_design(self, design: Design, params: Array) -> Design:
+        """The design whose Jacobian and residuals give the covariance at these parameters."""
+        return design
+
+    def working_residuals(self, resid: Array, n_params: int, dispersion: float) -> Array:
+        """The loss's derivative on each row, scaled so that its variance is the dispersion."""
+        return resid
+
 
 class SquaredLoss(Loss):
     label, is_quadratic, option = "Least Squares", True, "norm=2"
+    has_sandwich, defaults_to_wald = True, False
 
     def inner_fit(self, design: Design) -> InnerFit:
         return LeastSquares(design)

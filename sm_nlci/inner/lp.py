@@ -28,6 +28,8 @@ from .lp_regression import lp_norm, lp_regression
 # difference quotient in standard deviations. For p = 1, Hall and Sheather's for the median at 95%:
 # (1.5 * 1.96**2 / (2 * pi))**(1/3), in probability.
 _QUOTIENT_BANDWIDTH, _HALL_SHEATHER = 2, 0.97
+# A residual below this share of their norm is rounding.
+_ON_THE_FIT = 1e-13
 
 # Omega squared over the error variance, for errors of a known shape.
 _LP_FACTORS = {
@@ -104,6 +106,21 @@ class LpLoss(Loss):
 
     def dispersion(self, resid: Array, n_params: int, keywords: Mapping[str, Any]) -> float:
         return lp_variance(resid, n_params, self.norm, keywords.get("errors", "estimated"))
+
+    def _scores(self, resid: Array) -> tuple[Array, float]:
+        """psi of the residuals over their Lp norm; zero on rows that the fit passes through."""
+        size = float(lp_norm(resid, self.norm))
+        shares = np.abs(resid) / size
+        return np.sign(resid) * shares ** (self.norm - 1) * (shares > _ON_THE_FIT), size
+
+    def rise_unit(self, resid: Array, n_params: int, dispersion: float, objective: float) -> float:
+        """The sum of powers rises by ``p / 2 * omega * sd(psi)`` times a chi-square variable."""
+        scores, size = self._scores(resid)
+        return size * float(np.sqrt(dispersion * (scores @ scores) / (len(resid) - n_params)))
+
+    def working_residuals(self, resid: Array, n_params: int, dispersion: float) -> Array:
+        scores = self._scores(resid)[0]
+        return scores * np.sqrt(dispersion * (len(resid) - n_params) / (scores @ scores))
 
 
 def loss_for(norm: float) -> Loss:

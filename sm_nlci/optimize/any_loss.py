@@ -1,215 +1,262 @@
-"""The global search over theta under any loss, through its inner fit alone.
+"""The global search over theta under any loss that is convex in beta.
 
-Running sums serve only least squares, so here every theta costs a fit. The search starts on a
-subsample, from the least-squares minima and from trial values. Smooth thetas descend by
-Gauss-Newton steps, in which the linearised model is fitted under the loss itself. Each break visits
-the knots, and the best place between each two. The best points are then refined on all the rows.
-For a lone break in a small sample, every segment is either visited or ruled out by a bound.
+Running sums serve only least squares, so here every theta costs a fit. The least-squares minima
+give starts. One theta is searched over its whole range by `convex.line`. If it is a break in a
+small sample, every segment is then either solved or ruled out by a bound, which proves the optimum.
+Several thetas descend from the best of many trial values, at first on a subsample, and restart with
+one theta drawn anew.
 """
 
 from __future__ import annotations
 
+from functools import cached_property
+
 import numpy as np
 
-from ..design.design import Design
 from ..design.trial_values import trial_values
+from ..exceptions import IdentificationError
 from ..formula.tree import ZERO
-from ..inner.base import InnerFit, LinearFits
+from ..inner.base import LinearFits
+from ..inner.convex import free_fit
 from ..inner.least_squares import LeastSquares
 from ..inner.losses import Loss
-from ..numerics.arrays import Array, batches, evenly, finite, thin
-from .multistart import distinct
+from ..numerics.arrays import Array, batches, evenly, thin
+from .convex.descent import descend
+from .convex.goals import BestFit, Points, pool
+from .convex.line import Line, corners
+from .convex.several import improve
+from .multistart import coarsened, distinct
 from .optimum import Optimum
 from .scan import Scan
 
-# The rows of the subsample.
-_SEARCH_ROWS = 1000
-# Starts: nodes of the least-squares scan, and trial values, which double with each further theta.
-_SCAN_STARTS, _BASE_TRIALS, _MOST_TRIALS = 300, 128, 1024
-# The points that are kept. As many again for each theta descend, if their objectives differ by a
-# share that suggests different basins.
-_KEPT, _DIFFERENT = 4, 2e-4
-# The steps of a descent: enough to rank the starts on the subsample, and to converge on all rows.
-_COARSE_STEPS, _FULL_STEPS = 15, 100
-# A step that fails is cut to a third, eight times at most.
-_STEP_SHARES = 3.0 ** -np.arange(9)
-# Shares of the objective: the least gains for which a descent and the sweeps over the breaks go on,
-# the allowance for an inexact inner fit in a bound, and the difference that is still a tie.
-_STEP_GAIN, _SWEEP_GAIN, _BOUND_SLACK, _TIE = 2e-13, 1e-9, 2e-6, 1e-12
-_MOST_SWEEPS = 4
-# The knots that a break visits: if it is the only theta, enough for all those of a small sample.
-# Bounds are not worth their own fits for very few.
-_LONE_PLACES, _PLACES, _LEAST_BOUNDED = _SEARCH_ROWS, 200, 30
-# On all the rows it visits this many knots on each side, or fewer where each fit is slow.
-_NEAR_PLACES, _MANY_ROWS, _NEAR_PLACES_IF_MANY_ROWS = 40, 20_000, 8
+# The first nodes of one theta: as many as so many numbers allow, within a range. A smooth theta's
+# range is often unbounded, and takes some times as many.
+_NODE_WORK, _NODES, _SMOOTH_FACTOR = 24_000, (20, 160), 3
+# Among few knots, an even grid of this size is added.
+_GRID = 33
+# A limit at which the columns are singular gives way to a node this share of the next cell inside.
+SINGULAR_OFFSET = 1e-6
+# Bounds are not worth their own fits for fewer segments than this.
+_LEAST_BOUNDED = 30
+# One step solves a segment. A second allows for a break that is written in several columns.
+_SEGMENT_STEPS = 8
+# Shares of the objective's unit: the allowance for an inexact fit in a bound, and a tie.
+_BOUND_SLACK, _TIE = 1e-3, 1e-8
 
-
-class _Moves:
-    """Moves of theta that lower the objective of an inner fit."""
-
-    def __init__(self, inner: InnerFit) -> None:
-        self.inner, self.design = inner, inner.design
-
-    def __call__(self, theta: Array) -> tuple[Array, Array]:
-        """The objective, infinite where theta is not allowed, and the parameters."""
-        fits = self.inner.fits(theta)
-        return np.where(self.design.space.allows(theta), fits.ssr, np.inf), fits.params
-
-    def step(self, params: Array) -> Array:
-        """The change in theta that is best for the linearised model.
-
-        For a hinge that model is exact as far as the next x on either side.
-        """
-        design, move = self.design, np.empty(params.shape)
-        for part in batches(len(params), design.nobs * (design.n_linear + 1)):
-            jacobian, resid = design.jacobian(params[part]), design.residuals(params[part])
-            move[part] = self.inner.regress(finite(jacobian), resid)[1]
-        change = move[:, design.n_linear :]
-        for k in design.break_forms:
-            columns = design.columns_with([k])
-            if len(columns) == 1:  # the derivative was scaled by the old coefficient
-                change[:, k] /= 1 + move[:, columns[0]] / params[:, columns[0]]
-        return finite(change)
-
-    def descend(self, theta: Array, iterations: int) -> tuple[Array, Array]:
-        """The objective and theta after some steps with a backtracking line search."""
-        space, m = self.design.space, self.design.n_linear
-        loss, params = self(theta)
-        tasks = np.flatnonzero(np.isfinite(loss))
-        for _ in range(iterations):
-            if not len(tasks):
-                break
-            move, before = self.step(params[tasks]), loss[tasks]
-            waiting = np.arange(len(tasks))
-            for share in _STEP_SHARES:
-                some = tasks[waiting]
-                found, there = self(
-                    np.clip(params[some, m:] + share * move[waiting], space.lower, space.upper)
-                )
-                better = found < loss[some]
-                loss[some[better]], params[some[better]] = found[better], there[better]
-                if not len(waiting := waiting[~better]):
-                    break
-            tasks = tasks[loss[tasks] < before * (1 - _STEP_GAIN)]
-        return loss, params[:, m:]
-
-    def not_ruled_out(self, places: Array, ceiling: float) -> Array:
-        """Those of a lone break's sorted places that may fit no worse than `ceiling`.
-
-        Over a run of places, no fit beats two free lines that ignore the rows in between.
-        """
-        design, mean = self.design, self.design.mean
-        if design.whitener.mixes_rows or len(places) < _LEAST_BOUNDED:
-            return places
-        # About sqrt(places) runs balance the fits for the bounds against those within a run.
-        edges = places[evenly(len(places), int(2 * np.sqrt(len(places))))]
-        middle, x = (edges[1:] + edges[:-1]) / 2, design.raw([design.break_forms[0].x], edges[:1])
-        slopes = [node for node in mean.derivative_trees(0) if node != ZERO]
-        is_outside = (x <= edges[:-1, None]) | (x > edges[1:, None])
-        vectors = design.vectors([*slopes, *mean.trees], middle[:, None]) * is_outside[:, None]
-        y = design.whitener(design.y) * is_outside - vectors[:, -1]
-        keep = self.inner.regress(vectors[:, :-1], y)[0] <= ceiling * (1 + _BOUND_SLACK)
-        runs = (np.searchsorted(edges, places, side) - 1 for side in ("left", "right"))
-        return places[np.any([keep[run.clip(0, len(keep) - 1)] for run in runs], axis=0)]
-
-    def along(self, theta: Array, index: int, places: Array) -> tuple[Array, Array]:
-        """Move one break over sorted data points, and to the best place between each two."""
-        points = np.tile(theta, (2 * len(places) - 1, 1))
-        points[:, index] = np.r_[places, (places[1:] + places[:-1]) / 2]
-        points = self.design.space.in_order(points)
-        loss, params = self(points)
-        between = params[len(places) :][np.isfinite(loss[len(places) :])]
-        if len(between) and not self.design.space.jumps[index]:
-            more = between[:, self.design.n_linear :] + self.step(between)
-            points, loss = np.r_[points, more], np.r_[loss, self(more)[0]]
-        return loss, points
-
-
-def _places(design: Design, index: int, near: float | None) -> Array:
-    """Data points within a break's bounds: some all over, or all of those next to a place."""
-    space = design.space
-    low, high, knots = space.lower[index], space.upper[index], space.axes[index].knots
-    places = np.unique(np.r_[knots, low, high])
-    places = places[np.isfinite(places) & (places >= low) & (places <= high)]
-    if near is None:
-        return places[thin(len(places), _LONE_PLACES if design.n_theta == 1 else _PLACES)]
-    reach = _NEAR_PLACES_IF_MANY_ROWS if design.nobs > _MANY_ROWS else _NEAR_PLACES
-    return places[max(0, np.searchsorted(places, near) - reach) :][: 2 * reach]
+# Several thetas. The rows of the subsample, and the trial values, which double with each theta.
+_SEARCH_ROWS, _BASE_TRIALS, _MOST_TRIALS = 1000, 128, 1024
+# The starts for each theta, which must differ by this share of the objective, and the minima kept.
+_STARTS, _DIFFERENT, _KEPT = 4, 2e-4, 4
+# Rounds of restarts, the draws for each theta in one, and the gain in units that earns another.
+_RESTART_ROUNDS, _RESTART_DRAWS, _RESTART_GAIN = 4, 128, 1e-4
+# A theta is at infinity if these multiples of it fit as well, to within this share of a unit.
+_PUSHES, _NO_WORSE = np.array([3.0, 10.0]), 1e-6
 
 
 class SearchedOptimum(Optimum):
-    """The estimates under a loss. The `minima` and `scan` of least squares show where to start."""
+    """The estimates under a loss. The `minima` and `scan` of least squares show where to start.
+
+    Attributes
+    ----------
+    problem, design
+        Those of the loss's working design at the estimates.
+    inner, unit
+        The inner fit, and roughly the rise of its objective that one standard error causes.
+    seen
+        Points that the search fitted on all the rows. Those of one theta are sorted by it.
+    places, is_stepwise, limits, is_open
+        For one theta: its corners, whether the fit is constant between them, its range, and at
+        which ends of that there is no fit.
+    """
 
     def __init__(self, loss: Loss, problem: LeastSquares, minima: Array, scan: Scan | None) -> None:
         super().__init__(problem)
-        self._inner = loss.inner_fit(self.design)
-        self.theta, self.is_proven = _minimise(loss, self.design, minima, scan)
+        self.loss, self.inner = loss, loss.inner_fit(self.design)
+        first = BestFit(self.inner, 1.0).at(minima[:1])
+        self.unit = self.inner.unit(float(np.nan_to_num(first.score[0], posinf=0.0)))
+        self.seen, self.is_proven = first, not self.design.n_theta
+        if scan is not None:
+            self._search_one(scan, first)
+        elif self.design.n_theta:
+            self._search_several(minima, first)
+        best = self.seen.leaders()
+        if not np.isfinite(best.score[0]):
+            raise IdentificationError(loss.no_fit)
+        self._found = self._conventional(best)
+        self.theta = self._found.params[0, self.design.n_linear :]
+        self.at_infinity = self._diverging()
+        if (working := loss.working_design(self.design, self._found.params[0])) is not self.design:
+            self.problem, self.design = LeastSquares(working), working
 
     def fits(self, theta: Array) -> LinearFits:
-        return self._inner.fits(theta)
+        """The fits under the loss, with the roots of the working design."""
+        return self.as_fits(BestFit(self.inner, self.unit).at(theta, self.params[: self._m]))
+
+    @property
+    def _m(self) -> int:
+        return self.design.n_linear
+
+    def as_fits(self, points: Points) -> LinearFits:
+        beta, theta = points.params[:, : self._m], points.params[:, self._m :]
+        return LinearFits(theta, points.score, beta, self.problem.fits(theta).root)
+
+    @cached_property
+    def best(self) -> LinearFits:
+        return self.as_fits(self._found)
+
+    @cached_property
+    def params(self) -> Array:
+        return self._found.params[0]
+
+    @property
+    def ssr(self) -> float:
+        return float(self._found.score[0])
+
+    def _first_nodes(self, scan: Scan) -> Array:
+        """Thetas all over the range, and closer together towards the ends of a break's."""
+        (low, high), design = self.limits, self.design
+        count = int(np.clip(_NODE_WORK // design.nobs, *_NODES))
+        t = self.places[thin(len(self.places), count)]
+        if scan.formulas is None:
+            own = scan.coarsened().nodes(-np.inf)
+            kept = own.t[~own.singular]
+            t = np.r_[t, kept[evenly(len(kept), _SMOOTH_FACTOR * count)]]
+        elif len(self.places) < _GRID and not scan.jumps:
+            t = np.r_[t, np.linspace(low, high, _GRID)]
+        t = np.unique(np.r_[t, low, high, design.space.start])
+        t = t[np.isfinite(t) & (t >= low) & (t <= high)]
+        is_singular = np.isinf(scan.fits_at(t[[0, -1]]).regular_ssr) & (t[[0, -1]] == self.limits)
+        self.is_open = is_singular | np.isinf(self.limits)
+        if len(t) > 1:
+            t[[0, -1]] += is_singular * SINGULAR_OFFSET * (t[[1, -2]] - t[[0, -1]])
+        return t
+
+    def _search_one(self, scan: Scan, first: Points) -> None:
+        self.limits, places = scan.limits, corners(self.design, 0)
+        self.places = places[(places >= self.limits[0]) & (places <= self.limits[1])]
+        self.is_stepwise = scan.jumps and scan.is_proven
+        goal = BestFit(self.inner, self.unit, min(float(first.score[0]), np.finfo(float).max))
+        nodes = goal.at(self._first_nodes(scan)[:, None])
+        line = Line(goal, pool([first, nodes]), self.places)
+        line.settle(self.is_stepwise)
+        work = len(self.design.space.axes[0].knots) * self.design.nobs if scan.is_proven else np.inf
+        self.is_proven = work <= self.inner.proof_work
+        self.seen = self._with_every_segment(line) if self.is_proven else line.nodes
+
+    def _with_every_segment(self, line: Line) -> Points:
+        """The nodes, with the best point of each segment that a bound does not rule out."""
+        t = line.nodes.params[:, -1]
+        edges = np.unique(np.r_[t[0], self.places.clip(t[0], t[-1]), t[-1]])
+        least = float(line.nodes.score.min())
+        cells = np.flatnonzero(self._may_reach(edges, least))
+        low, high = edges[cells], edges[cells + 1]
+        new = np.r_[low, high, (low + high)[: len(low) * (not self.is_stepwise)] / 2]
+        line.add(line.goal(interpolated(line.nodes, new := np.setdiff1d(new, t)), _zeros(new)))
+        if not self.is_stepwise:
+            goal, middles = line.goal, np.searchsorted(line.nodes.params[:, -1], (low + high) / 2)
+            start = line.nodes.pick(middles)
+            line.add(descend(goal, start, low[:, None], high[:, None], _SEGMENT_STEPS))
+        return line.nodes
+
+    def _may_reach(self, edges: Array, ceiling: float) -> Array:
+        """Whether each cell between these places of a lone break may fit no worse than `ceiling`.
+
+        Over a run of cells, no fit beats two free lines that ignore the rows in between.
+        """
+        inner, count = self.inner, len(edges) - 1
+        design, mean = inner.design, inner.design.mean
+        if design.whitener.mixes_rows or count < _LEAST_BOUNDED:
+            return np.ones(count, dtype=bool)
+        # About sqrt(cells) runs balance the fits for the bounds against those within a run.
+        cuts = evenly(len(edges), int(2 * np.sqrt(count)))
+        low, high = edges[cuts[:-1], None], edges[cuts[1:], None]
+        x = design.raw([design.break_forms[0].x], edges[:1])
+        slopes = [node for node in mean.derivative_trees(0) if node != ZERO]
+        bounds = np.empty(len(low))
+        for part in batches(len(low), design.nobs * (self._m + len(slopes))):
+            is_outside = (x <= low[part]) | (x > high[part])
+            vectors = design.vectors([*slopes, *mean.trees], (low + high)[part] / 2)
+            offset = np.where(is_outside, vectors[:, -1], inner.saturated)
+            columns = vectors[:, :-1] * is_outside[:, None]
+            bounds[part] = free_fit(inner, columns, offset).value
+        return np.repeat(~(bounds > ceiling + _BOUND_SLACK * self.unit), np.diff(cuts))
+
+    def _search_several(self, minima: Array, first: Points) -> None:
+        small = coarsened(self.problem, _SEARCH_ROWS).design
+        goal = full = BestFit(self.inner, self.unit)
+        if small is not self.design:
+            goal = BestFit(self.loss.inner_fit(small), self.unit)
+        count, space = self.design.n_theta, self.design.space
+        trials = trial_values(small, min(_BASE_TRIALS * 2 ** (count - 1), _MOST_TRIALS))
+        screen = BestFit(goal.inner, self.unit, np.nan)
+        starts = pool([goal.at(minima), _leading(screen.at(trials), _STARTS * count)])
+        found = _each_improved(goal, starts)
+        for seed in range(1, _RESTART_ROUNDS + 1):
+            if not len(found.task):
+                break
+            fresh, theta = trial_values(small, _RESTART_DRAWS, seed), found.params[0, self._m :]
+            changed = (space.in_order(np.where(own, fresh, theta)) for own in np.eye(count) > 0)
+            starts = pool([_leading(screen.at(space.repair(one)), 2) for one in changed])
+            before, found = found.score[0], _leading(pool([found, _each_improved(goal, starts)]))
+            if found.score[0] > before - _RESTART_GAIN * self.unit:
+                break
+        if goal is not full:
+            again = full(found.params, found.task)
+            found = _each_improved(full, _leading(pool([first, again])))
+        self.seen = pool([found, first])
+
+    def _conventional(self, best: Points) -> Points:
+        """Of equally good places: a jump's knot below, or the inner knot of a hinge's flat end."""
+        goal, space, m = BestFit(self.inner, self.unit), self.design.space, self._m
+        best = goal(best.params, best.task)  # a fit from its own answer gains the last digits
+        for index in sorted(self.design.break_forms.keys() & space.axes.keys()):
+            knots, other = space.axes[index].knots, best.params.copy()
+            t = other[0, m + index]
+            if space.jumps[index]:
+                other[0, m + index] = knots[max(np.searchsorted(knots, t, "right") - 1, 0)]
+            elif len(knots) > 2:
+                other[0, m + index] = np.clip(t, knots[1], knots[-2])
+            if other[0, m + index] != t:
+                found = goal.at(other[:, m:])
+                if found.score[0] <= best.score[0] + _TIE * self.unit:
+                    best, self.flat = found, self.flat + (index,) * (not space.jumps[index])
+        return best
+
+    def _diverging(self) -> tuple[int, ...]:
+        space, theta = self.design.space, self.theta
+        is_free = np.isinf(np.where(theta > 0, space.upper, space.lower)) & (theta != 0)
+        if not len(which := np.flatnonzero(is_free)):
+            return ()
+        factors = np.where(np.eye(len(theta))[which, None] > 0, _PUSHES[:, None], 1.0)
+        pushed = BestFit(self.inner, self.unit).at((theta * factors).reshape(-1, len(theta)))
+        holds = (pushed.score <= self.ssr + _NO_WORSE * self.unit).reshape(len(which), -1)
+        return tuple(which[holds.all(axis=1)].tolist())
 
 
-def _minimise(chosen: Loss, design: Design, minima: Array, scan: Scan | None) -> tuple[Array, bool]:
-    """The best theta, and whether every value was accounted for."""
-    if not design.n_theta:
-        return np.zeros(0), True
-    full, coarse = (_Moves(chosen.inner_fit(d)) for d in (design, design.subsample(_SEARCH_ROWS)))
-    is_lone_break = scan is not None and scan.is_proven
-    starts = minima if is_lone_break else _starts(coarse.design, minima, scan)
-    loss, theta = distinct(coarse(starts)[0], starts, _KEPT * (1 + design.n_theta), _DIFFERENT)
-    if not is_lone_break:
-        loss, theta = distinct(*coarse.descend(np.r_[theta, minima], _COARSE_STEPS), _KEPT)
-    theta = _sweep_breaks(coarse, loss, theta, is_lone_break)
-    is_proven = is_lone_break and design.nobs <= _SEARCH_ROWS
-    if not is_proven:
-        theta = _refine(full, theta)
-    return _conventional(design, theta, full)[0], is_proven
+def _zeros(like: Array) -> Array:
+    return np.zeros(len(like), dtype=int)
 
 
-def _starts(design: Design, minima: Array, scan: Scan | None) -> Array:
-    starts = [minima]
-    if scan is not None:
-        t = scan.nodes(scan.ssr).t
-        starts.append(scan.thetas(t[evenly(len(t), _SCAN_STARTS)]))
-    count = min(_BASE_TRIALS * 2 ** (design.n_theta - 1), _MOST_TRIALS)
-    return np.concatenate([*starts, trial_values(design, count)])
+def interpolated(nodes: Points, t: Array) -> Array:
+    """Starts for fits at some values of the only theta, from one task's sorted nodes."""
+    known = nodes.params[np.isfinite(nodes.score)]
+    params = np.full((len(t), nodes.params.shape[1]), np.nan)
+    for j in range(params.shape[1] - 1 if len(known) else 0):
+        params[:, j] = np.interp(t, known[:, -1], known[:, j])
+    params[:, -1] = t
+    return params
 
 
-def _sweep_breaks(moves: _Moves, loss: Array, theta: Array, is_lone_break: bool) -> Array:
-    """The best points after each break of the leading one has visited its whole range."""
-    design = moves.design
-    for _ in range(1 if design.n_theta == 1 else _MOST_SWEEPS):
-        before = loss[0]
-        for index in design.space.axes:
-            places = _places(design, index, None)
-            if is_lone_break:
-                places = np.union1d(moves.not_ruled_out(places, loss[0]), theta[0])
-            found, points = moves.along(theta[0], index, places)
-            loss, theta = distinct(np.r_[loss, found], np.r_[theta, points], _KEPT, 0.0)
-        if not loss[0] < before * (1 - _SWEEP_GAIN):
-            break
-    return theta
+def _leading(points: Points, count: int = _KEPT) -> Points:
+    """The best points whose objectives differ enough to suggest different basins."""
+    score, params = distinct(points.score, points.params, count, _DIFFERENT)
+    return Points(_zeros(score), score, params)
 
 
-def _refine(moves: _Moves, theta: Array) -> Array:
-    """The best point after a descent, with each break then tried on the knots near it."""
-    loss, theta = distinct(*moves.descend(theta, _FULL_STEPS), 1)
-    for index in moves.design.space.axes:
-        found, points = moves.along(theta[0], index, _places(moves.design, index, theta[0, index]))
-        loss, theta = distinct(np.r_[loss, found], np.r_[theta, points], 1)
-    return theta
-
-
-def _conventional(design: Design, theta: Array, loss: _Moves) -> Array:
-    """Of equally good places: for a jump the knot below, for a hinge a flat end's inner knot."""
-    best, space = theta[:1].copy(), design.space
-    for index in design.break_forms.keys() & space.axes.keys():
-        knots = space.axes[index].knots
-        other = best.copy()
-        if space.jumps[index]:
-            other[0, index] = knots[max(np.searchsorted(knots, best[0, index], "right") - 1, 0)]
-        else:
-            other[0, index] = np.clip(best[0, index], knots[1], knots[-2])
-        if loss(other)[0][0] <= loss(best)[0][0] * (1 + _TIE):
-            best = other
-    return best
+def _each_improved(goal: BestFit, starts: Points) -> Points:
+    """The best of the minima that the starts lead to, each searched as a task of its own."""
+    if not len(starts.task):
+        return starts
+    own = BestFit(goal.inner, float(goal.units[0]))
+    own.units = np.repeat(own.units, len(starts.task))
+    return _leading(improve(own, own(starts.params, np.arange(len(starts.task)))))

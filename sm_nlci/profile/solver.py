@@ -20,8 +20,8 @@ from ..optimize.breaks.partition import exact_steps
 from ..optimize.curve_scan import CurveScan
 from ..optimize.minimum import find_minimum
 from ..optimize.multistart import MOST_SEARCHED, coarsened
-from ..optimize.optimum import Optimum
 from .base import Profile
+from .convex.profile import ConvexProfile
 from .grouped import GroupedProfile, find_blocks
 from .linear import LinearProfile
 from .one_theta import OneThetaProfile
@@ -73,11 +73,11 @@ def solve(design: Design, names: Sequence[str], check: bool = True) -> Profile:
     return profile
 
 
-def optimum_under(loss: Loss, profile: Profile) -> Optimum:
-    """The estimates under any loss. The least-squares profile gives the starts."""
+def profile_under(loss: Loss, profile: Profile) -> Profile:
+    """The profile of any loss. That of least squares gives the starts."""
     if loss.is_quadratic:
         return profile
-    return SearchedOptimum(loss, profile.problem, profile.minima, profile.scan)
+    return ConvexProfile(SearchedOptimum(loss, profile.problem, profile.minima, profile.scan))
 
 
 def _refuse_collinear(

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 from sm_nlci import SemilinearModel, datasets, hinge
-from sm_nlci.exceptions import InferenceWarning, NotApplicableError
+from sm_nlci.exceptions import InferenceWarning
 from sm_nlci.inference.simulation.null_law import null_laws
 from sm_nlci.inference.simulation.workers import Simulation
 from sm_nlci.inference.targets import read_target
@@ -111,10 +111,8 @@ def test_the_result_names_the_method_that_it_used():
         assert res.test_value(target, 1, method="calibrated", reps=499, rng=2).method == name
     assert faint.test_value(["x", "Intercept"], [0, 0], "calibrated", reps=99).method == "bootstrap"
     assert clear.conf_region(["x", "theta"], method="calibrated").method == "clr"
-    with pytest.raises(NotApplicableError, match="least squares"):
-        SemilinearModel.from_formula(LINE, datasets.load("renal_b")).fit(norm=1).conf_set(
-            "x", method="calibrated"
-        )
+    absolute = SemilinearModel.from_formula(LINE, datasets.load("renal_b")).fit(norm=1)
+    assert absolute.conf_set("x", method="calibrated").method == "calibrated"
 
 
 def test_a_clear_break_costs_little_length():

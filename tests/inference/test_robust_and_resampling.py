@@ -352,7 +352,7 @@ def test_lp_fit_defaults_to_wald_and_says_so():
         and len(res.segments()) == 2
     )
     for call in (
-        lambda: res.conf_int(method="profile"),
+        lambda: res.conf_int(method="bootstrap"),
         lambda: res.test_term("theta"),
         res.get_influence,
     ):

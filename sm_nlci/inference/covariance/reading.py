@@ -43,7 +43,7 @@ def read_covariance(
     cov_type = spellings.get(str(cov_type).lower().replace(" ", "_"), cov_type)
     check_choice(cov_type, _KEYWORDS, "cov_type")
     kwds, allowed = dict(cov_kwds or {}), _KEYWORDS[cov_type]
-    if not loss.is_quadratic and cov_type != "nonrobust":
+    if not loss.has_sandwich and cov_type != "nonrobust":
         raise ValueError(f"cov_type={cov_type!r} needs least squares, that is norm=2.")
     allowed = (*allowed, *loss.keywords)
     for name, choices in loss.keywords.items():

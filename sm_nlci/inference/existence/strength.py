@@ -13,7 +13,6 @@ from ...exceptions import NotApplicableError
 from ...formula import tree
 from ...numerics.arrays import EPS, finite
 from ...numerics.linalg import orthonormalise
-from .. import needs
 from ..fitted_model import FittedModel
 from .term_tests import alternative_for, null_columns
 
@@ -48,7 +47,7 @@ def _strength(fit: FittedModel, index: int) -> float:
 
 def simulable(fit: FittedModel) -> list[int]:
     """The thetas that move only columns with a coefficient. The others have no term to lose."""
-    if fit.is_exact or needs.quadratic_loss(fit):
+    if fit.is_exact:
         return []
     mean = fit.design.mean
     return [
@@ -62,6 +61,6 @@ def weak_terms(fit: FittedModel) -> dict[int, float]:
         found = {}
         for index in simulable(fit):
             with suppress(NotApplicableError):  # no hypothesis removes it
-                found[index] = _strength(fit, index)
+                found[index] = _strength(fit.working, index)
         fit.cache["weak"] = {k: value for k, value in found.items() if value < CLEAR}
     return fit.cache["weak"]

@@ -38,7 +38,6 @@ import numpy as np
 from ...inner.estimands import FIRST, Estimands
 from ...numerics.arrays import Array
 from ...profile.cutoffs import Cutoff, FCutoff, Greater, Rescaled, SimulatedCutoff
-from .. import needs
 from ..covariance import HETEROSKEDASTIC
 from ..existence.strength import simulable, weak_terms
 from ..fitted_model import FittedModel
@@ -50,7 +49,7 @@ from .base import Method
 from .bootstrap import BOOTSTRAP
 from .clr import CLR
 from .clr_exact import CLR_EXACT
-from .profile import PROFILE, cutoff_of, rise_under, set_at_level
+from .profile import PROFILE, cutoff_of, ends_at, rise_under, set_at_level
 
 # With Sobol draws, so many give a 95% cutoff to a few percent, in a few milliseconds.
 _REPS = 1024
@@ -72,7 +71,7 @@ def _has_no_known_cutoff(fit: FittedModel) -> bool:
 
 def is_in_doubt(fit: FittedModel) -> bool:
     """Whether the profile cutoff is in doubt for some parameter."""
-    has_threshold = fit.design.space.jumps.any() and not needs.quadratic_loss(fit)
+    has_threshold = fit.design.space.jumps.any()
     return bool(weak_terms(fit) or has_threshold and _has_no_known_cutoff(fit))
 
 
@@ -189,7 +188,7 @@ def _rises(fit: FittedModel, estimands: Estimands, alpha: float) -> Array:
 def outer_ends(fit: FittedModel, estimands: Estimands, cutoff: float) -> Array:
     """The outer ends of many affine estimands' sets, at the level of an F cutoff."""
     alpha = float(FCutoff(fit.df).tail(cutoff))
-    return fit.profile.outer_ends(estimands, fit.level(_rises(fit, estimands, alpha)))
+    return ends_at(fit, estimands, fit.level(_rises(fit, estimands, alpha)))
 
 
 def tails(fit: FittedModel, estimands: Estimands, rises: Array) -> Array:
@@ -217,7 +216,7 @@ def _delegate_applies(fit: FittedModel, targets: Sequence[Target]) -> str | None
 CALIBRATED = replace(
     PROFILE,
     name="calibrated",
-    needs=(needs.quadratic_loss, _delegate_applies),
+    needs=(_delegate_applies,),
     test=test,
     confidence_set=confidence_set,
     aliases=(),

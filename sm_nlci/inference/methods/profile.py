@@ -116,9 +116,23 @@ def levels_of(fit: FittedModel, targets: Estimands, cutoff: float) -> Array:
     return fit.level(cutoff * inflation)
 
 
+def ends_at(fit: FittedModel, targets: Estimands, levels: Array) -> Array:
+    """The outer ends of many affine targets' sets, each at its own level.
+
+    A new observation is a row of least squares, but of no other loss. There its normal error is
+    added to each arm of the mean's interval in quadrature, which is exact for a linear model.
+    """
+    ends = fit.profile.outer_ends(targets, levels)
+    if fit.loss.is_quadratic or not targets.noise.any():
+        return ends
+    centre = targets.value(fit.params, np.arange(targets.size))
+    own = np.sqrt(fit.rise(levels) * fit.variance * targets.noise)
+    return centre + np.hypot(ends - centre, own) * [[-1], [1]]
+
+
 def outer_ends(fit: FittedModel, targets: Estimands, cutoff: float) -> Array:
     """The outer ends of many affine targets' sets, at one cutoff."""
-    return fit.profile.outer_ends(targets, levels_of(fit, targets, cutoff))
+    return ends_at(fit, targets, levels_of(fit, targets, cutoff))
 
 
 def tails(fit: FittedModel, targets: Estimands, rises: Array) -> Array:
@@ -128,8 +142,7 @@ def tails(fit: FittedModel, targets: Estimands, rises: Array) -> Array:
 
 def rise_under(fit: FittedModel, targets: Sequence[Target], values: Array) -> Array:
     """How far the sum of squares rises under each hypothesis, in error variances."""
-    ssr = fit.profile.constrained(Constraints.all_of(joint(targets), values))[0]
-    return np.maximum(ssr - fit.profile.ssr, 0) / fit.variance
+    return fit.rise(fit.profile.constrained(Constraints.all_of(joint(targets), values))[0])
 
 
 def test(fit: FittedModel, targets: Sequence[Target], values: Array) -> TestResults:
@@ -160,7 +173,7 @@ def _made_robust(fit: FittedModel, targets: Sequence[Target], values: Array, ris
 
 PROFILE = Method(
     "profile",
-    (_known_cutoff, needs.quadratic_loss, needs.full_rank),
+    (_known_cutoff, needs.full_rank),
     test,
     confidence_set,
     aliases=("af",),

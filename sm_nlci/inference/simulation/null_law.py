@@ -262,6 +262,7 @@ class NullLaws:
 
 def null_laws(fit: FittedModel, index: int, inflation: float, simulation: Simulation) -> NullLaws:
     """Laws that serve an estimand with this inflation, from the fit's cache."""
+    fit = fit.working
     reach = _REACH * 4.0 ** np.ceil(np.log(max(inflation, 1)) / np.log(4))
     key = ("null laws", index, reach, simulation.reps, simulation.entropy)
     if key not in fit.cache:
