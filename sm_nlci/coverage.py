@@ -153,6 +153,8 @@ def coverage_study(
         By default every parameter.
     methods : list of str, optional
         By default profile and Wald. Each is run for the targets that it applies to.
+    alpha : float
+        One less the nominal level.
     errors : str or callable
         ``"normal"``, ``"t"``, ``"laplace"``, ``"logistic"``, ``"uniform"``, ``"gumbel"`` or
         ``"skew-normal"``, each with mean 0 and variance 1 where these exist; or
@@ -173,6 +175,17 @@ def coverage_study(
         ``simulation_error``, ``mean_length``, ``median_length``, the share of sets that are
         ``unbounded``, the ``reps`` that gave a set and, if the model has a break, the ``power``
         of the test for it (the target's own break, else the first).
+
+    Notes
+    -----
+    The model is taken as true, and x as fixed. So the study shows how a method behaves on this
+    design at these parameters, not whether the model is right. A fitted break tends to look
+    stronger than it is: try weaker `params` too.
+
+    References
+    ----------
+    Davies, Withers and Nadarajah (2011). Confidence intervals in a regression with both linear and
+    non-linear terms. Electronic Journal of Statistics 5, 603-618. Section 3 is such a study.
 
     Examples
     --------

@@ -115,6 +115,7 @@ class SemilinearModel(RegressionModel):
         data : frame or mapping
             pandas, polars or Arrow. It is never changed.
         subset : boolean mask or index labels, optional
+            The rows to use.
         bounds : mapping, optional
             ``{"theta": (low, high)}``; either end may be None.
         start : mapping, optional
@@ -131,8 +132,13 @@ class SemilinearModel(RegressionModel):
         trim, min_obs : optional
             The least share, and the least number, of rows in each segment.
         missing : {"drop", "raise"}
+            What to do with incomplete rows.
         eval_env : int or mapping
             Where other names are looked up: so many frames above the caller, or the mapping.
+
+        Returns
+        -------
+        SemilinearModel
 
         Examples
         --------
@@ -175,10 +181,21 @@ class SemilinearModel(RegressionModel):
         missing: str = "drop",
         eval_env: Any = 0,
     ) -> SemilinearModel:
-        """A model written out in full, as for R's ``nls``. The options are `from_formula`'s.
+        """A model written out in full, as for R's ``nls``.
 
         Every name that is not a column, a function or ``pi`` is a parameter. Those that enter
         linearly are found and solved for exactly. An expression is code, and is run as such.
+
+        Parameters
+        ----------
+        formula : str
+            Such as ``"y ~ a * exp(-k * x) + c"``.
+        data, subset, bounds, start, fixed, weights, sigma, absorb, trim, min_obs, missing, eval_env
+            As for `from_formula`.
+
+        Returns
+        -------
+        SemilinearModel
 
         Examples
         --------
@@ -312,7 +329,18 @@ class SemilinearModel(RegressionModel):
         return pd.Series(new.spread(values), new.table.source_index)
 
     def predict(self, params: Any, exog: Any = None) -> Array:
-        """The mean at these parameters, on new rows or on the model's own.
+        """The mean at given parameters.
+
+        Parameters
+        ----------
+        params : array_like or mapping
+            A value for each parameter, in order or by name.
+        exog : frame or mapping, optional
+            New rows; by default the model's own.
+
+        Returns
+        -------
+        ndarray
 
         Examples
         --------

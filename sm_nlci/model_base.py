@@ -131,7 +131,25 @@ class RegressionModel(LikelihoodModel):
         return self.whiten(self.endog)
 
     def whiten(self, x: Any) -> Array:
-        """Arrays whose first axis is the rows, transformed so that the errors are alike."""
+        """Transform values on the rows so that their errors are alike.
+
+        Parameters
+        ----------
+        x : array_like
+            Its first axis is the rows.
+
+        Returns
+        -------
+        ndarray
+
+        Examples
+        --------
+        >>> from sm_nlci import SemilinearModel, datasets
+        >>> data = datasets.load("bod")
+        >>> model = SemilinearModel.from_formula("y ~ x", data, weights=[1, 1, 1, 4, 4, 9])
+        >>> model.whiten([1, 1, 1, 1, 1, 1])
+        array([1., 1., 1., 2., 2., 3.])
+        """
         return self._setup.design.whitener(np.asarray(x, dtype=float).T).T
 
     @property
@@ -149,14 +167,56 @@ class RegressionModel(LikelihoodModel):
         return np.linalg.svd(self.wexog, compute_uv=False)
 
     def hessian_factor(self, params: Any, scale: Any = None, observed: bool = True) -> Array:
-        """The weights of the rows in the Hessian, as for `WLS`."""
+        """The weights of the rows in the Hessian, as for ``WLS``.
+
+        Parameters
+        ----------
+        params, scale, observed
+            They have no effect.
+
+        Returns
+        -------
+        ndarray
+
+        Examples
+        --------
+        >>> from sm_nlci import SemilinearModel, datasets
+        >>> data = datasets.load("bod")
+        >>> model = SemilinearModel.from_formula("y ~ x", data, weights=[1, 1, 1, 4, 4, 9])
+        >>> model.hessian_factor([0, 1])
+        array([1., 1., 1., 4., 4., 9.])
+        """
         return self.weights
 
     @user_call
     def get_distribution(
         self, params: Any, scale: float, exog: Any = None, dist_class: Any = None
     ) -> Any:
-        """The frozen normal distribution of the response, with variance `scale`, as for `OLS`."""
+        """The distribution of the response, as for ``OLS``.
+
+        Parameters
+        ----------
+        params : array_like or mapping
+            A value for each parameter, in order or by name.
+        scale : float
+            The variance.
+        exog : frame or mapping, optional
+            New rows; by default the model's own.
+        dist_class : optional
+            A distribution of SciPy's that takes ``loc`` and ``scale``; by default the normal.
+
+        Returns
+        -------
+        frozen distribution
+
+        Examples
+        --------
+        >>> from sm_nlci import SemilinearModel, datasets
+        >>> data = datasets.load("bod")
+        >>> res = SemilinearModel.from_expression("y ~ a * (1 - exp(-b * x))", data).fit()
+        >>> res.model.get_distribution(res.params, 4, {"x": [2]}).std()
+        array([2.])
+        """
         return (dist_class or stats.norm)(loc=self.predict(params, exog), scale=np.sqrt(scale))
 
     def fit_regularized(self, *args: Any, **kwargs: Any) -> Any:
@@ -184,6 +244,15 @@ class RegressionModel(LikelihoodModel):
     def loglike(self, params: Any) -> float:
         """The log-likelihood, with the scale at its best value; for least squares, as for OLS.
 
+        Parameters
+        ----------
+        params : array_like or mapping
+            A value for each parameter, in order or by name.
+
+        Returns
+        -------
+        float
+
         Examples
         --------
         >>> from sm_nlci import SemilinearModel, datasets
@@ -201,6 +270,15 @@ class RegressionModel(LikelihoodModel):
     @user_call
     def score(self, params: Any) -> Array:
         """The gradient of `loglike`; at a kink, the one from the right.
+
+        Parameters
+        ----------
+        params : array_like or mapping
+            A value for each parameter, in order or by name.
+
+        Returns
+        -------
+        ndarray
 
         Examples
         --------
@@ -220,6 +298,15 @@ class RegressionModel(LikelihoodModel):
     def hessian(self, params: Any) -> Array:
         """The second derivatives of `loglike`.
 
+        Parameters
+        ----------
+        params : array_like or mapping
+            A value for each parameter, in order or by name.
+
+        Returns
+        -------
+        ndarray
+
         Examples
         --------
         >>> from sm_nlci import SemilinearModel, datasets
@@ -238,5 +325,23 @@ class RegressionModel(LikelihoodModel):
         return inverse.T @ (design.nobs / ssr * (bend + 2 * np.outer(pull, pull) / ssr)) @ inverse
 
     def information(self, params: Any) -> Array:
-        """The observed information: minus `hessian`."""
+        """The observed information: minus `hessian`.
+
+        Parameters
+        ----------
+        params : array_like or mapping
+            A value for each parameter, in order or by name.
+
+        Returns
+        -------
+        ndarray
+
+        Examples
+        --------
+        >>> from sm_nlci import SemilinearModel, datasets
+        >>> data = datasets.load("bod")
+        >>> res = SemilinearModel.from_expression("y ~ a * (1 - exp(-b * x))", data).fit()
+        >>> res.model.information(res.params).diagonal().round(1)
+        array([  0.9, 132.8])
+        """
         return -self.hessian(params)

@@ -232,8 +232,12 @@ def select_breaks(
         The terms whose coefficients change at each step, such as ``["Intercept", "x"]``. The table
         then has every number of breaks and its test, whatever the criterion. Without it, a step
         shifts only the level.
+    alpha : float
+        The level of the sequential tests.
     cov_type, cov_kwds
         As for `SemilinearModel.fit`. With a robust one, the tests use the wild bootstrap.
+    eval_env : int or mapping
+        As for `SemilinearModel.from_formula`.
     **options
         As for `SemilinearModel.from_formula`, such as `trim` and `weights`. Bai and Perron's usual
         choice is ``trim=0.15``; by default a regime needs only as many rows as it has coefficients.

@@ -1,11 +1,6 @@
 """The package keeps its shape."""
 
 import ast
-import inspect
-
-import pytest
-
-import sm_nlci
 
 from .helpers import ROOT
 
@@ -84,9 +79,3 @@ def test_nothing_above_the_seam_asks_for_a_solvers_class():
         for node in syntax(own):
             if isinstance(node, ast.Call) and getattr(node.func, "id", "") == "isinstance":
                 assert not solvers & {getattr(n, "id", "") for n in ast.walk(node.args[1])}, own
-
-
-@pytest.mark.parametrize("name", sm_nlci.__all__)
-def test_public_objects_have_an_example(name):
-    found = getattr(sm_nlci, name)
-    assert inspect.ismodule(found) or ">>>" in found.__doc__

@@ -44,6 +44,10 @@ _TABLES = {
 def names() -> list[str]:
     """The names that `load` takes.
 
+    Returns
+    -------
+    list of str
+
     Examples
     --------
     >>> from sm_nlci import datasets
@@ -62,6 +66,11 @@ def load(name: str) -> pd.DataFrame:
         ``"renal_a"`` or ``"renal_b"``: kidney function over time after a transplant, which
         turns down at rejection. ``"bod"``: biochemical oxygen demand over time.
         ``"siegmund_zhang_errors"``: 15 standard normal errors, as ``y``.
+
+    Returns
+    -------
+    DataFrame
+        A new copy.
 
     Examples
     --------

@@ -132,7 +132,22 @@ class ConfidenceSet:
         return self._accepts(value) if is_end and self._accepts else True
 
     def as_dates(self) -> list[tuple[pd.Timestamp, pd.Timestamp]]:
-        """The intervals as pairs of dates, with NaT for an unbounded end."""
+        """The intervals of a target that is a date.
+
+        Returns
+        -------
+        list of pairs of Timestamp
+            With NaT for an unbounded end.
+
+        Examples
+        --------
+        >>> import pandas as pd
+        >>> from sm_nlci import SemilinearModel, datasets
+        >>> data = datasets.load("renal_a").assign(x=pd.date_range("2024-03-01", periods=8))
+        >>> res = SemilinearModel.from_formula("y ~ x + hinge(x, theta)", data).fit()
+        >>> [f"{end:%B %d}" for end in res.conf_set("theta").as_dates()[0]]
+        ['March 03', 'March 04']
+        """
         if self._zone is None and self.target.isidentifier() and self.target != "target":
             raise NotApplicableError(f"{self.target!r} is not a date.")
         return [tuple(dates.to_dates(pair, self._zone or "")) for pair in self.intervals]

@@ -25,8 +25,11 @@ class ConfidenceRegion:
     Attributes
     ----------
     params : list of str
+        The targets.
     alpha : float
+        One less the confidence level.
     method : str
+        The method that was used.
 
     Examples
     --------
@@ -44,15 +47,49 @@ class ConfidenceRegion:
         self.alpha, self.method = region.alpha, region.method.name
 
     def contains(self, point: Any) -> bool:
-        """Whether the joint test accepts a point: a value for each target, in order or by name."""
+        """Whether the joint test accepts a point. ``point in region`` is the same.
+
+        Parameters
+        ----------
+        point : sequence or mapping
+            A value for each target, in order or by name.
+
+        Returns
+        -------
+        bool
+
+        Examples
+        --------
+        >>> from sm_nlci import SemilinearModel, datasets
+        >>> data = datasets.load("bod")
+        >>> res = SemilinearModel.from_expression("y ~ a * (1 - exp(-b * x))", data).fit()
+        >>> region = res.conf_region(["a", "b"], method="wald")
+        >>> region.contains({"a": 20, "b": 0.5})
+        True
+        """
         return self._region.contains(point)
 
     __contains__ = contains
 
     def boundary(self) -> list[Array]:
-        """For two targets, the outline: one closed curve of shape ``(points, 2)`` for each piece.
+        """For two targets, the outline.
 
-        Where the region is unbounded, the curve is cut off well beyond the estimate.
+        It is traced on a grid, and may lose a sliver that `contains` accepts. Where the region is
+        unbounded, it is cut off well beyond the estimate.
+
+        Returns
+        -------
+        list of ndarray
+            One closed curve of shape ``(points, 2)`` for each piece.
+
+        Examples
+        --------
+        >>> from sm_nlci import SemilinearModel, datasets
+        >>> data = datasets.load("bod")
+        >>> res = SemilinearModel.from_expression("y ~ a * (1 - exp(-b * x))", data).fit()
+        >>> region = res.conf_region(["a", "b"], method="wald")
+        >>> len(region.boundary())
+        1
         """
         return [curve.copy() for curve in self._region.curves]
 
@@ -64,7 +101,7 @@ class ConfidenceRegion:
         alphas: Sequence[float] | None = None,
         **style: Any,
     ) -> Any:
-        """Draw the outline, and return the figure.
+        """For two targets, draw the outline.
 
         Parameters
         ----------
@@ -74,6 +111,18 @@ class ConfidenceRegion:
             Overlay these methods at these levels, in place of the region's own.
         **style
             Properties of matplotlib's lines.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+
+        Examples
+        --------
+        >>> from sm_nlci import SemilinearModel, datasets
+        >>> data = datasets.load("bod")
+        >>> res = SemilinearModel.from_expression("y ~ a * (1 - exp(-b * x))", data).fit()
+        >>> region = res.conf_region(["a", "b"], method="wald")
+        >>> figure = region.plot(alphas=[0.05, 0.2])
         """
         own, regions = self._region, []
         for method in methods or [self.method]:
@@ -109,17 +158,47 @@ class ConfidenceCurve:
         self._data = data
 
     def to_frame(self) -> pd.DataFrame:
-        """The columns ``value``, ``ssr``, ``profile_t``, ``wald_t`` and ``confidence``.
+        """The curve as a table.
 
-        Both t are negative below the estimate. ``wald_t`` is NaN for a threshold, which has no
-        standard error. ``confidence`` is the level of the profile set that ends at the value.
+        Returns
+        -------
+        DataFrame
+            ``value``, ``ssr``, ``profile_t``, ``wald_t`` and ``confidence``. Both t are negative
+            below the estimate. ``wald_t`` is NaN for a threshold, which has no standard error.
+            ``confidence`` is the level of the profile set that ends at the value.
+
+        Examples
+        --------
+        >>> from sm_nlci import SemilinearModel, datasets
+        >>> data = datasets.load("bod")
+        >>> res = SemilinearModel.from_expression("y ~ a * (1 - exp(-b * x))", data).fit()
+        >>> curve = res.confidence_curve("b", values=[0.2, 0.5, 1.0])
+        >>> curve.to_frame().profile_t.round(1).tolist()
+        [-2.2, -0.2, 1.6]
         """
         return self._data.frame.copy()
 
     def plot(self, ax: Any = None, *, kind: str = "curve") -> Any:
-        """Draw Cook and Weisberg's plot, or with ``kind="ssr"`` the sum of squares and its cutoff.
+        """Draw the curve.
 
-        Returns the figure.
+        Parameters
+        ----------
+        ax : Axes, optional
+            By default those of a new figure.
+        kind : {"curve", "ssr"}
+            Cook and Weisberg's plot, or the sum of squares and its cutoff.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+
+        Examples
+        --------
+        >>> from sm_nlci import SemilinearModel, datasets
+        >>> data = datasets.load("bod")
+        >>> res = SemilinearModel.from_expression("y ~ a * (1 - exp(-b * x))", data).fit()
+        >>> curve = res.confidence_curve("b", values=[0.2, 0.5, 1.0])
+        >>> figure = curve.plot(kind="ssr")
         """
         is_curve = check_choice(kind, ("curve", "ssr"), "kind") == "curve"
         return (plots.plot_curve if is_curve else plots.plot_ssr)(self._data, ax)
@@ -158,7 +237,20 @@ class Curvature(CurvatureMeasures):
     """
 
     def summary(self) -> Summary:
-        """The measures beside their guides, and a verdict in words."""
+        """The measures beside their guides, and a verdict in words.
+
+        Returns
+        -------
+        Summary
+
+        Examples
+        --------
+        >>> from sm_nlci import SemilinearModel, datasets
+        >>> data = datasets.load("bod")
+        >>> res = SemilinearModel.from_expression("y ~ a * (1 - exp(-b * x))", data).fit()
+        >>> "intrinsic" in res.curvature().summary().as_text().lower()
+        True
+        """
         return curvature_summary(self)
 
     def __repr__(self) -> str:

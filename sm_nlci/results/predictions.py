@@ -31,9 +31,19 @@ class PredictionResults(ResidualResults):
         return None
 
     def predict(self, exog: Any = None, transform: bool = True) -> Any:
-        """The fitted mean at new rows, with their index; NaN where a value is missing.
+        """The fitted mean at new rows.
 
-        With ``transform=False``, `exog` holds the columns of a model with no theta, as for OLS.
+        Parameters
+        ----------
+        exog : frame or mapping, optional
+            The formula's variables; by default the rows of the fit.
+        transform : bool
+            If False, `exog` holds the columns of a model with no theta, as for OLS.
+
+        Returns
+        -------
+        Series
+            With the index of `exog`; NaN where a value is missing.
 
         Examples
         --------
@@ -62,13 +72,33 @@ class PredictionResults(ResidualResults):
         ----------
         exog : frame, optional
             New rows; by default those of the fit.
-        method : {"profile", "calibrated", "delta"}
+        method : {"profile", "calibrated", "delta"}, optional
+            As for `conf_set`; ``"delta"`` is Wald's.
         weights : array_like, number or column name, optional
             Of the new observations. By default 1, or for the fitted rows their own.
         transform : bool
             If False, `exog` holds the columns of a model with no theta, as for OLS.
         row_labels : array_like, optional
             The index of the result; by default that of `exog`.
+
+        Returns
+        -------
+        Prediction
+
+        Notes
+        -----
+        The interval for the mean on a row holds the outer ends of the `conf_set` of `mean_at` that
+        row. It holds for one row at a time; `conf_band` holds for all at once. The interval for a
+        new observation also assumes that its error is normal and independent of the data, however
+        many rows there are.
+
+        References
+        ----------
+        Davies, Withers and Nadarajah (2011). Confidence intervals in a regression with both linear
+        and non-linear terms. Electronic Journal of Statistics 5, 603-618. Examples 1.2 and 1.3.
+
+        Kahng (2013). Accuracy of linear approximation for fitted values in nonlinear regression.
+        Section 3.
 
         Examples
         --------
@@ -95,27 +125,42 @@ class PredictionResults(ResidualResults):
         center: Any = None,
         spread: float | None = None,
     ) -> pd.DataFrame:
-        """A band that holds the whole curve: ``mean``, ``lower`` and ``upper`` on each row.
+        """A band that holds the whole curve at once.
 
         Parameters
         ----------
         exog : frame, optional
-            Rows that vary in one variable. By default the fitted rows within `over`, with
-            other variables at their means or commonest levels.
-        method : {"bowden", "tube", "scheffe"}
-            By default Bowden's exact band for a straight line, else the tube band.
+            Rows that vary in one variable. By default the fitted rows within `over`, with other
+            variables at their means or commonest levels.
+        alpha : float
+            One less the confidence level.
+        method : {"bowden", "tube", "scheffe"}, optional
+            By default Bowden's exact band for a straight line, else the tube band. Scheffé's serves
+            any rows at all.
         over : pair, optional
             The interval on which the band holds; by default the range of the data and `exog`.
         side : {"both", "upper", "lower"}
             The limit that is left out is infinite.
         power, center, spread
-            Bowden's shape. `center` may be ``"narrowest"``. The defaults give Working and
-            Hotelling's.
+            Bowden's shape. `center` may be ``"narrowest"``, for the least average width. The
+            defaults give Working and Hotelling's.
 
         Returns
         -------
         DataFrame
-            With ``attrs["critical_value"]``.
+            ``mean``, ``lower`` and ``upper`` on each row, and ``attrs["critical_value"]``.
+
+        Notes
+        -----
+        Bowden's band is exact under normal errors. The others are the pointwise intervals at a
+        greater critical value, which takes the model to be linear near the estimate. Their levels
+        are approximate, and are not calibrated for a weak break.
+
+        References
+        ----------
+        Piegorsch, West, Al-Saidy and Bradley (2000). Asymmetric confidence bands for simple linear
+        regression over bounded intervals. Computational Statistics & Data Analysis 34, 193-217.
+        Section 1.1.
 
         Examples
         --------
@@ -146,14 +191,39 @@ class PredictionResults(ResidualResults):
 
         Parameters
         ----------
-        along : str
-            The variable to solve for.
+        y : float
+            The response to solve for.
+        along : str, optional
+            The variable to solve for; by default that of the nonlinear terms.
+        alpha : float
+            One less the confidence level.
         at : mapping, optional
             The other variables; by default their means or commonest levels.
         new_observation : bool
-            Whether `y` is an observation, of this `weight`, and not a mean.
+            Whether `y` is an observation, and not a mean.
+        weight : float
+            That observation's weight.
         over : pair, optional
             Where to look; by default wherever the model is defined.
+
+        Returns
+        -------
+        ConfidenceSet
+            Where the curve meets `y` more than once, the estimate is the first crossing within the
+            data.
+
+        Notes
+        -----
+        The set holds the true x just when the pointwise interval there holds `y`, so it has that
+        interval's level. For a straight line it is Fieller's set, and like it may be in pieces,
+        unbounded or empty. `y` counts as known: for the x of half the effect, which depends on the
+        estimates, give its expression to `conf_set`.
+
+        References
+        ----------
+        Davies, Withers and Nadarajah (2011). Confidence intervals in a regression with both linear
+        and non-linear terms. Electronic Journal of Statistics 5, 603-618. For the pointwise
+        intervals.
 
         Examples
         --------
@@ -178,12 +248,30 @@ class PredictionResults(ResidualResults):
         slope is per unit of the transform. Beside seasonal terms, splines and other curves, the
         slope is that of the trend: the straight and broken terms only.
 
+        Parameters
+        ----------
+        along : str, optional
+            The variable of the lines; by default that of the breaks.
+        alpha : float
+            One less the confidence level.
+
         Returns
         -------
         DataFrame
             ``start``, ``end``, ``slope``, ``slope_lower`` and ``slope_upper``. ``attrs["scale"]``
             names what the slope is per unit of, and ``attrs["omitted"]`` lists the coefficients
             of the terms in `along` that are not part of the trend.
+
+        Notes
+        -----
+        Each slope is a target, and its interval holds the outer ends of its `conf_set` by the
+        default method. It ranges over all the places of the breaks that fit well. Their number
+        counts as known.
+
+        References
+        ----------
+        Davies, Withers and Nadarajah (2011). Confidence intervals in a regression with both linear
+        and non-linear terms. Electronic Journal of Statistics 5, 603-618.
 
         Examples
         --------
@@ -208,6 +296,7 @@ class PredictionResults(ResidualResults):
         Parameters
         ----------
         alpha : float
+            One less the confidence level.
         along : str, optional
             The variable whose breaks part the regimes, if there are breaks in several.
         method : {"calibrated", "profile", "delta"}, optional
@@ -225,6 +314,11 @@ class PredictionResults(ResidualResults):
         -----
         Each coefficient is a target, and its interval holds the outer ends of its `conf_set`. So it
         ranges over all the places of the breaks that fit well. Their number counts as known.
+
+        References
+        ----------
+        Davies, Withers and Nadarajah (2011). Confidence intervals in a regression with both linear
+        and non-linear terms. Electronic Journal of Statistics 5, 603-618.
 
         Examples
         --------
@@ -255,6 +349,7 @@ class PredictionResults(ResidualResults):
         along : str, optional
             The variable of the trend; by default that of the breaks.
         alpha : float
+            One less the confidence level.
         per : float
             The change is over this many units of `along`. Dates count in days, so an annual change
             takes 365.25.
@@ -304,16 +399,19 @@ class PredictionResults(ResidualResults):
         method: str | None = None,
         xscale: str | None = None,
     ) -> Any:
-        """Draw the data, the curve, its bands and each break's set, and return the figure.
+        """Draw the data, the curve, its bands and each break's set.
 
         With covariates the points are partial residuals. More than four groups get a panel each,
-        unless `ax` is given. Absorbed effects are held at their mean.
+        unless `ax` is given. Absorbed effects are held at their mean. It needs matplotlib.
 
         Parameters
         ----------
         ax : Axes, optional
+            By default those of a new figure.
         along : str, optional
             The variable on the horizontal axis; by default that of the nonlinear terms.
+        alpha : float
+            One less the confidence level.
         band : bool
             Whether to draw the simultaneous band as well as the pointwise one.
         method : {"calibrated", "profile", "delta"}
@@ -323,6 +421,10 @@ class PredictionResults(ResidualResults):
             By default log if `ax` has a log scale, or if the model is written in ``log(x)`` or is
             a power curve in x, and positive x spans over 1.5 decades. On a log axis, x = 0 is
             shown at the left, set off from the rest.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
 
         Examples
         --------

@@ -82,7 +82,27 @@ class RegressionResults(LikelihoodModelResults):
         return self._total / (self.df_resid + self.df_model)
 
     def info_criteria(self, crit: str, dk_params: int = 0) -> float:
-        """``"aic"``, ``"bic"`` or ``"hqic"``, with `dk_params` more parameters counted."""
+        """An information criterion, with the nonlinear parameters counted.
+
+        Parameters
+        ----------
+        crit : {"aic", "bic", "hqic"}
+            Akaike's, Schwarz's, or Hannan and Quinn's.
+        dk_params : int
+            How many more parameters to count: 1 counts the variance, as R does.
+
+        Returns
+        -------
+        float
+
+        Examples
+        --------
+        >>> from sm_nlci import SemilinearModel, datasets
+        >>> data = datasets.load("bod")
+        >>> res = SemilinearModel.from_expression("y ~ a * (1 - exp(-b * x))", data).fit()
+        >>> round(res.info_criteria("aic", dk_params=1), 2)
+        31.82
+        """
         penalties = {"aic": 2, "bic": np.log(self.nobs), "hqic": 2 * np.log(np.log(self.nobs))}
         penalty = penalties[check_choice(str(crit).lower(), penalties, "crit")]
         return float(-2 * self.llf + penalty * (self._count + dk_params))
@@ -116,7 +136,29 @@ class RegressionResults(LikelihoodModelResults):
         cov_p: Any = None,
         other: Any = None,
     ) -> Array:
-        """The covariance of the estimates, or of the linear combinations in `r_matrix`."""
+        """The covariance of the estimates, or of the linear combinations in `r_matrix`.
+
+        Parameters
+        ----------
+        r_matrix, column, scale, cov_p, other
+            As for statsmodels' ``OLSResults.cov_params``.
+
+        Returns
+        -------
+        DataFrame or ndarray
+            A threshold's row and column are NaN, and an undetermined parameter's variance is
+            infinite.
+
+        Examples
+        --------
+        >>> from sm_nlci import SemilinearModel, datasets
+        >>> data = datasets.load("bod")
+        >>> res = SemilinearModel.from_expression("y ~ a * (1 - exp(-b * x))", data).fit()
+        >>> res.cov_params().round(2)
+              a     b
+        a  6.23 -0.43
+        b -0.43  0.04
+        """
         estimates = self._estimates
         if cov_p is None:
             cov_p = estimates.covariance if scale is None else scale * estimates.unscaled_covariance
@@ -160,6 +202,17 @@ class RegressionResults(LikelihoodModelResults):
     def t_test(self, r_matrix: Any, cov_p: Any = None, use_t: bool | None = None) -> Any:
         """Wald tests of linear hypotheses, one by one. Names may be spaced in any way.
 
+        Parameters
+        ----------
+        r_matrix : str, array_like or tuple
+            The hypotheses, such as ``"x = 0"``. One on a threshold is refused.
+        cov_p, use_t
+            As for statsmodels' ``OLSResults.t_test``.
+
+        Returns
+        -------
+        statsmodels.stats.contrast.ContrastResults
+
         Examples
         --------
         >>> from sm_nlci import SemilinearModel, datasets
@@ -179,7 +232,18 @@ class RegressionResults(LikelihoodModelResults):
         df_constraints: int | None = None,
         scalar: bool | None = True,
     ) -> Any:
-        """A joint Wald test of linear hypotheses. `f_test` is this with ``use_f=True``.
+        """A joint Wald test of linear hypotheses. ``f_test`` is this with ``use_f=True``.
+
+        Parameters
+        ----------
+        r_matrix : str, array_like or tuple
+            The hypotheses, as for `t_test`.
+        cov_p, invcov, use_f, df_constraints, scalar
+            As for statsmodels' ``OLSResults.wald_test``.
+
+        Returns
+        -------
+        statsmodels.stats.contrast.ContrastResults
 
         Examples
         --------
@@ -209,6 +273,17 @@ class RegressionResults(LikelihoodModelResults):
 
         These treat the nonlinear parameters as identified. Whether a term that holds one is
         needed at all is a question for `test_term`.
+
+        Parameters
+        ----------
+        skip_single, extra_constraints, combine_terms
+            As for statsmodels' ``OLSResults.wald_test_terms``.
+        scalar : bool
+            Has no effect: the statistics are always numbers.
+
+        Returns
+        -------
+        statsmodels.stats.contrast.WaldTestResults
 
         Examples
         --------
@@ -302,7 +377,22 @@ class RegressionResults(LikelihoodModelResults):
         return restricted.df_resid - self.df_resid
 
     def compare_f_test(self, restricted: Any) -> tuple[float, float, float]:
-        """F, its p-value and the number of restrictions, against a nested fit.
+        """The F test against a nested fit.
+
+        Parameters
+        ----------
+        restricted : results
+            A nested least-squares fit to the same rows, by this package or by OLS.
+
+        Returns
+        -------
+        tuple
+            The statistic, its p-value and the number of restrictions.
+
+        Warns
+        -----
+        InferenceWarning
+            If a nonlinear parameter exists only in this fit. Use `test_term` then.
 
         Examples
         --------
@@ -318,7 +408,22 @@ class RegressionResults(LikelihoodModelResults):
         return statistic, float(f_tail(statistic, count, self.df_resid)), float(count)
 
     def compare_lr_test(self, restricted: Any) -> tuple[float, float, float]:
-        """The likelihood ratio statistic, its p-value and the number of restrictions.
+        """The likelihood ratio test against a nested fit.
+
+        Parameters
+        ----------
+        restricted : results
+            A nested least-squares fit to the same rows, by this package or by OLS.
+
+        Returns
+        -------
+        tuple
+            The statistic, its p-value and the number of restrictions.
+
+        Warns
+        -----
+        InferenceWarning
+            If a nonlinear parameter exists only in this fit. Use `test_term` then.
 
         Examples
         --------

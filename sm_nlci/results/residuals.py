@@ -76,7 +76,20 @@ class ResidualResults(RegressionResults):
     def get_robustcov_results(
         self, cov_type: str = "HC1", use_t: bool | None = None, **kwds: Any
     ) -> Any:
-        """The same fit with another covariance; `kwds` are its ``cov_kwds``.
+        """The same fit with another covariance.
+
+        Parameters
+        ----------
+        cov_type : str
+            As for `SemilinearModel.fit`.
+        use_t : bool, optional
+            By default as in this fit.
+        **kwds
+            The ``cov_kwds``.
+
+        Returns
+        -------
+        SemilinearResults
 
         Examples
         --------
@@ -92,7 +105,11 @@ class ResidualResults(RegressionResults):
 
     @user_call
     def get_influence(self) -> Any:
-        """statsmodels' `OLSInfluence`, for the tangent plane and the whitened residuals.
+        """Leverage and influence, for the tangent plane and the whitened residuals.
+
+        Returns
+        -------
+        statsmodels.stats.outliers_influence.OLSInfluence
 
         Examples
         --------
@@ -111,7 +128,26 @@ class ResidualResults(RegressionResults):
         return TangentInfluence(self._fit)
 
     def outlier_test(self, method: str = "bonf", alpha: float = 0.05, **options: Any) -> Any:
-        """statsmodels' test of each studentized residual, on the tangent plane."""
+        """statsmodels' test of each studentized residual, on the tangent plane.
+
+        Parameters
+        ----------
+        method, alpha, **options
+            As for statsmodels' ``OLSResults.outlier_test``.
+
+        Returns
+        -------
+        DataFrame
+            Each row's studentized residual, and its p-value before and after adjustment.
+
+        Examples
+        --------
+        >>> from sm_nlci import SemilinearModel, datasets
+        >>> data = datasets.load("bod")
+        >>> res = SemilinearModel.from_expression("y ~ a * (1 - exp(-b * x))", data).fit()
+        >>> list(res.outlier_test().columns)
+        ['student_resid', 'unadj_p', 'bonf(p)']
+        """
         from statsmodels.stats.outliers_influence import outlier_test  # slow to import
 
         return outlier_test(self, method, alpha, **options)
@@ -131,15 +167,75 @@ class ResidualResults(RegressionResults):
         )
 
     def compare_lm_test(self, restricted: Any, demean: bool = True, use_lr: bool = False) -> Any:
-        """The Lagrange multiplier test against a nested fit, for a model with no theta."""
+        """The Lagrange multiplier test against a nested fit, for a model with no theta.
+
+        Parameters
+        ----------
+        restricted, demean, use_lr
+            As for statsmodels' ``OLSResults.compare_lm_test``.
+
+        Returns
+        -------
+        tuple
+            The statistic, its p-value and the number of restrictions.
+
+        Examples
+        --------
+        >>> from sm_nlci import SemilinearModel, datasets
+        >>> data = datasets.load("siegmund_zhang_errors")
+        >>> res = SemilinearModel.from_formula("y ~ x", data).fit()
+        >>> level = SemilinearModel.from_formula("y ~ 1", data).fit()
+        >>> round(float(res.compare_lm_test(level)[1]), 2)
+        0.59
+        """
         return self._as_ols("compare_lm_test").compare_lm_test(
             getattr(restricted, "_results", restricted), demean, use_lr
         )
 
     def el_test(self, *args: Any, **kwargs: Any) -> Any:
-        """statsmodels' empirical likelihood test, for a model with no theta."""
+        """statsmodels' empirical likelihood test, for a model with no theta.
+
+        Parameters
+        ----------
+        *args, **kwargs
+            As for statsmodels' ``OLSResults.el_test``.
+
+        Returns
+        -------
+        tuple
+            The statistic and its p-value, then whatever else was asked for.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> from sm_nlci import SemilinearModel, datasets
+        >>> data = datasets.load("siegmund_zhang_errors")
+        >>> res = SemilinearModel.from_formula("y ~ x", data).fit()
+        >>> found = res.el_test(np.zeros(1), np.array([1]), return_weights=True, ret_params=True)
+        >>> round(float(found[1]), 1)
+        0.6
+        """
         return self._as_ols("el_test").el_test(*args, **kwargs)
 
     def conf_int_el(self, *args: Any, **kwargs: Any) -> Any:
-        """statsmodels' empirical likelihood interval, for a model with no theta."""
+        """statsmodels' empirical likelihood interval, for a model with no theta.
+
+        Parameters
+        ----------
+        *args, **kwargs
+            As for statsmodels' ``OLSResults.conf_int_el``.
+
+        Returns
+        -------
+        tuple
+            The lower and upper ends.
+
+        Examples
+        --------
+        >>> from sm_nlci import SemilinearModel, datasets
+        >>> data = datasets.load("siegmund_zhang_errors")
+        >>> res = SemilinearModel.from_formula("y ~ x", data).fit()
+        >>> [round(end, 1) for end in res.conf_int_el(1)]
+        [-0.1, 0.1]
+        """
         return self._as_ols("conf_int_el").conf_int_el(*args, **kwargs)

@@ -36,21 +36,21 @@ from .predictions import PredictionResults
 
 
 class SemilinearResults(PredictionResults):
-    """A fitted `SemilinearModel`.
+    """A fitted `SemilinearModel`. Made by `SemilinearModel.fit`.
 
-    A *target* is a parameter's name, an expression in those names such as ``"log(2) / b"``, a
-    function of the Series of parameters, or ``mean_at(...)``. A *method* is ``"profile"`` (the
-    default), ``"calibrated"``, ``"wald"``, ``"clr"``, ``"clr-exact"``, ``"lack-of-fit"``,
-    ``"bayes"``, ``"jackknife"``, ``"linear-jackknife"`` or ``"bootstrap"``; further keywords go to
-    it. Where a term is weak, the summary and the plot take ``"calibrated"``, and the default warns.
+    Read `summary` first. `conf_set` describes the *targets* and *methods* that the other calls
+    take.
 
     Attributes
     ----------
     params, bse, tvalues, pvalues : Series
-        A threshold has no standard error, and is NaN in the last three.
+        The estimates, and Wald's standard errors and tests. A threshold has no standard error, and
+        is NaN in the last three.
     ssr, scale, rsquared, rsquared_adj, llf, aic, bic, nobs, df_model, df_resid : float
-        As for OLS, with the nonlinear parameters counted.
+        As for OLS, with the nonlinear parameters counted. So are OLS's other attributes, but only a
+        model with no nonlinear parameter has ``fvalue``.
     resid, wresid, fittedvalues : Series
+        The residuals, the same after weights or whitening, and the fitted mean.
     is_proven : bool
         Whether the optimum comes from an exhaustive calculation and not from a search.
 
@@ -91,6 +91,11 @@ class SemilinearResults(PredictionResults):
         point : mapping
             One value for each variable of the formula, and a level of each absorbed factor.
 
+        Returns
+        -------
+        target
+            For `conf_set`, `test_value` and the other calls that take one.
+
         Examples
         --------
         >>> from sm_nlci import SemilinearModel, datasets
@@ -115,9 +120,32 @@ class SemilinearResults(PredictionResults):
     def conf_int(
         self, alpha: float = 0.05, method: str | None = None, **options: Any
     ) -> pd.DataFrame:
-        """The outer ends of each parameter's confidence set, in the columns 0 and 1.
+        """The outer ends of each parameter's confidence set.
 
-        Only the parameters that the method applies to have a row.
+        Parameters
+        ----------
+        alpha : float
+            One less the confidence level.
+        method : str, optional
+            One of those listed under `conf_set`, and by default the same.
+        **options
+            For the method; see `conf_set`.
+
+        Returns
+        -------
+        DataFrame
+            The columns 0 and 1, as in statsmodels. Only the parameters that the method applies to
+            have a row.
+
+        Notes
+        -----
+        The intervals hold one at a time, not jointly, and assume what `conf_set` does. They hide
+        any gap in a set, and whether an end is a bound; `conf_set` shows both.
+
+        References
+        ----------
+        Davies, Withers and Nadarajah (2011). Confidence intervals in a regression with both linear
+        and non-linear terms. Electronic Journal of Statistics 5, 603-618. Theorem 2.2.
 
         Examples
         --------
@@ -141,6 +169,53 @@ class SemilinearResults(PredictionResults):
     ) -> ConfidenceSet:
         """One target's confidence set, as it is: in pieces, cut by a bound, or unbounded.
 
+        Parameters
+        ----------
+        target : str, callable or target
+            A parameter's name, an expression in those names such as ``"log(2) / b"``, a function of
+            the Series of parameters, or `mean_at`.
+        alpha : float
+            One less the confidence level.
+        method : str, optional
+            ``"profile"`` (the default), ``"calibrated"`` (the most reliable that applies),
+            ``"wald"``, ``"clr"``, ``"clr-exact"``, ``"lack-of-fit"``, ``"bayes"``, ``"jackknife"``,
+            ``"linear-jackknife"`` or ``"bootstrap"``. After an Lp fit the default is ``"wald"``.
+        **options
+            Methods that simulate take ``reps``, ``rng``, ``n_jobs`` and ``progress``. The bootstrap
+            also takes ``resampling``, the jackknives ``simultaneous``, and Bayes ``nu`` and
+            ``kind``.
+
+        Returns
+        -------
+        ConfidenceSet
+
+        Warns
+        -----
+        InferenceWarning
+            If no method is named and a term is weak, so that the profile set may be too short.
+
+        Notes
+        -----
+        The profile set holds each value at which the best fit is within an F cutoff of the best of
+        all. It does not depend on how the model is parameterised. It assumes that the mean has the
+        right form, and errors as the fit's ``cov_type`` describes. Its level is approximate, and
+        too low where a break is weak; ``"calibrated"`` then simulates the cutoff.
+
+        The conditional (CLR), lack-of-fit and Bayes methods also assume normal errors of constant
+        variance. Wald's interval and the jackknives assume that the model is close to linear over
+        the interval.
+
+        References
+        ----------
+        Davies, Withers and Nadarajah (2011). Confidence intervals in a regression with both linear
+        and non-linear terms. Electronic Journal of Statistics 5, 603-618. For the profile set.
+
+        Siegmund and Zhang (1994). Confidence regions in broken line regression. For the conditional
+        and Bayes methods.
+
+        Benšić (1997). Confidence regions and intervals in nonlinear regression. For the lack-of-fit
+        and jackknife methods.
+
         Examples
         --------
         >>> from sm_nlci import SemilinearModel, datasets, hinge
@@ -162,15 +237,36 @@ class SemilinearResults(PredictionResults):
         conditional_level: bool = False,
         **options: Any,
     ) -> pd.DataFrame:
-        """One target's set by several methods: ``lower``, ``upper``, ``length`` and ``pieces``.
+        """One target's set by several methods, side by side.
 
         Parameters
         ----------
+        target : str, callable or target
+            A parameter, an expression in parameters, a function of `params`, or `mean_at`.
+        alpha : float
+            One less the confidence level.
         methods : list of str, optional
             By default all that apply; at a kink, not the jackknives.
         conditional_level : bool
-            For the only nonlinear parameter, add ``level_lower`` and ``level_upper``: the level
-            at which the conditional test would put an end of its own set there.
+            For the only nonlinear parameter, add ``level_lower`` and ``level_upper``: the level at
+            which the conditional test would put an end of its own set there.
+        **options
+            Each goes to the methods that take it; see `conf_set`.
+
+        Returns
+        -------
+        DataFrame
+            A row for each method: ``lower``, ``upper``, ``length`` and the number of ``pieces``.
+
+        Notes
+        -----
+        Each row assumes what its method does; see `conf_set`. Choose the method before you look:
+        the shortest of several intervals does not hold its level.
+
+        References
+        ----------
+        Siegmund and Zhang (1994). Confidence regions in broken line regression. Sections 4 and 5
+        compare the methods.
 
         Examples
         --------
@@ -192,8 +288,31 @@ class SemilinearResults(PredictionResults):
     ) -> HypothesisTest:
         """Test that a target has a value, or that a list of targets have a list of values.
 
-        The statistic is an F ratio, except that it is Hansen's likelihood ratio for a threshold
-        by ``"profile"``, and the posterior mass below the value by ``"bayes"``.
+        Parameters
+        ----------
+        target : str, callable, target, or a list of them
+            As for `conf_set`.
+        value : float, date, or a list of them
+            The value of each under the null hypothesis.
+        method : str, optional
+            One of those listed under `conf_set`, and by default the same.
+        **options
+            For the method; see `conf_set`.
+
+        Returns
+        -------
+        HypothesisTest
+            The statistic is an F ratio, except that it is Hansen's likelihood ratio for a threshold
+            by ``"profile"``, and the posterior mass below the value by ``"bayes"``.
+
+        Notes
+        -----
+        The test is two-sided. It is the one that `conf_set` inverts, and assumes the same. To ask
+        whether there is a break at all, use `test_term`.
+
+        References
+        ----------
+        Siegmund and Zhang (1994). Confidence regions in broken line regression. Sections 2 and 3.1.
 
         Examples
         --------
@@ -212,23 +331,42 @@ class SemilinearResults(PredictionResults):
     def test_term(self, param: str, method: str | None = None, **options: Any) -> HypothesisTest:
         """Test whether a break, or the terms that hold a nonlinear parameter, are needed at all.
 
-        The null model holds every curve that the model can be with no break. So a plateau is tested
-        against a straight line, however it is written. Other parameters are refitted, so any one of
-        k alike breaks gives the test of k against k - 1.
-
         Parameters
         ----------
         param : str
             The nonlinear parameter.
         method : {"davies", "exact", "bootstrap"}, optional
             Davies' bound, simulation under normal errors, or the wild bootstrap; by default the
-            first of these that applies. The statistic is the greatest ``|t|`` over the parameter;
-            for several columns, the root of the greatest F. Terms that hold several parameters
-            are fitted on a fixed design of their values, which keeps the level but may fall
-            short of the best fit. A threshold in a panel takes the bootstrap, by unit.
-        resampling : {"wild", "residual", "normal"}
-            For the bootstrap. In a panel, "wild" gives each unit's residuals one random sign, and
-            "residual" redraws whole units' residuals, which assumes that the units are alike.
+            first of these that applies. A threshold in a panel takes the bootstrap, by unit.
+        **options
+            The last two take ``reps``, ``rng``, ``n_jobs`` and ``progress``. The bootstrap also
+            takes ``resampling``: ``"wild"``, ``"residual"`` or ``"normal"``. In a panel, ``"wild"``
+            gives each unit's residuals one random sign, and ``"residual"`` redraws whole units'
+            residuals, which assumes that the units are alike.
+
+        Returns
+        -------
+        HypothesisTest
+            The statistic is the greatest ``|t|`` over the parameter; for several columns, the root
+            of the greatest F.
+
+        Notes
+        -----
+        Without the term its parameter has no meaning, so the usual t test is too generous. These
+        tests allow for the search over the parameter. The first two assume independent normal
+        errors of constant variance.
+
+        The null model holds every curve that the model can be with no break. So a plateau is tested
+        against a straight line, however it is written. Other parameters are refitted, so any one of
+        k alike breaks gives the test of k against k - 1. Terms that hold several parameters are
+        fitted on a fixed design of their values, which keeps the level but may fall short of the
+        best fit.
+
+        References
+        ----------
+        Davies, Withers and Nadarajah (2011). Confidence intervals in a regression with both linear
+        and non-linear terms. Electronic Journal of Statistics 5, 603-618. Section 3 shows the power
+        of the test of Davies (1987).
 
         Examples
         --------
@@ -244,6 +382,33 @@ class SemilinearResults(PredictionResults):
         self, params: Sequence[Any], alpha: float = 0.05, method: str | None = None, **options: Any
     ) -> ConfidenceRegion:
         """The joint confidence region of a list of targets.
+
+        Parameters
+        ----------
+        params : list
+            The targets, each as for `conf_set`.
+        alpha : float
+            One less the confidence level.
+        method : str, optional
+            One of those listed under `conf_set`, and by default the same.
+        **options
+            For the method; see `conf_set`.
+
+        Returns
+        -------
+        ConfidenceRegion
+
+        Notes
+        -----
+        The region holds the points that the joint `test_value` accepts. It holds for all its
+        targets at once, so it reaches further along each than that target's own set. Only Wald's
+        and the jackknives' regions are always ellipsoids.
+
+        References
+        ----------
+        Siegmund and Zhang (1994). Confidence regions in broken line regression. Sections 2 and 3.1.
+
+        Benšić (1997). Confidence regions and intervals in nonlinear regression. Section 3.
 
         Examples
         --------
@@ -261,7 +426,33 @@ class SemilinearResults(PredictionResults):
     def confidence_curve(
         self, target: Any, alpha: float = 0.05, *, values: Any = None, points: int = 101
     ) -> ConfidenceCurve:
-        """A target's profile, at `values` or at about `points` that reach past its set.
+        """A target's profile, which shows its set at every level.
+
+        Parameters
+        ----------
+        target : str, callable or target
+            A parameter, an expression in parameters, a function of `params`, or `mean_at`.
+        alpha : float
+            The level that the plot marks, and that the default values reach past.
+        values : array_like, optional
+            Where to compute the profile.
+        points : int
+            Without `values`, about how many to take.
+
+        Returns
+        -------
+        ConfidenceCurve
+
+        Notes
+        -----
+        The curve is the signed root of the profile test's statistic, and assumes what the profile
+        method does. Wald's intervals are straight lines in the plot, so the gap between the two
+        shows at which levels they mislead.
+
+        References
+        ----------
+        Kahng (2013). Accuracy of linear approximation for fitted values in nonlinear regression.
+        Section 2.2, after Cook and Weisberg (1990).
 
         Examples
         --------
@@ -281,8 +472,26 @@ class SemilinearResults(PredictionResults):
 
         Parameters
         ----------
+        alpha : float
+            The level of the regions that the guides refer to.
         transform : mapping, optional
             New parameters' names and their targets, as many as the model has parameters.
+
+        Returns
+        -------
+        Curvature
+
+        Notes
+        -----
+        The measures compare the mean's second derivatives with its first, so the model must be
+        smooth at the estimate. Either kind of curvature spoils Wald's intervals. Other parameters
+        can remove the parameter-effects curvature, and profile sets do not suffer from it; the
+        intrinsic curvature belongs to the model and the design.
+
+        References
+        ----------
+        Kahng (2013). Accuracy of linear approximation for fitted values in nonlinear regression.
+        Sections 2.1 and 2.3, after Bates and Watts (1980).
 
         Examples
         --------
@@ -316,10 +525,25 @@ class SemilinearResults(PredictionResults):
 
         Parameters
         ----------
+        alpha : float
+            One less the confidence level.
+        method : str, optional
+            For the intervals and p-values; see `conf_set`. By default ``"calibrated"`` if the
+            profile cutoff is in doubt for any parameter, and otherwise ``"profile"``.
         yname, xname, title : optional
-            Labels for the response, for each of `params`, and for the whole.
+            Labels for the response, for each of `params`, and for the whole. Notes keep the
+            formula's names.
         slim : bool
             Whether to shorten the first table, and leave out the tests of the residuals.
+        **options
+            For the method; see `conf_set`.
+
+        Returns
+        -------
+        Summary
+            statsmodels' class, with ``as_text``, ``as_csv``, ``as_html`` and ``as_latex``. Its
+            ``tables`` hold the fit's statistics, the coefficients, the nonlinear parameters, and
+            last the tests of the residuals.
 
         Examples
         --------
@@ -342,7 +566,19 @@ class SemilinearResults(PredictionResults):
         title: str | None = None,
         **options: Any,
     ) -> Summary2:
-        """The same, with data frames as its ``tables``.
+        """The summary, with data frames as its tables.
+
+        Parameters
+        ----------
+        alpha, method, yname, xname, title, **options
+            As for `summary`.
+        float_format : str
+            How numbers are printed.
+
+        Returns
+        -------
+        Summary
+            The class of statsmodels' ``summary2``, which has no CSV.
 
         Examples
         --------

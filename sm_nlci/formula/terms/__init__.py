@@ -28,6 +28,11 @@ def offset(expr: Any) -> Any:
     expr : array_like or float
         The value to add to the mean.
 
+    Returns
+    -------
+    array_like or float
+        `expr` itself.
+
     Examples
     --------
     >>> from sm_nlci import offset

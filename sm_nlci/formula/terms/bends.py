@@ -29,6 +29,11 @@ def bent_cable(x: Any, theta: Any, delta: Any) -> Any:
     delta : float
         Half the width of the bend. At zero the term is `hinge`.
 
+    Returns
+    -------
+    ndarray
+        The term's value at each x.
+
     Examples
     --------
     >>> from sm_nlci import bent_cable
@@ -49,6 +54,11 @@ def hyperbola(x: Any, theta: Any, delta: Any) -> Any:
         Where the two asymptotes meet.
     delta : float
         The smoothness of the bend, in squared units of `x`.
+
+    Returns
+    -------
+    ndarray
+        The term's value at each x.
 
     Examples
     --------

@@ -20,6 +20,11 @@ def hinge(x: Any, theta: Any) -> Any:
     theta : float
         The place of the break.
 
+    Returns
+    -------
+    ndarray
+        The term's value at each x.
+
     Examples
     --------
     >>> from sm_nlci import hinge
@@ -39,6 +44,11 @@ def hinge_left(x: Any, theta: Any) -> Any:
     theta : float
         The start of the plateau.
 
+    Returns
+    -------
+    ndarray
+        The term's value at each x.
+
     Examples
     --------
     >>> from sm_nlci import hinge_left
@@ -57,6 +67,11 @@ def step(x: Any, theta: Any) -> Any:
         The threshold variable.
     theta : float
         The greatest value of the lower regime.
+
+    Returns
+    -------
+    ndarray
+        The term's value at each x.
 
     Examples
     --------

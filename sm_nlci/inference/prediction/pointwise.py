@@ -132,7 +132,28 @@ class Prediction:
 
     @user_call
     def conf_int(self, obs: bool = False, alpha: float = 0.05) -> Array:
-        """The interval for the mean on each row or, with `obs`, for a new observation."""
+        """The interval on each row.
+
+        Parameters
+        ----------
+        obs : bool
+            Whether it is for a new observation, and not for the mean.
+        alpha : float
+            One less the confidence level.
+
+        Returns
+        -------
+        ndarray
+            The lower and upper ends, of shape ``(rows, 2)``.
+
+        Examples
+        --------
+        >>> from sm_nlci import SemilinearModel, datasets
+        >>> data = datasets.load("renal_a")
+        >>> res = SemilinearModel.from_formula("y ~ x + hinge(x, theta)", data).fit()
+        >>> res.get_prediction({"x": [4]}).conf_int().round(1)
+        array([[64.7, 75.6]])
+        """
         fit = self._fit
         targets = MeanEstimands(self._mean, self._new.rows, self._noise if obs else 0.0)
         return self._new.spread(
@@ -140,7 +161,27 @@ class Prediction:
         )
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
-        """statsmodels' six columns: the mean, its standard error, and both intervals."""
+        """The mean, its standard error, and both intervals.
+
+        Parameters
+        ----------
+        alpha : float
+            One less the confidence level.
+
+        Returns
+        -------
+        DataFrame
+            statsmodels' columns: ``mean``, ``mean_se``, ``mean_ci_lower``, ``mean_ci_upper``,
+            ``obs_ci_lower`` and ``obs_ci_upper``.
+
+        Examples
+        --------
+        >>> from sm_nlci import SemilinearModel, datasets
+        >>> data = datasets.load("renal_a")
+        >>> res = SemilinearModel.from_formula("y ~ x + hinge(x, theta)", data).fit()
+        >>> res.get_prediction({"x": [4]}).summary_frame().obs_ci_lower.round(1).tolist()
+        [61.6]
+        """
         values = np.c_[
             self.predicted_mean,
             self.se_mean,
