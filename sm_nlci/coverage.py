@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from .design.assembly import Setup
+from .design.errors.whitening import Whitener
 from .exceptions import (
     IdentificationError,
     InferenceWarning,
@@ -62,6 +63,7 @@ _ERRORS: dict[str, Callable[[np.random.Generator, int, float], Array]] = {
 @dataclass(frozen=True)
 class _Study:
     setup: Setup
+    whitener: Whitener
     options: FitOptions
     truth: Array
     deviation: float
@@ -81,7 +83,7 @@ class _Study:
         else:
             noise = on_rows(design, _ERRORS[self.errors](random, design.nobs, self.shape)[None])[0]
         design = design.with_response(
-            design.fitted(self.truth) + self.deviation * design.whitener.undo(noise)
+            design.fitted(self.truth) + self.deviation * self.whitener.undo(noise)
         )
         profile = solve(design, self.setup.spec.working_names, check=False)
         return FittedModel(replace(self.setup, design=design), profile, self.options)
@@ -160,6 +162,7 @@ def coverage_study(
         ``"skew-normal"``, each with mean 0 and variance 1 where these exist; or
         ``errors(rng, size)``. They are multiplied by the root of `scale`. The named errors are
         independent whatever the `cov_type`; for clusters or serial correlation, give a function.
+        With ``ar=1`` they are the innovations, and the true rho is the fitted one.
     shape : float
         The degrees of freedom of t, or the slant of the skew normal.
     reps, rng, n_jobs, progress
@@ -225,6 +228,7 @@ def coverage_study(
     )
     study = _Study(
         setup,
+        model._design.whitener,
         options,
         truth,
         np.sqrt(scale),

@@ -55,7 +55,7 @@ class SemilinearModel(RegressionModel):
         The columns that hold no nonlinear parameter. No constant is added.
     basis : callable
         ``basis(**theta)`` returns the other columns, with shape ``(n,)`` or ``(n, k)``.
-    bounds, start, fixed, weights, sigma, absorb, missing
+    bounds, start, fixed, weights, sigma, absorb, ar, missing
         As for `from_formula`.
 
     Examples
@@ -80,10 +80,13 @@ class SemilinearModel(RegressionModel):
         weights: Any = None,
         sigma: Any = None,
         absorb: Any = None,
+        ar: int | None = None,
         missing: str = "drop",
     ) -> None:
         limits = Limits.checked(bounds, start, None, None, fixed)
-        inputs = read_arrays(endog, exog, basis, limits, Errors(weights, sigma, absorb), missing)
+        inputs = read_arrays(
+            endog, exog, basis, limits, Errors(weights, sigma, absorb, ar), missing
+        )
         self._attach(inputs.spec, inputs)
 
     @classmethod
@@ -99,6 +102,7 @@ class SemilinearModel(RegressionModel):
         weights: Any = None,
         sigma: Any = None,
         absorb: Any = None,
+        ar: int | None = None,
         trim: float | None = None,
         min_obs: int | None = None,
         missing: str = "drop",
@@ -129,6 +133,9 @@ class SemilinearModel(RegressionModel):
         absorb : column name, array_like, or a list of them, optional
             Factors whose fixed effects are projected out, and not reported. They take the place of
             the intercept. The first is the unit of a panel, by which residuals are resampled.
+        ar : {None, 1}
+            With 1, the errors are AR(1) in row order, and the fit is by exact maximum likelihood.
+            A row with a missing value counts as a period; one outside `subset` does not.
         trim, min_obs : optional
             The least share, and the least number, of rows in each segment.
         missing : {"drop", "raise"}
@@ -159,7 +166,7 @@ class SemilinearModel(RegressionModel):
             subset,
             scope,
             limits,
-            Errors(weights, sigma, absorb),
+            Errors(weights, sigma, absorb, ar),
             missing,
         )
 
@@ -176,6 +183,7 @@ class SemilinearModel(RegressionModel):
         weights: Any = None,
         sigma: Any = None,
         absorb: Any = None,
+        ar: int | None = None,
         trim: float | None = None,
         min_obs: int | None = None,
         missing: str = "drop",
@@ -216,7 +224,7 @@ class SemilinearModel(RegressionModel):
             subset,
             scope,
             limits,
-            Errors(weights, sigma, absorb),
+            Errors(weights, sigma, absorb, ar),
             missing,
         )
 
@@ -283,7 +291,7 @@ class SemilinearModel(RegressionModel):
             ``use_correction``, ``df_correction``. After an Lp
             fit, ``errors`` may be ``"normal"``, ``"uniform"`` or ``"laplace"``.
         use_t : bool, optional
-            Whether to use t and F. By default, only for non-robust least squares.
+            Whether to use t and F. By default, only for non-robust least squares without `ar`.
         norm : float
             Minimise the sum of the residuals' absolute values to this power, at least 1.
 
@@ -309,8 +317,16 @@ class SemilinearModel(RegressionModel):
                 f"them as C(...)."
             )
         cov_type, kwds = read_covariance(cov_type, cov_kwds, loss, self._setup, self.data.frame)
-        use_t = cov_type == "nonrobust" and loss.is_quadratic if use_t is None else bool(use_t)
-        fit = self._fit(options := FitOptions(cov_type, kwds, use_t, float(norm)))
+        is_serial = self._setup.design.whitener.has_unknown_rho
+        if is_serial and not (loss.is_quadratic and cov_type == "nonrobust"):
+            other = f"cov_type={cov_type!r}" if loss.is_quadratic else loss.option
+            raise NotApplicableError(
+                f"ar=1 is a normal likelihood that already allows for the correlation, and does "
+                f"not go with {other}. Leave one of them out."
+            )
+        if use_t is None:
+            use_t = cov_type == "nonrobust" and loss.is_quadratic and not is_serial
+        fit = self._fit(options := FitOptions(cov_type, kwds, bool(use_t), float(norm)))
         for message in fit_warnings(fit, check_fit(fit)):
             warn(message, FitWarning)
         model = self._bound_to(loss, fit.optimum)

@@ -13,6 +13,7 @@ from statsmodels.base.data import PandasData
 from statsmodels.base.model import LikelihoodModel
 
 from .design.assembly import Inputs, Setup
+from .design.design import Design
 from .exceptions import NotApplicableError
 from .formula.specification import Specification
 from .inference.estimates import constant_count
@@ -70,6 +71,12 @@ class RegressionModel(LikelihoodModel):
         check_origin(profile, self._spec.working_names)
         return profile
 
+    @property
+    def _design(self) -> Design:
+        """The design, with any serial correlation held at its estimate."""
+        design = self._setup.design
+        return self._profile.design if design.whitener.has_unknown_rho else design
+
     @cached_property
     @user_call
     def _optimum(self) -> Optimum:
@@ -87,7 +94,7 @@ class RegressionModel(LikelihoodModel):
     @user_call
     def wexog(self) -> Array:
         """The whitened derivatives of the mean by every parameter; zero for a threshold."""
-        design, tangent = self._setup.design, self._optimum.tangent
+        design, tangent = self._design, self._optimum.tangent
         columns = design.vectors(design.mean.columns, self._optimum.theta)
         jacobian = np.r_[columns, design.slopes(tangent.slope_point)]
         return np.linalg.solve(self._setup.coordinates.matrix.T, jacobian).T
@@ -98,7 +105,7 @@ class RegressionModel(LikelihoodModel):
         if self._inputs is None:
             return None
         last = max(map(self._spec.names.index, self._spec.columns), default=-1)
-        return self._setup.design.whitener.undo(self.wexog.T[: last + 1]).T
+        return self._design.whitener.undo(self.wexog.T[: last + 1]).T
 
     @cached_property
     def k_constant(self) -> int:
@@ -150,7 +157,7 @@ class RegressionModel(LikelihoodModel):
         >>> model.whiten([1, 1, 1, 1, 1, 1])
         array([1., 1., 1., 2., 2., 3.])
         """
-        return self._setup.design.whitener(np.asarray(x, dtype=float).T).T
+        return self._design.whitener(np.asarray(x, dtype=float).T).T
 
     @property
     def normalized_cov_params(self) -> Array:
@@ -244,6 +251,8 @@ class RegressionModel(LikelihoodModel):
     def loglike(self, params: Any) -> float:
         """The log-likelihood, with the scale at its best value; for least squares, as for OLS.
 
+        With ``ar=1``, rho is held at its estimate.
+
         Parameters
         ----------
         params : array_like or mapping
@@ -261,7 +270,7 @@ class RegressionModel(LikelihoodModel):
         >>> round(res.model.loglike(res.params), 3)
         -12.912
         """
-        design = self._setup.design
+        design = self._design
         return (
             self._loss.log_likelihood(design.residuals(self._working(params)), 1e-300)
             + design.whitener.log_determinant
@@ -289,7 +298,7 @@ class RegressionModel(LikelihoodModel):
         array([-0.42, -3.95])
         """
         self._require_quadratic_loss()
-        design, working = self._setup.design, self._working(params)
+        design, working = self._design, self._working(params)
         resid = design.residuals(working)
         gradient = design.nobs / (resid @ resid) * (design.jacobian(working) @ resid)
         return np.linalg.solve(self._setup.coordinates.matrix.T, gradient)
@@ -317,7 +326,7 @@ class RegressionModel(LikelihoodModel):
                [  -9.3, -132.8]])
         """
         self._require_quadratic_loss()
-        design, working = self._setup.design, self._working(params)
+        design, working = self._design, self._working(params)
         resid, jacobian = design.residuals(working), design.jacobian(working)
         ssr, pull = resid @ resid, jacobian @ resid
         bend = design.second_derivatives(working) @ resid - jacobian @ jacobian.T

@@ -21,6 +21,7 @@ from .coordinates import Coordinates, centre
 from .design import Design
 from .errors.effects import Absorbing
 from .errors.levels import Levels
+from .errors.serial import Autoregressive
 from .errors.whitening import Correlated, Whitener
 from .limits import Limits, build_space, date_zones
 from .space import Space
@@ -28,7 +29,10 @@ from .space import Space
 
 @dataclass(frozen=True)
 class Inputs:
-    """Everything that defines a model. `weights` and `sigma` follow the rows of `table`."""
+    """Everything that defines a model. `weights`, `sigma` and `periods` follow the rows of `table`.
+
+    `periods` are the rows' places in time, if the errors are AR(1).
+    """
 
     spec: Specification
     table: Table
@@ -36,6 +40,7 @@ class Inputs:
     weights: Array | None = None
     sigma: Array | None = None
     missing: str = "drop"
+    periods: Array | None = None
 
 
 @dataclass(frozen=True)
@@ -84,11 +89,12 @@ def set_up(inputs: Inputs) -> Setup:
         rows, y = rows.take(kept), y[kept]
     if not spec.names:
         raise DataError("The model has no parameter to estimate.")
-    if len(y) <= len(spec.names):
+    count = len(spec.names) + (inputs.periods is not None)
+    if len(y) <= count:
         dropped = len(table.source_index) - len(y)
         raise DataError(
-            f"There are too few rows: {len(y)}, for {len(spec.names)} parameters. The model "
-            f"needs at least {len(spec.names) + 1}."
+            f"There are too few rows: {len(y)}, for {count} parameters. The model "
+            f"needs at least {count + 1}."
             + (f" {dropped} rows were missing or outside `subset`." if dropped else "")
         )
     mean, coordinates = centre(spec, rows)
@@ -162,4 +168,6 @@ def _whitener(inputs: Inputs, kept: Array | None) -> Whitener:
     elif inputs.sigma is not None:
         sigma = inputs.sigma
         whitener = Whitener(sigma**-0.5) if sigma.ndim == 1 else Correlated.from_covariance(sigma)
+    if inputs.periods is not None:
+        whitener = Autoregressive(whitener.root, periods=inputs.periods, has_unknown_rho=True)
     return whitener if kept is None else whitener.take(kept)

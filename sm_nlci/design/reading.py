@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import ast
 import inspect
+import numbers
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import replace
@@ -37,8 +38,31 @@ class Errors(NamedTuple):
     weights: Any = None
     sigma: Any = None
     absorb: Any = None
+    ar: Any = None
+
+    def periods(self, table: Table, keep: Array | None) -> Array | None:
+        """Each row's place in time. A missing row leaves a gap; one outside `subset` does not."""
+        if not self.ar:
+            return None
+        return table.positions if keep is None else np.cumsum(keep)[table.positions]
 
     def check(self) -> None:
+        if self.ar is not None and not (
+            isinstance(self.ar, numbers.Integral) and self.ar in (0, 1)
+        ):
+            raise FormulaError(
+                f"`ar` must be 1, or None for independent errors; got {self.ar!r}. For a longer "
+                f"memory, fit with cov_type='HAC'."
+            )
+        if self.ar and np.ndim(self.sigma) == 2:
+            raise FormulaError(
+                "Give `ar` or a matrix `sigma`, not both: each sets the correlation."
+            )
+        if self.ar and self.absorb is not None:
+            raise FormulaError(
+                "`ar` takes the rows as one series, and so does not go with `absorb`. In a panel, "
+                "fit with cov_type='cluster' or 'hac-panel'. For seasons, write C(...)."
+            )
         if self.weights is not None and self.sigma is not None:
             raise FormulaError("Give `weights` or `sigma`, not both.")
         if self.absorb is not None and np.ndim(self.sigma) == 2:
@@ -91,7 +115,8 @@ def read_formula(
     spec.interpret(response, terms, table)
     _point_to_absorb(spec)
     _check_parameters(spec, frame)
-    return _with_variance(spec, table, limits, variance, is_weights, missing)
+    inputs = _with_variance(spec, table, limits, variance, is_weights, missing)
+    return replace(inputs, periods=errors.periods(table, keep))
 
 
 def _point_to_absorb(spec: Specification) -> None:
@@ -266,7 +291,8 @@ def read_arrays(
     )
     describe_basis(spec, name, fixed, width)
     variance, is_weights = _read_variance(errors.weights, errors.sigma, frame, None)
-    return _with_variance(spec, table, limits, variance, is_weights, missing)
+    inputs = _with_variance(spec, table, limits, variance, is_weights, missing)
+    return replace(inputs, periods=errors.periods(table, None))
 
 
 def exog_frame(exog: Any) -> pd.DataFrame:

@@ -4,11 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
 from ..data.formats import format_intervals
+from ..design.errors.serial import Autoregressive
 from ..inference.covariance import cluster_count
 from ..inference.diagnostics.checks import FitChecks
 from ..inference.fitted_model import FittedModel
@@ -24,6 +25,9 @@ from ..numerics.intervals import BOUND, UNBOUNDED
 
 # Clustered intervals are plainly too short below the first count, and may be below the second.
 _FEW_CLUSTERS, _ENOUGH_CLUSTERS = 20, 50
+# About a trend, Dickey and Fuller's test cannot reject a random walk if n * (1 - rho) is below
+# this. A short series always falls below it, so rho itself must be high too.
+_FEW_INDEPENDENT, _HIGH_RHO = 21, 0.7
 
 
 @dataclass(frozen=True)
@@ -192,6 +196,27 @@ def _covariance_notes(fit: FittedModel, method: Method) -> Iterator[str]:
         yield f"There are {count} clusters.{advice}"
 
 
+def _serial_notes(fit: FittedModel, findings: Findings) -> Iterator[str]:
+    if found := findings.serial_correlation:
+        cure = "ar=1 or cov_type='HAC'" if fit.loss.is_quadratic else "a model of the errors"
+        cure = "cov_type='cluster'" if found.is_panel else cure
+        yield (
+            f"The residuals are correlated in {found.order} ({found.value:.2f} between neighbours), "
+            f"and the intervals take them as independent, so they are too short. Either the curve "
+            f"misses a feature, or the fit needs {cure}."
+        )
+    if not fit.profile.estimates_rho:
+        return
+    whitener = cast(Autoregressive, fit.design.whitener)
+    if gaps := int((np.diff(whitener.periods) - 1).sum()):
+        yield f"The AR(1) errors run on through the {gaps} missing rows."
+    if whitener.rho > _HIGH_RHO and fit.design.nobs * (1 - whitener.rho) < _FEW_INDEPENDENT:
+        yield (
+            "rho is so near one that the errors may be a random walk. Intervals may then be too "
+            "short; consider a model of the differences."
+        )
+
+
 def _estimate_notes(fit: FittedModel, findings: Findings) -> Iterator[str]:
     names, space, theta = fit.setup.spec.theta_names, fit.design.space, fit.optimum.theta
     for k in np.flatnonzero(space.jumps):
@@ -276,6 +301,7 @@ def write_report(fit: FittedModel, findings: Findings) -> Report:
         *_method_note(fit, findings),
         *fit_warnings(fit, findings.checks),
         *_covariance_notes(fit, findings.method),
+        *_serial_notes(fit, findings),
         *_estimate_notes(fit, findings),
         *_data_notes(fit),
         *_interval_notes(fit, findings),

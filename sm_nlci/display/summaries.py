@@ -70,6 +70,8 @@ class Content(NamedTuple):
             "BIC": f"{results.bic:.5g}",
             "Optimum": "proven" if results.is_proven else "searched",
         }
+        if hasattr(results, "rho"):
+            left["Method"], right["AR(1) rho"] = "Maximum Likelihood", f"{results.rho:.4f}"
         columns = {name: getattr(results, name) for name in ("params", "bse", "tvalues", "pvalues")}
         table = pd.DataFrame(columns, index=results.model.exog_names)
         labels = {name: name for name in table.index}

@@ -43,6 +43,7 @@ class Estimates:
     llf: float
     is_proven: bool
     absorbed: int = 0
+    rho: float | None = None
 
 
 def _spans_constant(optimum: Optimum) -> bool:
@@ -104,4 +105,5 @@ def estimates_of(fit: FittedModel) -> Estimates:
         fit.loss.log_likelihood(fit.resid, fit.noise / 100) + design.whitener.log_determinant,
         bool(fit.is_proven),
         design.whitener.absorbed,
+        getattr(design.whitener, "rho", None),
     )

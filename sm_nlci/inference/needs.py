@@ -36,13 +36,21 @@ def constant_variance(fit: FittedModel, targets: Sequence[Target] = ()) -> str |
     return f"it assumes independent errors of constant variance, and this fit is {kind}"
 
 
+def known_correlation(fit: FittedModel, targets: Sequence[Target] = ()) -> str | None:
+    if not fit.profile.estimates_rho:
+        return None
+    return "it takes the errors' correlation as known, and this fit estimates it (ar=1)"
+
+
 # What the exact theory of the normal linear model rests on.
-NORMAL_ERRORS = (constant_variance, quadratic_loss)
+NORMAL_ERRORS = (constant_variance, quadratic_loss, known_correlation)
 
 
 def one_theta(fit: FittedModel, targets: Sequence[Target] = ()) -> str | None:
     if fit.least_squares.scan is not None:
         return None
+    if reason := known_correlation(fit):
+        return reason
     return f"it needs a model with one nonlinear parameter, and this has {fit.design.n_theta}"
 
 

@@ -13,6 +13,7 @@ from ..numerics.arrays import Array
 from . import needs
 from .diagnostics.checks import FitChecks, check_fit
 from .diagnostics.residuals import residual_tests
+from .diagnostics.serial import SerialCorrelation, serial_correlation
 from .existence.term_tests import alike_breaks, least_needed, methods_for, test_term
 from .fitted_model import FittedModel
 from .methods.base import Method
@@ -72,6 +73,7 @@ class Findings:
     breaks: dict[str, BreakFinding]
     checks: FitChecks
     residual_tests: dict[str, float]
+    serial_correlation: SerialCorrelation | None
 
 
 def _break_finding(fit: FittedModel, name: str) -> BreakFinding:
@@ -191,4 +193,5 @@ def gather_findings(fit: FittedModel, alpha: float, name: str | None, **options:
         _break_findings(fit),
         check_fit(fit),
         residual_tests(fit),
+        serial_correlation(fit),
     )

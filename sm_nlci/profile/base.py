@@ -40,10 +40,16 @@ class Profile(Optimum, ABC):
         The sum of squares over the whole range of theta, if there is just one; else None.
     has_rough_ends
         Whether `rough_ends` may differ from `outer_ends`.
+    estimates_rho
+        Whether the errors' serial correlation is profiled too. A rise is then that of -2 log L.
     """
 
     scan: Scan | None = None
-    has_rough_ends = False
+    has_rough_ends = estimates_rho = False
+
+    @property
+    def is_exact(self) -> bool:
+        return self.ssr <= _EXACT_FIT * self.problem.noise
 
     @property
     def minima(self) -> Array:
@@ -54,8 +60,7 @@ class Profile(Optimum, ABC):
     def usual_rise(self) -> float:
         """How far the level of a 95% set lies above the minimum."""
         df = self.design.dimension - len(self.params)
-        noise = self.problem.noise
-        floor = _VARIANCE_FLOOR * noise if self.ssr <= _EXACT_FIT * noise else 0.0
+        floor = _VARIANCE_FLOOR * self.problem.noise if self.is_exact else 0.0
         return max(self.ssr / df, floor) * float(special.stdtrit(df, 0.975)) ** 2
 
     def excess(self, ssr: Array, level: float | Array) -> Array:

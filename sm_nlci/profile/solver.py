@@ -27,6 +27,7 @@ from .linear import LinearProfile
 from .one_theta import OneThetaProfile
 from .region.profile import RegionProfile
 from .region.steps import StepProfile
+from .serial import at_rho, serial_profile
 
 
 def solve(design: Design, names: Sequence[str], check: bool = True) -> Profile:
@@ -34,6 +35,10 @@ def solve(design: Design, names: Sequence[str], check: bool = True) -> Profile:
 
     With `check`, parameters that no data of this design could separate are an error.
     """
+    if design.whitener.has_unknown_rho:
+        if check:
+            solve(at_rho(design, 0.0), names)
+        return serial_profile(design, partial(solve, names=names, check=False))
     problem = LeastSquares(design)
     if not problem.is_regular:
         _refuse_collinear(design, problem.fixed, problem.anchor, names)

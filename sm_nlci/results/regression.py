@@ -55,7 +55,14 @@ class RegressionResults(LikelihoodModelResults):
     @property
     def _count(self) -> int:
         """The parameters that the information criteria charge for."""
-        return len(self.params) + self._estimates.absorbed
+        return len(self.params) + self._estimates.absorbed + (self._estimates.rho is not None)
+
+    @property
+    def rho(self) -> float:
+        """With ``ar=1``, the estimated correlation between the errors of neighbouring rows."""
+        if self._estimates.rho is None:
+            raise AttributeError("This model has no serial correlation. Build it with ar=1.")
+        return self._estimates.rho
 
     @property
     def aic(self) -> float:
@@ -354,7 +361,9 @@ class RegressionResults(LikelihoodModelResults):
         other_options = getattr(restricted, "_options", FitOptions())
         if not (self._options.loss.is_quadratic and other_options.loss.is_quadratic):
             raise NotApplicableError("Models are compared by least squares. Refit with norm=2.")
-        if restricted.nobs != self.nobs or restricted.df_resid <= self.df_resid:
+        count = restricted.df_resid - self.df_resid
+        with_rho = hasattr(self, "rho") - hasattr(restricted, "rho")
+        if restricted.nobs != self.nobs or min(count, with_rho) < 0 or count + with_rho == 0:
             raise ValueError("The restricted model must have the same rows and fewer parameters.")
         spec, other = self.model._spec, getattr(restricted.model, "_spec", None)
         extra = len(spec.theta_names) - (len(other.theta_names) if other else 0)
@@ -374,7 +383,7 @@ class RegressionResults(LikelihoodModelResults):
                 "This comparison ignores cov_type: it assumes a constant, unknown variance.",
                 InferenceWarning,
             )
-        return restricted.df_resid - self.df_resid
+        return count + with_rho
 
     def compare_f_test(self, restricted: Any) -> tuple[float, float, float]:
         """The F test against a nested fit.
@@ -404,6 +413,11 @@ class RegressionResults(LikelihoodModelResults):
         [12.803, 0.023, 1.0]
         """
         count = self._compared_with(restricted)
+        if hasattr(self, "rho"):
+            raise NotApplicableError(
+                "With ar=1 each fit has its own rho, so their sums of squares cannot be compared. "
+                "Use compare_lr_test."
+            )
         statistic = float((restricted.ssr - self.ssr) / count / self.mse_resid)
         return statistic, float(f_tail(statistic, count, self.df_resid)), float(count)
 

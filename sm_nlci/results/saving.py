@@ -154,6 +154,7 @@ def model_state(spec: Specification, inputs: Inputs | None) -> dict[str, Any]:
         "weights": inputs.weights,
         "sigma": inputs.sigma,
         "missing": inputs.missing,
+        "periods": inputs.periods,
     }
     return _pack({"format": FORMAT, "spec": _spec_state(spec), "data": data})
 
@@ -184,7 +185,8 @@ def read_model(state: dict[str, Any]) -> tuple[Specification, Inputs | None]:
         return spec, None
     whole = data["table"].pop("whole", None)
     table, limits = Table(**data["table"], whole=whole and Table(**whole)), Limits(**data["limits"])
-    return spec, Inputs(spec, table, limits, data["weights"], data["sigma"], data["missing"])
+    errors = data["weights"], data["sigma"], data["missing"], data.get("periods")
+    return spec, Inputs(spec, table, limits, *errors)
 
 
 def read_results(

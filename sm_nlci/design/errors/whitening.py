@@ -33,13 +33,15 @@ class Whitener:
         Whether a whitened row draws on other rows.
     is_correlated
         Whether the errors themselves are dependent.
+    has_unknown_rho
+        Whether their serial correlation is still to be estimated.
     absorbed
         The number of fixed effects that are projected out.
     """
 
     root: Array | None = None
 
-    mixes_rows = is_correlated = False
+    mixes_rows = is_correlated = has_unknown_rho = False
 
     def __call__(self, values: Array) -> Array:
         return self._weighted(values)

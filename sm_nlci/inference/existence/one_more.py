@@ -33,9 +33,11 @@ from ...profile.grid import Grid, gains
 from ..fitted_model import FittedModel
 from ..options import user_call
 from ..outcomes import HypothesisTest, simulation_error
+from ..serial import with_known_rho
 from ..simulation.normal_draws import NormalDraws
 from ..simulation.resampling import Resampler
 from ..simulation.workers import Simulation
+from .serial_ratio import SerialRatio
 
 # A first few draws settle a p-value that is plainly large. Any other gets enough for an error of
 # 0.005 at 5%.
@@ -55,7 +57,7 @@ def applies(larger: FittedModel) -> bool:
 def _new_places(smaller: FittedModel, larger: FittedModel) -> Grid | None:
     """The larger model with its last step free, and the others as the smaller fit has them."""
     # Whatever was estimated of the errors' covariance is taken from the null fit.
-    design = replace(larger.design, whitener=smaller.design.whitener)
+    design = replace(larger.design, whitener=with_known_rho(smaller).design.whitener)
     space, new = design.space, design.n_theta - 1
     problem, knots = (
         LeastSquares(design, [new], np.r_[smaller.optimum.theta, 0]),
@@ -113,10 +115,14 @@ def one_more_step(smaller: FittedModel, larger: FittedModel) -> HypothesisTest:
     method = "bootstrap" if smaller.is_robust else "exact"
     if not (grid := _new_places(smaller, larger)):
         return HypothesisTest(0.0, 1.0, method)
-    test = _GreatestF(smaller, grid)
-    bound = len(grid) * float(f_tail(test.observed, grid.width, test.df))
-    if not smaller.is_robust and bound < 1 / (_REPS + 1):  # less than the draws could show
-        return HypothesisTest(float(test.observed), bound, "bonferroni")
+    test: _GreatestF | SerialRatio
+    if smaller.profile.estimates_rho:
+        test = SerialRatio(smaller, grid)
+    else:
+        test = _GreatestF(smaller, grid)
+        bound = len(grid) * float(f_tail(test.observed, grid.width, test.df))
+        if not smaller.is_robust and bound < 1 / (_REPS + 1):  # less than the draws could show
+            return HypothesisTest(float(test.observed), bound, "bonferroni")
     for reps in (_PILOT_REPS, _REPS):
         simulation = Simulation.checked(reps, 0, None, True)
         pvalue = float(simulation.pvalue(test.simulated(simulation), test.observed))

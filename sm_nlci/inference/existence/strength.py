@@ -14,6 +14,7 @@ from ...formula import tree
 from ...numerics.arrays import EPS, finite
 from ...numerics.linalg import orthonormalise
 from ..fitted_model import FittedModel
+from ..serial import with_known_rho
 from .term_tests import alternative_for, null_columns
 
 # In Davies' design of 21 rows, the worst profile set covers 90% at a t of 4, and 93% at 7.
@@ -57,6 +58,7 @@ def simulable(fit: FittedModel) -> list[int]:
 
 def weak_terms(fit: FittedModel) -> dict[int, float]:
     """The thetas whose terms are not clear, with their strengths."""
+    fit = with_known_rho(fit)
     if "weak" not in fit.cache:
         found = {}
         for index in simulable(fit):

@@ -31,10 +31,12 @@ from ..fitted_model import FittedModel
 from ..needs import first_unmet
 from ..options import check_choice, user_call
 from ..outcomes import HypothesisTest, simulation_error
+from ..serial import Restricted, with_known_rho
 from ..simulation.normal_draws import NormalDraws
 from ..simulation.resampling import Resampler, is_panel
 from ..simulation.workers import Simulation
 from .davies import davies_bound
+from .serial_ratio import SerialRatio
 
 _REPS = {"exact": 20_000, "bootstrap": 999}
 # The thetas at which draws are refitted: along a path, or in a design of several thetas, which is
@@ -136,6 +138,11 @@ def _alternative(fit: FittedModel, tested: list[int]) -> _Alternative:
     remaining = frozenset().union(*map(tree.parameters, [*null, mean.offset]))
     kept = [k for k, name in enumerate(mean.theta_names) if name in remaining]
     own = [k for k in range(design.n_theta) if k not in kept]
+    if fit.profile.estimates_rho:  # draws take their rho from the model without the term
+        without = _part(design, null, mean.offset, kept)
+        without = replace(without, whitener=fit.setup.design.whitener)
+        rho = Restricted(solve(without, _labels(without), check=False)).rho
+        return _alternative(with_known_rho(fit, rho), tested)
     if not kept and {*null, *terms} == set(mean.columns):
         return _Alternative(fit.profile.problem, fit.path if len(own) == 1 else None)
     try:
@@ -155,7 +162,9 @@ def _alternative(fit: FittedModel, tested: list[int]) -> _Alternative:
 def _refusal(fit: FittedModel, method: str, alternative: _Alternative) -> str | None:
     if method == "bootstrap":
         return needs.quadratic_loss(fit)
-    reason, path = first_unmet(needs.NORMAL_ERRORS, fit), alternative.path
+    reason, path = first_unmet(needs.NORMAL_ERRORS, with_known_rho(fit)), alternative.path
+    if method == "davies":
+        reason = reason or needs.known_correlation(fit)
     is_curve = path is not None and len(path.problem.moving) == 1 and not path.scan.jumps
     if method == "davies" and not is_curve:
         return reason or "it needs one parameter in one continuous column"
@@ -258,6 +267,11 @@ def _simulated(
         theta = trial_values(problem.design, _DESIGN_POINTS // (1 if is_small else 4))
         grid = Grid(problem, theta[problem.design.space.allows(theta)])
         gain = problem.null_ssr - grid.fits.ssr.min()
+    if fit.profile.estimates_rho:
+        ratio = SerialRatio(fit, grid, "normal" if method == "exact" else scheme)
+        pvalue = float(simulation.pvalue(ratio.simulated(simulation), ratio.observed))
+        error = simulation_error(pvalue, simulation.reps)
+        return HypothesisTest(float(np.sqrt(ratio.observed)), pvalue, method, error)
     df = problem.design.dimension - len(problem.fixed)
 
     def statistic(gain: Any, total: Any) -> Array:

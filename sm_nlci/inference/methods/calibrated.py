@@ -17,6 +17,8 @@ simulation allows 6.0 along one break and 4.9 along another, the cutoff is
 A change of slope is zero at every theta if there is no break. So the law with no break also counts,
 at the levels at which the data do not rule that out.
 
+Under AR(1) errors the cutoff is that of least squares at a known rho, widened as in `serial`.
+
 This is a parametric bootstrap at a few null values, and is not exact. It takes the least favourable
 of them, and so errs on the long side.
 
@@ -42,6 +44,7 @@ from ..covariance import HETEROSKEDASTIC
 from ..existence.strength import simulable, weak_terms
 from ..fitted_model import FittedModel
 from ..outcomes import SetResult, TestResults
+from ..serial import bartlett_factors, with_known_rho
 from ..simulation.null_law import null_laws
 from ..simulation.workers import Simulation
 from ..targets import Target
@@ -63,6 +66,16 @@ _MOST_SIMULATED = 32
 # The rest take the cutoffs of those with similar gradients, weighted by this inverse power of the
 # squared distance, so that a band is smooth and follows its nearest neighbours.
 _NEARNESS = 2
+# Under AR(1) errors the profile is in doubt if its sets are 5% too short; they then cover 94%.
+_NOTABLE_FACTOR = 1.1
+
+
+def _with_estimated_rho(
+    fit: FittedModel, estimands: Estimands, which: Array, laws: list[Cutoff]
+) -> list[Cutoff]:
+    """Laws that hold at a known rho, made wider for its being estimated."""
+    factors = bartlett_factors(fit, estimands.gradient(fit.params, which), estimands.noise[which])
+    return [Rescaled(law, factor) for law, factor in zip(laws, factors.tolist())]
 
 
 def _has_no_known_cutoff(fit: FittedModel) -> bool:
@@ -71,6 +84,9 @@ def _has_no_known_cutoff(fit: FittedModel) -> bool:
 
 def is_in_doubt(fit: FittedModel) -> bool:
     """Whether the profile cutoff is in doubt for some parameter."""
+    if fit.profile.estimates_rho:
+        factor = bartlett_factors(fit, np.eye(len(fit.params))).max()
+        return bool(factor > _NOTABLE_FACTOR or weak_terms(fit))
     has_threshold = fit.design.space.jumps.any()
     return bool(weak_terms(fit) or has_threshold and _has_no_known_cutoff(fit))
 
@@ -107,6 +123,9 @@ def cutoffs_of(
     fit: FittedModel, estimands: Estimands, which: Array, simulation: Simulation | None = None
 ) -> list[Cutoff]:
     """The law of the rise for each of some estimands."""
+    if fit.profile.estimates_rho:
+        known = cutoffs_of(with_known_rho(fit), estimands, which, simulation)
+        return _with_estimated_rho(fit, estimands, which, known)
     simulation = simulation or Simulation.checked(_REPS, 0, None, False)
     inflation = fit.inflation(estimands.gradient(fit.params, which), estimands.noise[which])
     cutoffs: list[Cutoff] = []
@@ -127,6 +146,9 @@ def cutoffs_of(
 
 
 def _cutoff(fit: FittedModel, target: Target, simulation: Simulation) -> Cutoff:
+    if fit.profile.estimates_rho:
+        known = _cutoff(with_known_rho(fit), target, simulation)
+        return _with_estimated_rho(fit, target.function, np.arange(1), [known])[0]
     if target.thresholds and not thetas_in_doubt(fit, target.function, FIRST):
         return cutoff_of(fit, target)
     return cutoffs_of(fit, target.function, np.arange(1), simulation)[0]
@@ -198,6 +220,8 @@ def tails(fit: FittedModel, estimands: Estimands, rises: Array) -> Array:
 
 def _delegate(fit: FittedModel, targets: Sequence[Target]) -> Method | None:
     """The other method that serves best, if one does."""
+    if fit.profile.estimates_rho:  # a joint set is refused, with the bootstrap's reason
+        return BOOTSTRAP if len(targets) > 1 else None
     is_small = fit.design.nobs <= _MOST_ROWS_FOR_EXACT
     for method in (CLR, CLR_EXACT) if is_small else (CLR,):
         if method.refusal(fit, targets) is None:

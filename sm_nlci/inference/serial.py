@@ -1,0 +1,94 @@
+"""What estimating the errors' serial correlation costs in a small sample.
+
+A fitted mean takes up some of the errors' slow drift, so maximum likelihood finds too low a rho,
+and its intervals are too short. Restricted maximum likelihood (REML) allows for that. So a
+likelihood ratio is referred to its law at a known rho, times a factor in the manner of Bartlett's::
+
+    1 + log(v at REML / v at ML) + 0.75 * variance of (log v) from the error in rho
+
+where v is the target's variance. The last part is exact to first order for a variance that has a
+chi-square law. The logarithm keeps the factor moderate as rho nears one, where v has no bound.
+
+For example, with 150 rows let rho be 0.56 by ML and 0.60 by REML. A slope's variance is then
+greater by a quarter, and its log has a variance of 0.1. So the factor is 1.3, and the set 14%
+longer.
+
+References
+----------
+Patterson and Thompson (1971). Recovery of inter-block information when block sizes are unequal.
+Biometrika 58, 545-554.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..design.design import Design
+from ..numerics.arrays import Array
+from ..numerics.linalg import dot
+from ..profile.base import Profile
+from ..profile.serial import at_rho, best_z, z_error
+from ..profile.solver import solve
+from .fitted_model import FitOptions, FittedModel
+
+# A variance with m degrees of freedom raises a likelihood ratio's mean by 1.5 / m, and its log has
+# the variance 2 / m.
+_PER_LOG_VARIANCE = 0.75
+# The step in atanh(rho) for a derivative.
+_STEP = 1e-3
+
+
+class Restricted:
+    """REML on the tangent plane of a fit with AR(1) errors."""
+
+    def __init__(self, profile: Profile) -> None:
+        self.design = design = profile.design
+        self._used = profile.tangent.basis.any(axis=1)  # a threshold has no derivative
+        whitened = np.r_[profile.tangent.basis[self._used], design.residuals(profile.params)[None]]
+        self._raw, self.df = design.whitener.undo(whitened), design.nobs - len(profile.params)
+        self.z = best_z(self._deviance)
+        self.rho = float(np.tanh(self.z))
+
+    def _triangle(self, design: Design) -> Array:
+        """Of the columns and then the residuals; its last entry is the root of the ssr."""
+        return np.linalg.qr(design.whitener(self._raw).T, "r")
+
+    def _deviance(self, rho: float) -> float:
+        logs = np.log(np.abs(np.diag(self._triangle(design := at_rho(self.design, rho)))))
+        return 2 * (self.df * logs[-1] + logs[:-1].sum() - design.whitener.log_determinant)
+
+    def log_variances(self, z: float, spread: Array, noise: Array | float) -> Array:
+        """Of estimands with the coordinates `spread` on the fit's basis, at this atanh(rho)."""
+        triangle = self._triangle(at_rho(self.design, np.tanh(z)))
+        own = spread[:, self._used] @ np.linalg.inv(triangle[:-1, :-1])
+        return np.log(triangle[-1, -1] ** 2 / self.df * (dot(own, own) + noise))
+
+
+def restricted(fit: FittedModel) -> Restricted:
+    if "restricted" not in fit.cache:
+        fit.cache["restricted"] = Restricted(fit.profile)
+    return fit.cache["restricted"]
+
+
+def with_known_rho(fit: FittedModel, rho: float | None = None) -> FittedModel:
+    """The fit by least squares at this rho, by default REML's; `fit` itself if it has no rho."""
+    if not fit.profile.estimates_rho:
+        return fit
+    if (key := ("known rho", rho)) not in fit.cache:
+        design = at_rho(fit.design, restricted(fit).rho if rho is None else rho)
+        profile = solve(design, fit.setup.spec.working_names, check=False)
+        fit.cache[key] = FittedModel(fit.setup, profile, FitOptions())
+    return fit.cache[key]
+
+
+def bartlett_factors(fit: FittedModel, gradient: Array, noise: Array | float = 0.0) -> Array:
+    """For each row of `gradient`. What has no variance, as a threshold, takes the greatest."""
+    reml, nobs, count = restricted(fit), fit.design.nobs, len(gradient)
+    spread = np.r_[gradient @ fit.tangent.root, fit.tangent.root]
+    noise = np.r_[np.zeros(count) + noise, np.zeros(len(fit.params))]
+    below, at, above = (reml.log_variances(reml.z + k * _STEP, spread, noise) for k in (-1, 0, 1))
+    bias = at - np.log(fit.ssr / nobs * (dot(spread, spread) + noise))
+    error = (above - below) / (2 * _STEP) * z_error(reml.rho, nobs)
+    factors = np.maximum(1 + bias + _PER_LOG_VARIANCE * error**2, 1)
+    greatest = factors[np.isfinite(factors)].max(initial=1)
+    return np.where(np.isfinite(factors), factors, greatest)[:count]
