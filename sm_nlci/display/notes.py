@@ -201,9 +201,9 @@ def _serial_notes(fit: FittedModel, findings: Findings) -> Iterator[str]:
         cure = "ar=1 or cov_type='HAC'" if fit.loss.is_quadratic else "a model of the errors"
         cure = "cov_type='cluster'" if found.is_panel else cure
         yield (
-            f"The residuals are correlated in {found.order} ({found.value:.2f} between neighbours), "
-            f"and the intervals take them as independent, so they are too short. Either the curve "
-            f"misses a feature, or the fit needs {cure}."
+            f"The residuals are correlated in {found.order} ({found.value:.2f} between "
+            f"neighbours), and the intervals take them as independent, so they are too short. "
+            f"Either the curve misses a feature, or the fit needs {cure}."
         )
     if not fit.profile.estimates_rho:
         return

@@ -51,7 +51,7 @@ class Restricted:
 
     def _triangle(self, design: Design) -> Array:
         """Of the columns and then the residuals; its last entry is the root of the ssr."""
-        return np.linalg.qr(design.whitener(self._raw).T, "r")
+        return np.asarray(np.linalg.qr(design.whitener(self._raw).T, mode="r"))
 
     def _deviance(self, rho: float) -> float:
         logs = np.log(np.abs(np.diag(self._triangle(design := at_rho(self.design, rho)))))
