@@ -13,9 +13,11 @@ from .formula.terms.curves import (
     quadratic_plateau,
     weibull,
 )
+from .glm import SemilinearGLM
 from .inference.outcomes import ConfidenceSet
 from .model import SemilinearModel
 from .results import SemilinearResults
+from .results.glm import SemilinearGLMResults
 from .results.objects import ConfidenceCurve, ConfidenceRegion
 from .selection import select_breaks
 
@@ -25,6 +27,8 @@ __all__ = [
     "ConfidenceCurve",
     "ConfidenceRegion",
     "ConfidenceSet",
+    "SemilinearGLM",
+    "SemilinearGLMResults",
     "SemilinearModel",
     "SemilinearResults",
     "asymptotic",

@@ -25,7 +25,7 @@ from .inference.diagnostics.checks import check_fit
 from .inference.estimates import estimates_of
 from .inference.fitted_model import FitOptions, FittedModel
 from .inference.options import user_call
-from .inner.lp import loss_for
+from .inner.losses import loss_for
 from .model_base import RegressionModel
 from .numerics.arrays import Array
 from .results import saving
@@ -42,7 +42,106 @@ def _calling_scope(eval_env: Any) -> Mapping[str, Any]:
     return ChainMap(frame.f_locals, frame.f_globals) if frame and int(eval_env) >= 0 else {}
 
 
-class SemilinearModel(RegressionModel):
+class FormulaModel(RegressionModel):
+    """What `SemilinearModel` and `SemilinearGLM` share: attaching data, predicting and saving."""
+
+    _results_class: type[SemilinearResults] = SemilinearResults
+
+    @classmethod
+    def _from_inputs(
+        cls, spec: Specification, inputs: Inputs | None, frame: pd.DataFrame | None = None
+    ) -> Any:
+        model = cls.__new__(cls)
+        model._attach(spec, inputs, frame)
+        return model
+
+    @user_call
+    def _attach(
+        self, spec: Specification, inputs: Inputs | None, frame: pd.DataFrame | None = None
+    ) -> None:
+        """Without `inputs`, the model has no rows and can only predict."""
+        self._spec, self._inputs = spec, inputs
+        endog = pd.Series([], dtype=float)
+        if inputs is not None:
+            self._setup = set_up(inputs)
+            design = self._setup.design
+            endog = pd.Series((design.response or design).y, self._setup.table.index, copy=False)
+        super().__init__(endog.rename(spec.response_label))
+        del self.exog, self.k_constant  # these wait for the fit
+        self.formula = spec.glm.written if spec.glm else spec.formula or None
+        self.nobs = float(len(endog))
+        self.data.frame = inputs.table.frame() if frame is None and inputs else frame
+        self.data.xnames = self.data.param_names = list(spec.names)
+        if spec.formula:
+            self.data.formula = self.formula
+        self._own_attributes = {*vars(self), *dir(FormulaModel), "_own_attributes"}
+
+    @user_call
+    def _fit(self, options: FitOptions) -> FittedModel:
+        return FittedModel(self._setup, self._profile, options)
+
+    @user_call
+    def _predict(self, params: Any, exog: Any, fit: FittedModel | None = None) -> pd.Series:
+        if self._inputs is None and exog is not None and not self._spec.absorbed:
+            mean, coordinates = centre(self._spec, None)
+            new, working = rows_of(self._spec, mean.trees, exog), coordinates.to_working(params)
+            values = mean.value(new.rows, working) + np.zeros(new.rows.size)
+        else:
+            new = read_rows(self._setup, exog)
+            working = self._working(params) if fit is None else fit.params
+            values = self._setup.predicted(new.rows, new.table, working)
+        return pd.Series(new.spread(values), new.table.source_index)
+
+    def predict(self, params: Any, exog: Any = None) -> Array:
+        """The mean at given parameters.
+
+        Parameters
+        ----------
+        params : array_like or mapping
+            A value for each parameter, in order or by name.
+        exog : frame or mapping, optional
+            New rows; by default the model's own.
+
+        Returns
+        -------
+        ndarray
+
+        Examples
+        --------
+        >>> from sm_nlci import SemilinearModel, datasets
+        >>> data = datasets.load("bod")
+        >>> res = SemilinearModel.from_expression("y ~ a * (1 - exp(-b * x))", data).fit()
+        >>> res.model.predict([20, 0.5], {"x": [2]}).round(2)
+        array([12.64])
+        """
+        return self._predict(self._vector(params), exog).to_numpy(copy=True)
+
+    def _without_data(self) -> Any:
+        return self._from_inputs(saving.without_data(self._spec), None)
+
+    def _subclass(self) -> tuple[Any, ...]:
+        """For a subclass, the further arguments of the loaders: it, and the attributes it added."""
+        if type(self) is SemilinearModel:
+            return ()
+        return type(self), {k: v for k, v in vars(self).items() if k not in self._own_attributes}
+
+    def _reduce_results(self, results: SemilinearResults) -> Any:
+        parts = (results._estimates, results._options, results._kept)
+        state = saving.results_state(self._spec, self._inputs, *parts)
+        return _load_results, (state, *self._subclass())
+
+    def __reduce__(self) -> Any:
+        return _load_model, (saving.model_state(self._spec, self._inputs), *self._subclass())
+
+    def _results(self, options: FitOptions) -> SemilinearResultsWrapper:
+        fit = self._fit(options)
+        for message in fit_warnings(fit, check_fit(fit)):
+            warn(message, FitWarning)
+        model = self._bound_to(fit.loss, fit.optimum)
+        return SemilinearResultsWrapper(self._results_class(model, estimates_of(fit), options, fit))
+
+
+class SemilinearModel(FormulaModel):
     """A regression that is linear in its coefficients, and nonlinear in a few other parameters.
 
     Most models are made by `from_formula` or `from_expression`. This constructor takes arrays.
@@ -198,7 +297,9 @@ class SemilinearModel(RegressionModel):
         ----------
         formula : str
             Such as ``"y ~ a * exp(-k * x) + c"``.
-        data, subset, bounds, start, fixed, weights, sigma, absorb, trim, min_obs, missing, eval_env
+        data, subset, bounds, start, fixed, weights, sigma, absorb, ar, trim, min_obs, missing
+            As for `from_formula`.
+        eval_env : int or mapping
             As for `from_formula`.
 
         Returns
@@ -237,36 +338,16 @@ class SemilinearModel(RegressionModel):
             inputs = read_formula(kind, formula, frame, *rest)
             return cls._from_inputs(inputs.spec, inputs, frame)
 
-    @classmethod
-    def _from_inputs(
-        cls, spec: Specification, inputs: Inputs | None, frame: pd.DataFrame | None = None
-    ) -> SemilinearModel:
-        model = cls.__new__(cls)
-        model._attach(spec, inputs, frame)
-        return model
-
-    @user_call
-    def _attach(
-        self, spec: Specification, inputs: Inputs | None, frame: pd.DataFrame | None = None
-    ) -> None:
-        """Without `inputs`, the model has no rows and can only predict."""
-        self._spec, self._inputs = spec, inputs
-        endog = pd.Series([], dtype=float)
-        if inputs is not None:
-            self._setup = set_up(inputs)
-            endog = pd.Series(self._setup.design.y, self._setup.table.index, copy=False)
-        super().__init__(endog.rename(spec.response))
-        del self.exog, self.k_constant  # these wait for the fit
-        self.formula, self.nobs = spec.formula or None, float(len(endog))
-        self.data.frame = inputs.table.frame() if frame is None and inputs else frame
-        self.data.xnames = self.data.param_names = list(spec.names)
-        if spec.formula:
-            self.data.formula = spec.formula
-        self._own_attributes = {*vars(self), *dir(SemilinearModel), "_own_attributes"}
-
-    @user_call
-    def _fit(self, options: FitOptions) -> FittedModel:
-        return FittedModel(self._setup, self._profile, options)
+    def _checked_quantile(self, quantile: Any, norm: float) -> float:
+        if not (isinstance(quantile, numbers.Real) and 0 < float(quantile) < 1):
+            raise ValueError(f"`quantile` must be one number between 0 and 1; got {quantile!r}.")
+        if norm != 2:
+            raise ValueError("Give `norm` or `quantile`, not both: each chooses the loss.")
+        if self._setup.design.whitener.is_correlated and self._setup.inputs.sigma is not None:
+            raise NotApplicableError(
+                "A matrix `sigma` mixes the rows, and so their quantiles. Use `weights`."
+            )
+        return float(quantile)
 
     @user_call
     def fit(
@@ -276,6 +357,7 @@ class SemilinearModel(RegressionModel):
         use_t: bool | None = None,
         *,
         norm: float = 2,
+        quantile: float | None = None,
     ) -> SemilinearResultsWrapper:
         """Find the global minimum. No start values are needed.
 
@@ -294,6 +376,8 @@ class SemilinearModel(RegressionModel):
             Whether to use t and F. By default, only for non-robust least squares without `ar`.
         norm : float
             Minimise the sum of the residuals' absolute values to this power, at least 1.
+        quantile : float, optional
+            Fit this quantile of the response in the place of its mean: 0.5 for the median.
 
         Returns
         -------
@@ -310,7 +394,8 @@ class SemilinearModel(RegressionModel):
         """
         if not (isinstance(norm, numbers.Real) and 1 <= float(norm) < np.inf):
             raise ValueError(f"`norm` must be a finite number, at least 1; got {norm!r}.")
-        loss = loss_for(norm)
+        quantile = None if quantile is None else self._checked_quantile(quantile, norm)
+        loss = loss_for(norm, quantile)
         if self._spec.absorbed and not loss.is_quadratic:
             raise NotApplicableError(
                 f"Effects can be absorbed only in least squares, not with {loss.option}. Write "
@@ -326,72 +411,15 @@ class SemilinearModel(RegressionModel):
             )
         if use_t is None:
             use_t = cov_type == "nonrobust" and loss.is_quadratic and not is_serial
-        fit = self._fit(options := FitOptions(cov_type, kwds, bool(use_t), float(norm)))
-        for message in fit_warnings(fit, check_fit(fit)):
-            warn(message, FitWarning)
-        model = self._bound_to(loss, fit.optimum)
-        return SemilinearResultsWrapper(SemilinearResults(model, estimates_of(fit), options, fit))
-
-    @user_call
-    def _predict(self, params: Any, exog: Any, fit: FittedModel | None = None) -> pd.Series:
-        if self._inputs is None and exog is not None and not self._spec.absorbed:
-            mean, coordinates = centre(self._spec, None)
-            new, working = rows_of(self._spec, mean.trees, exog), coordinates.to_working(params)
-            values = mean.value(new.rows, working) + np.zeros(new.rows.size)
-        else:
-            new = read_rows(self._setup, exog)
-            working = self._working(params) if fit is None else fit.params
-            values = self._setup.predicted(new.rows, new.table, working)
-        return pd.Series(new.spread(values), new.table.source_index)
-
-    def predict(self, params: Any, exog: Any = None) -> Array:
-        """The mean at given parameters.
-
-        Parameters
-        ----------
-        params : array_like or mapping
-            A value for each parameter, in order or by name.
-        exog : frame or mapping, optional
-            New rows; by default the model's own.
-
-        Returns
-        -------
-        ndarray
-
-        Examples
-        --------
-        >>> from sm_nlci import SemilinearModel, datasets
-        >>> data = datasets.load("bod")
-        >>> res = SemilinearModel.from_expression("y ~ a * (1 - exp(-b * x))", data).fit()
-        >>> res.model.predict([20, 0.5], {"x": [2]}).round(2)
-        array([12.64])
-        """
-        return self._predict(self._vector(params), exog).to_numpy(copy=True)
-
-    def _without_data(self) -> SemilinearModel:
-        return self._from_inputs(saving.without_data(self._spec), None)
-
-    def _subclass(self) -> tuple[Any, ...]:
-        """For a subclass, the further arguments of the loaders: it, and the attributes it added."""
-        if type(self) is SemilinearModel:
-            return ()
-        return type(self), {k: v for k, v in vars(self).items() if k not in self._own_attributes}
-
-    def _reduce_results(self, results: SemilinearResults) -> Any:
-        parts = (results._estimates, results._options, results._kept)
-        state = saving.results_state(self._spec, self._inputs, *parts)
-        return _load_results, (state, *self._subclass())
-
-    def __reduce__(self) -> Any:
-        return _load_model, (saving.model_state(self._spec, self._inputs), *self._subclass())
+        return self._results(FitOptions(cov_type, kwds, bool(use_t), float(norm), quantile))
 
 
 # Saved files name these two functions, so they keep their names and their module.
 def _load_model(
     state: dict[str, Any],
-    cls: type[SemilinearModel] = SemilinearModel,
+    cls: type[FormulaModel] = SemilinearModel,
     attributes: Mapping[str, Any] | None = None,
-) -> SemilinearModel:
+) -> FormulaModel:
     model = cls._from_inputs(*saving.read_model(state))
     model.__dict__.update(attributes or {})
     return model
@@ -400,6 +428,6 @@ def _load_model(
 def _load_results(state: dict[str, Any], *subclass: Any) -> SemilinearResults:
     model = _load_model(state, *subclass)
     estimates, options, kept = saving.read_results(state)
-    results = SemilinearResults(model._bound_to(options.loss), estimates, options)
+    results = model._results_class(model._bound_to(options.loss), estimates, options)
     results._kept = kept
     return results

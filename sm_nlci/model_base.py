@@ -73,8 +73,10 @@ class RegressionModel(LikelihoodModel):
 
     @property
     def _design(self) -> Design:
-        """The design, with any serial correlation held at its estimate."""
+        """The design, with any serial correlation or working weights held at the estimates."""
         design = self._setup.design
+        if design.response:
+            return self._optimum.design
         return self._profile.design if design.whitener.has_unknown_rho else design
 
     @cached_property
@@ -84,6 +86,8 @@ class RegressionModel(LikelihoodModel):
 
     def _bound_to(self, loss: Loss, optimum: Optimum | None = None) -> Any:
         if loss.option == self._loss.option:
+            if optimum is not None and not loss.is_quadratic:
+                self._optimum = optimum
             return self
         twin = type(self).__new__(type(self))
         twin.__dict__.update({k: v for k, v in vars(self).items() if k not in _AT_THE_ESTIMATES})
@@ -130,7 +134,7 @@ class RegressionModel(LikelihoodModel):
     @property
     def weights(self) -> Array:
         """The inverse of each row's relative variance."""
-        design = self._setup.design
+        design = self._design if self._spec.glm else self._setup.design
         return np.ones(design.nobs) / design.whitener.variances
 
     @property

@@ -16,6 +16,7 @@ ORDER = {
             "results",
             "model_base",
             "model",
+            "glm",
             "selection",
             "coverage",
             "*",

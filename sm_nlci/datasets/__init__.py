@@ -1,4 +1,4 @@
-"""The tables printed in the papers behind the package."""
+"""The tables printed in the papers behind the package, and one of counts."""
 
 from __future__ import annotations
 
@@ -39,6 +39,13 @@ _TABLES = {
         f"{_SIEGMUND_ZHANG}, Table 7, read row by row",
     ),
 }
+# Concentrations in mg/l, and the beetles that died and that survived at each.
+_BEETLES = {
+    "dose": [49.06, 52.99, 56.91, 60.84, 64.76, 68.69, 72.61, 76.54],
+    "dead": [6, 13, 18, 28, 52, 53, 61, 60],
+    "alive": [53, 47, 44, 28, 11, 6, 1, 0],
+}
+_BLISS = "Bliss (1935), The calculation of the dosage-mortality curve"
 
 
 def names() -> list[str]:
@@ -52,20 +59,22 @@ def names() -> list[str]:
     --------
     >>> from sm_nlci import datasets
     >>> datasets.names()
-    ['renal_a', 'renal_b', 'bod', 'siegmund_zhang_errors']
+    ['renal_a', 'renal_b', 'bod', 'siegmund_zhang_errors', 'beetles']
     """
-    return list(_TABLES)
+    return [*_TABLES, "beetles"]
 
 
 def load(name: str) -> pd.DataFrame:
-    """A data set, with the columns ``x`` and ``y`` and its source in ``attrs["source"]``.
+    """A data set, with its source in ``attrs["source"]``.
 
     Parameters
     ----------
     name : str
         ``"renal_a"`` or ``"renal_b"``: kidney function over time after a transplant, which
         turns down at rejection. ``"bod"``: biochemical oxygen demand over time.
-        ``"siegmund_zhang_errors"``: 15 standard normal errors, as ``y``.
+        ``"siegmund_zhang_errors"``: 15 standard normal errors, as ``y``. These have the columns
+        ``x`` and ``y``. ``"beetles"``: the numbers ``dead`` and ``alive`` at each ``dose`` of a
+        fumigant.
 
     Returns
     -------
@@ -80,11 +89,14 @@ def load(name: str) -> pd.DataFrame:
     0  1.0   8.3
     1  2.0  10.3
     """
-    if name not in _TABLES:
-        match = suggestion(str(name), _TABLES)
+    if name not in names():
+        match = suggestion(str(name), names())
         hint = f" Did you mean {match!r}?" if match else ""
         raise ValueError(f"There is no data set {name!r}; the names are {names()}.{hint}")
-    x, y, source = _TABLES[name]
-    frame = pd.DataFrame({"x": list(x), "y": y}, dtype=float)
+    if name == "beetles":
+        frame, source = pd.DataFrame(_BEETLES), _BLISS
+    else:
+        x, y, source = _TABLES[name]
+        frame = pd.DataFrame({"x": list(x), "y": y}, dtype=float)
     frame.attrs["source"] = source
     return frame

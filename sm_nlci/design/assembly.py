@@ -24,6 +24,8 @@ from .errors.levels import Levels
 from .errors.serial import Autoregressive
 from .errors.whitening import Correlated, Whitener
 from .limits import Limits, build_space, date_zones
+from .response.family import Family
+from .response.rows import Response
 from .space import Space
 
 
@@ -31,7 +33,8 @@ from .space import Space
 class Inputs:
     """Everything that defines a model. `weights`, `sigma` and `periods` follow the rows of `table`.
 
-    `periods` are the rows' places in time, if the errors are AR(1).
+    `periods` are the rows' places in time, if the errors are AR(1). A GLM's `offset` includes the
+    logarithm of its exposure.
     """
 
     spec: Specification
@@ -41,6 +44,7 @@ class Inputs:
     sigma: Array | None = None
     missing: str = "drop"
     periods: Array | None = None
+    offset: Array | None = None
 
 
 @dataclass(frozen=True)
@@ -112,9 +116,29 @@ def set_up(inputs: Inputs) -> Setup:
                 f"recur."
             )
     design = Design(mean, rows, y, whitener, Space(none, none, none, none))
+    if spec.glm:
+        design = design.with_glm_response(_response(inputs, y, kept))
     origins = coordinates.shift[[spec.names.index(name) for name in spec.theta_names]]
     design = replace(design, space=build_space(design, spec, inputs.limits, origins))
     return Setup(inputs, design, coordinates, table, levels)
+
+
+def _response(inputs: Inputs, y: Array, kept: Array | None) -> Response:
+    spec, table, rows = inputs.spec, inputs.table, slice(None) if kept is None else kept
+    assert spec.glm is not None
+    family, ones = Family.from_plain(*spec.glm.family), np.ones(table.size)
+    counts = [spec.evaluator.numbers(code, table)[rows] for code in spec.glm.counts]
+    for code, values in zip(spec.glm.counts, counts):
+        if (values < 0).any():
+            where = table.index[rows][values.argmin()]
+            raise DataError(f"The count {code!r} is negative: {values.min():g} at index {where}.")
+    family.check(y, spec.response, table.index[rows])
+    trials = np.add(*counts) if counts else ones[rows]
+    weights, offset = (
+        (default if given is None else given)[rows]
+        for given, default in ((inputs.weights, ones), (inputs.offset, 0 * ones))
+    )
+    return Response(family, y, weights * trials, offset, trials)
 
 
 def _usable_rows(inputs: Inputs, y: Array, rows: Rows) -> Array | None:

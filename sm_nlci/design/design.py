@@ -16,6 +16,7 @@ from ..formula.rows import Rows
 from ..formula.tree import ZERO, Node
 from ..numerics.arrays import Array
 from .errors.whitening import Whitener
+from .response.rows import Response
 from .space import Space
 
 
@@ -88,7 +89,8 @@ def stack(values: Sequence[Any], shape: tuple[int, ...]) -> Array:
 class Design:
     """A mean on rows of data, with a response. Vectors over the rows are last axes.
 
-    Parameters are in working coordinates, where columns and breaks are centred.
+    Parameters are in working coordinates, where columns and breaks are centred. In a GLM the mean
+    is the linear predictor, and `y` and `whitener` are a least-squares stand-in for its `response`.
     """
 
     mean: Mean
@@ -96,6 +98,7 @@ class Design:
     y: Array
     whitener: Whitener
     space: Space
+    response: Response | None = None
 
     @property
     def nobs(self) -> int:
@@ -179,13 +182,18 @@ class Design:
 
     def take(self, index: Array) -> Design:
         rows, whitener = self.rows.take(index), self.whitener.take(index)
-        return replace(self, rows=rows, y=self.y[index], whitener=whitener)
+        response = self.response and self.response.take(index)
+        return replace(self, rows=rows, y=self.y[index], whitener=whitener, response=response)
 
     def subsample(self, size: int) -> Design:
         """About `size` rows, spread evenly over the data."""
         if self.nobs <= size:
             return self
         return self.take(self.whitener.spread_sample(self.canonical_order, size))
+
+    def with_glm_response(self, response: Response) -> Design:
+        y, whitener = response.pilot()
+        return replace(self, y=y, whitener=whitener, response=response)
 
     def with_response(self, y: Array) -> Design:
         twin = replace(self, y=y)

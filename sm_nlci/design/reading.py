@@ -81,8 +81,9 @@ def read_formula(
     limits: Limits,
     errors: Errors,
     missing: str,
+    offset: Array | None = None,
 ) -> Inputs:
-    """`kind` is "formula" or "expression"."""
+    """`kind` is "formula" or "expression". A GLM's `offset` follows the rows of the frame."""
     _check_missing(missing)
     errors.check()
     response, terms = split_formula(formula, kind)
@@ -91,12 +92,15 @@ def read_formula(
     keep = subset_mask(subset, frame.index)
     variance, is_weights = _read_variance(errors.weights, errors.sigma, frame, keep)
     is_dropped = variance is not None and variance.ndim == 1 and missing == "drop"
+    usable: Any = ~np.isnan(variance) if variance is not None and is_dropped else True
+    if offset is not None and missing == "drop":
+        usable = usable & ~np.isnan(offset)
     absorbed = read_factors(errors.absorb, frame)
     table = read_table(
         frame,
         dict.fromkeys([*names.columns, *absorbed]),
         subset=keep,
-        usable=~np.isnan(variance) if variance is not None and is_dropped else True,
+        usable=usable,
         optional=set(optional_columns(factors, names.columns)) - absorbed.keys(),
         missing=missing,
         extra={k: align(value, frame.index, k) for k, value in names.arrays.items()} | absorbed,
@@ -116,7 +120,8 @@ def read_formula(
     _point_to_absorb(spec)
     _check_parameters(spec, frame)
     inputs = _with_variance(spec, table, limits, variance, is_weights, missing)
-    return replace(inputs, periods=errors.periods(table, keep))
+    offset = None if offset is None else offset[table.positions]
+    return replace(inputs, periods=errors.periods(table, keep), offset=offset)
 
 
 def _point_to_absorb(spec: Specification) -> None:

@@ -98,7 +98,21 @@ def _robust_warnings(checks: FitChecks, kind: str) -> Iterator[str]:
 
 def fit_warnings(fit: FittedModel, checks: FitChecks) -> Iterator[str]:
     """Whatever is wrong with the estimates themselves."""
-    if checks.is_exact:
+    if checks.glm.separated:
+        yield (
+            f"The data separate: {checks.glm.separated} rows are fitted ever better as "
+            f"{list(checks.glm.infinite)} grow without bound. Those estimates and their standard "
+            f"errors are arbitrary. The deviance is its limit, and profile sets show how far the "
+            f"data bound them."
+            + " For a break, set `trim` or `min_obs`."
+            * bool(fit.design.space.axes)
+        )
+    if checks.glm.on_edge:
+        yield (
+            f"The best fit would take the mean outside its range, so on {checks.glm.on_edge} rows "
+            f"it lies on the edge. Standard errors mean little there. Consider another link."
+        )
+    if checks.is_exact and not checks.glm.separated and not (fit.family and fit.is_known):
         yield (
             "The model fits the data exactly. Standard errors and confidence sets show "
             "rounding, or values that fit equally well, and not sampling error."
@@ -126,7 +140,7 @@ def fit_warnings(fit: FittedModel, checks: FitChecks) -> Iterator[str]:
             f"{', '.join(map(repr, checks.at_zero))} shrinks to zero. That estimate is arbitrary, "
             f"as is a coefficient that grows to match it. The data may not have this shape."
         )
-    elif checks.undetermined and not checks.flat:
+    elif checks.undetermined and not checks.flat and not checks.glm.separated:
         yield (
             f"At the estimate the data cannot separate {checks.undetermined}: their "
             f"standard errors are infinite. Profile sets still hold."
@@ -177,6 +191,12 @@ def _covariance_notes(fit: FittedModel, method: Method) -> Iterator[str]:
             + " For a break they are somewhat too short; see method='profile'."
             * bool(fit.design.break_forms)
         )
+    elif options.quantile is not None:
+        yield "The intervals assume errors that are alike on all rows, apart from any weights."
+    elif fit.family and not fit.is_robust:
+        if not fit.is_known:
+            source = "the deviance" if options.by_deviance else "Pearson's chi-square"
+            yield f"The scale is estimated from {source}."
     elif fit.is_known:
         yield f"The error variance is taken as known: {fit.variance:g}."
     elif fit.is_robust:
@@ -196,9 +216,23 @@ def _covariance_notes(fit: FittedModel, method: Method) -> Iterator[str]:
         yield f"There are {count} clusters.{advice}"
 
 
+def _glm_notes(fit: FittedModel, findings: Findings) -> Iterator[str]:
+    if dispersion := findings.checks.glm.dispersion:
+        yield (
+            f"The data vary more than the family allows: Pearson's scale is {dispersion:.3g}, so "
+            f"the intervals are too short. Fit with scale='X2'."
+        )
+    if findings.separating:
+        yield (
+            f"The data separate at some values in the set for {', '.join(findings.separating)}. "
+            f"Such a value keeps its limiting deviance."
+        )
+
+
 def _serial_notes(fit: FittedModel, findings: Findings) -> Iterator[str]:
     if found := findings.serial_correlation:
         cure = "ar=1 or cov_type='HAC'" if fit.loss.is_quadratic else "a model of the errors"
+        cure = "cov_type='HAC'" if fit.design.response else cure
         cure = "cov_type='cluster'" if found.is_panel else cure
         yield (
             f"The residuals are correlated in {found.order} ({found.value:.2f} between "
@@ -301,6 +335,7 @@ def write_report(fit: FittedModel, findings: Findings) -> Report:
         *_method_note(fit, findings),
         *fit_warnings(fit, findings.checks),
         *_covariance_notes(fit, findings.method),
+        *_glm_notes(fit, findings),
         *_serial_notes(fit, findings),
         *_estimate_notes(fit, findings),
         *_data_notes(fit),
@@ -326,7 +361,7 @@ def write_report(fit: FittedModel, findings: Findings) -> Report:
         tests,
         notes,
         findings.pvalues,
-        residual_tests=findings.residual_tests,
+        residual_tests=findings.residual_tests if fit.loss.has_additive_errors else None,
         alike={name: list(found.alike) for name, found in findings.breaks.items() if found.alike},
         open_ends={
             label: {method.name: list(found._open_ends) for method, found in sets.items()}

@@ -10,11 +10,13 @@ import numpy as np
 import pandas as pd
 
 from ..data.formats import format_interval, format_value
+from ..design.response.family import Family
 from ..inference.diagnostics.curvature import CurvatureMeasures
 from .notes import Report
 from .text import Block, Summary, Summary2, method_label
 
 _TITLE = "Semilinear Regression Results"
+_UNCENTRED = "R-squared (uncentered)"
 _TEST_LABELS = {"davies": "Davies' bound", "exact": "simulated", "bootstrap": "bootstrap"}
 # What a slim summary leaves out of its first table.
 _DETAILS = {"Method", "Df Residuals", "Df Model", "Log-Likelihood", "AIC", "BIC"}
@@ -31,6 +33,23 @@ def _number(value: float, decimals: int = 4) -> str:
         return "n/a"
     is_plain = value == 0 or 10.0 ** (2 - decimals) <= abs(value) < 1e5
     return f"{value:.{decimals}f}" if is_plain else f"{value:.4g}"
+
+
+def _goodness_of_fit(results: Any) -> dict[str, str]:
+    if results._options.family:
+        return {
+            "Deviance": f"{results.deviance:.5g}",
+            "Null Deviance": f"{results.null_deviance:.5g}",
+            "Pearson chi2": f"{results.pearson_chi2:.5g}",
+            "Scale": f"{results.scale:.5g}",
+        }
+    if results.quantile is not None:
+        return {"Check Loss": f"{results.check_loss:.5g}"}
+    return {
+        "R-squared" if results.k_constant else _UNCENTRED: f"{results.rsquared:.3f}",
+        "Adj. R-squared": f"{results.rsquared_adj:.3f}",
+        "Residual Std. Err.": f"{np.sqrt(results.mse_resid):.4g}",
+    }
 
 
 class Content(NamedTuple):
@@ -60,16 +79,15 @@ class Content(NamedTuple):
             "Df Model": int(results.df_model),
             "Covariance Type": results.cov_type,
         }
-        right = {
-            "R-squared"
-            + ("" if results.k_constant else " (uncentered)"): f"{results.rsquared:.3f}",
-            "Adj. R-squared": f"{results.rsquared_adj:.3f}",
-            "Residual Std. Err.": f"{np.sqrt(results.mse_resid):.4g}",
+        right = _goodness_of_fit(results) | {
             "Log-Likelihood": f"{results.llf:.5g}",
             "AIC": f"{results.aic:.5g}",
             "BIC": f"{results.bic:.5g}",
             "Optimum": "proven" if results.is_proven else "searched",
         }
+        if family := results._options.family:
+            link = Family.from_plain(*family).link.label
+            left = {**left, "Model": f"GLM, {family[0]}", "Link Function": link}
         if hasattr(results, "rho"):
             left["Method"], right["AR(1) rho"] = "Maximum Likelihood", f"{results.rho:.4f}"
         columns = {name: getattr(results, name) for name in ("params", "bse", "tvalues", "pvalues")}
@@ -161,7 +179,7 @@ class Content(NamedTuple):
         notes = list(report.notes)
         if report.coefficients and report.pvalues is None:  # as saved in format 1
             notes.insert(0, f"The coefficients' intervals are {report.method} intervals.")
-        if "R-squared" not in self.right:
+        if _UNCENTRED in self.right:
             notes.append(
                 "This model cannot fit a constant, so R-squared compares it with zero, and not "
                 "with the mean."

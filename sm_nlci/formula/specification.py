@@ -8,7 +8,7 @@ import numbers
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import reduce
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -58,6 +58,17 @@ def _refuse_bare_powers(node: Any) -> None:
         _refuse_bare_powers(child)
 
 
+class GLMForm(NamedTuple):
+    """A GLM's family as plain data, and its formula as `written`.
+
+    If that has two columns of `counts` on the left, the specification's formula has their share.
+    """
+
+    family: tuple[str, float, str, float]
+    written: str
+    counts: tuple[str, ...] = ()
+
+
 @dataclass
 class Specification:
     """A mean ``offset(theta) + sum of beta[j] * columns[j](theta)``, as trees.
@@ -80,6 +91,7 @@ class Specification:
     coding: Coding | None = None
     fixed: dict[str, Any] = field(default_factory=dict)
     absorbed: list[str] = field(default_factory=list)
+    glm: GLMForm | None = None
 
     response: str = field(init=False)
     basis_width: int = field(init=False, default=0)
@@ -265,6 +277,10 @@ class Specification:
     @property
     def trees(self) -> list[Node]:
         return [*self.columns.values(), self.offset]
+
+    @property
+    def response_label(self) -> str:
+        return self.glm.counts[0] if self.glm and self.glm.counts else self.response
 
     @property
     def working_names(self) -> list[str]:

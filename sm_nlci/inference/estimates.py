@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
+from ..design.response.rows import Response
 from ..design.trial_values import trial_values
 from ..inner.least_squares import LeastSquares
+from ..inner.losses.deviance import DevianceFit
+from ..inner.losses.quantile import check_loss
 from ..numerics.arrays import Array
 from ..numerics.linalg import remove_span
 from ..optimize.descent import descend
@@ -26,7 +29,8 @@ _FACTORS, _STARTS, _ITERATIONS, _ROWS = (0.0, 1e-9, 1e9, -1e9), 4, 25, 100
 @dataclass(frozen=True)
 class Estimates:
     """`covariance` is finite. It says nothing of the parameters marked as `jumps`, which have no
-    standard error, or along the `null` directions, which the data do not determine.
+    standard error, or along the `null` directions, which the data do not determine. `statistics`
+    are those that only some losses have.
     """
 
     params: Array
@@ -44,6 +48,7 @@ class Estimates:
     is_proven: bool
     absorbed: int = 0
     rho: float | None = None
+    statistics: dict[str, float] = field(default_factory=dict)
 
 
 def _spans_constant(optimum: Optimum) -> bool:
@@ -83,6 +88,34 @@ def constant_count(optimum: Optimum) -> int:
     return int(_spans_constant(optimum) or len(optimum.theta) > 0 and _can_be_constant(optimum))
 
 
+def _glm_statistics(fit: FittedModel, response: Response) -> dict[str, float]:
+    design, offset = fit.design, response.offset
+    inner, ones = DevianceFit(design), np.ones((1, 1, design.nobs))
+    start = response.family.link(response.average) - offset.mean()
+    null_deviance, change = inner.minimise(ones, start * ones[0])
+    scale = fit.variance
+    if fit.is_robust and response.family.has_known_scale:
+        scale = 1.0
+    elif response.family.is_least_squares and not fit.is_known:  # as for OLS
+        scale *= fit.df_resid / design.nobs
+    return {
+        "deviance": fit.profile.ssr,
+        "null_deviance": float(null_deviance[0]),
+        "scale": fit.variance,
+        "llf": response.log_likelihood(design.fitted(fit.params) + offset, scale),
+        "llnull": response.log_likelihood(start + change[0] + offset, scale),
+    }
+
+
+def _statistics(fit: FittedModel) -> dict[str, float]:
+    if fit.design.response:
+        return _glm_statistics(fit, fit.design.response)
+    llf = fit.loss.log_likelihood(fit.resid, fit.noise / 100) + fit.design.whitener.log_determinant
+    if (quantile := fit.options.quantile) is None:
+        return {"llf": llf}
+    return {"llf": llf, "check_loss": check_loss(fit.resid, quantile)}
+
+
 def estimates_of(fit: FittedModel) -> Estimates:
     design, coordinates = fit.design, fit.setup.coordinates
     matrix, root = coordinates.matrix, coordinates.matrix @ fit.tangent.root
@@ -90,6 +123,7 @@ def estimates_of(fit: FittedModel) -> Estimates:
     centred = y - ones * (ones @ y / (ones @ ones))
     covariance = fit.covariance(matrix)
     np.fill_diagonal(covariance, fit.variances(matrix))  # the same, unless one is negative
+    statistics = _statistics(fit)
     return Estimates(
         coordinates.to_public(fit.params),
         covariance,
@@ -102,8 +136,9 @@ def estimates_of(fit: FittedModel) -> Estimates:
         fit.ssr,
         float(centred @ centred),
         float(y @ y),
-        fit.loss.log_likelihood(fit.resid, fit.noise / 100) + design.whitener.log_determinant,
+        statistics.pop("llf"),
         bool(fit.is_proven),
         design.whitener.absorbed,
         getattr(design.whitener, "rho", None),
+        statistics,
     )

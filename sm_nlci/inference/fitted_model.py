@@ -9,9 +9,10 @@ from typing import Any
 import numpy as np
 
 from ..design.assembly import Setup
+from ..design.design import Design
+from ..design.response.family import Family
 from ..design.span import with_fewest_moving
-from ..inner.losses import Loss
-from ..inner.lp import loss_for
+from ..inner.losses import Loss, loss_for
 from ..inner.tangent import Tangent
 from ..numerics.arrays import Array
 from ..numerics.linalg import dot
@@ -27,14 +28,29 @@ _LEAST_UNIT = 1e-11
 
 @dataclass(frozen=True)
 class FitOptions:
+    """A GLM's known scale is the covariance "fixed scale", and its `family` is plain data."""
+
     cov_type: str = "nonrobust"
     cov_kwds: dict[str, Any] = field(default_factory=dict)
     use_t: bool = True
     norm: float = 2.0
+    quantile: float | None = None
+    family: tuple[str, float, str, float] | None = None
+    by_deviance: bool = False
 
     @property
     def loss(self) -> Loss:
-        return loss_for(self.norm)
+        family = Family.from_plain(*self.family) if self.family else None
+        return loss_for(self.norm, self.quantile, family, self.by_deviance)
+
+    @property
+    def for_least_squares(self) -> FitOptions:
+        return FitOptions(self.cov_type, self.cov_kwds, self.use_t)
+
+
+def labels_of(design: Design) -> list[str]:
+    """Names for the parameters of a design that users never see."""
+    return [*(f"column {j}" for j in range(design.n_linear)), *design.mean.theta_names]
 
 
 class FittedModel:
@@ -64,7 +80,8 @@ class FittedModel:
         self.df_resid = design.dimension - len(self.params)
         self.noise = profile.problem.noise
         self.is_exact = self.ssr <= 100 * self.noise
-        self.variance = max(self.ssr / self.df_resid, 30 * self.noise if self.is_exact else 0.0)
+        misfit = self.loss.misfit(self.ssr, profile.ssr)
+        self.variance = max(misfit / self.df_resid, 30 * self.noise if self.is_exact else 0.0)
         self.is_known = options.cov_type == "fixed scale"
         self.is_robust = options.cov_type not in ("nonrobust", "fixed scale")
         if self.is_known:
@@ -77,6 +94,31 @@ class FittedModel:
     @property
     def tangent(self) -> Tangent:
         return self.optimum.tangent
+
+    @property
+    def family(self) -> Family | None:
+        """A GLM's family, unless its link is the identity and its mean may be anything."""
+        family = self.design.response and self.design.response.family
+        return family if family and not family.is_least_squares else None
+
+    def on_response_scale(self, values: Array) -> Array:
+        """The means that go with values of the formula: in a GLM, of the linear predictor."""
+        return self.family.mean(values) if self.family else values
+
+    def on_link_scale(self, mean: float) -> float:
+        """The value of the formula that gives a mean which a user has named."""
+        if self.family is None:
+            return mean
+        low, high = self.family.means
+        if not (low <= mean <= high and np.isfinite(found := float(self.family.link(mean)))):
+            raise ValueError(
+                f"This model's mean lies strictly between {low:g} and {high:g}; got {mean:g}."
+            )
+        return found
+
+    def ends_on_response_scale(self, ends: Array) -> Array:
+        """The same for lower and upper ends, along the first axis. A link may exchange them."""
+        return np.sort(self.family.mean(ends), axis=0) if self.family else ends
 
     @property
     def path(self) -> OneThetaProfile:
@@ -96,7 +138,7 @@ class FittedModel:
     @cached_property
     def dispersion(self) -> float:
         """The factor on the inverse of J'J in the classical covariance."""
-        if self.is_known or self.is_exact:
+        if self.is_known or self.is_exact or self.design.response:
             return self.variance
         count = self.design.nobs - self.df_resid
         return max(self.loss.dispersion(self.resid, count, self.options.cov_kwds), self.noise)
@@ -119,13 +161,17 @@ class FittedModel:
         """
         if self.loss.is_quadratic:
             return self
+        return self.working_fit(self.design)
+
+    def working_fit(self, other: Design) -> FittedModel:
+        """Least squares for the mean of any design, on this fit's working response and weights."""
         design, count = self.design, self.design.nobs - self.df_resid
         errors = self.loss.working_residuals(self.resid, count, self.dispersion)
-        design = design.with_response(design.fitted(self.params) + design.whitener.undo(errors))
-        profile = solve(design, self.setup.spec.working_names, False)
-        options = FitOptions(self.options.cov_type, self.options.cov_kwds, self.options.use_t)
+        y = design.fitted(self.params) + design.whitener.undo(errors)
+        design = replace(other, y=y, whitener=design.whitener, response=None)
+        profile, options = solve(design, labels_of(design), False), self.options.for_least_squares
         twin = FittedModel(replace(self.setup, design=design), profile, options)
-        twin.variance, twin.is_known = self.dispersion, self.is_known
+        twin.variance = self.dispersion
         return twin
 
     @cached_property

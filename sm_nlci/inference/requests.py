@@ -11,7 +11,7 @@ import pandas as pd
 
 from ..exceptions import FormulaError, InferenceWarning, NotApplicableError, warn
 from ..inner.estimands import LinearEstimands
-from ..numerics.intervals import CROSSING, Interval
+from ..numerics.intervals import BOUND, CROSSING, UNBOUNDED, Interval
 from .existence.strength import weak_terms
 from .fitted_model import FittedModel
 from .methods import REGISTRY
@@ -110,6 +110,43 @@ def conf_set(
     fit: FittedModel, given: Any, alpha: float, method: str | None, **options: Any
 ) -> ConfidenceSet:
     alpha, target = check_alpha(alpha), read_target(fit, given)
+    if target.predictor is None:
+        return _set_of(fit, given, target, alpha, method, options)
+    found = _set_of(fit, given, target.predictor, alpha, method, options)
+    return _on_response_scale(fit, found)
+
+
+def _on_response_scale(fit: FittedModel, found: ConfidenceSet) -> ConfidenceSet:
+    """A set for a GLM's mean. Where it reaches an end of the mean's range, that is a bound."""
+    assert fit.family is not None
+    pieces = sorted(map(tuple, fit.ends_on_response_scale(np.array(found.intervals).T).T.tolist()))
+    status = [found.lower_status, found.upper_status]
+    if fit.family.link.inverse(fit.family.link(0.5)).slope < 0:
+        status.reverse()
+    for side, limit in enumerate(fit.family.means):
+        if pieces[-side][side] == limit:
+            status[side] = BOUND if np.isfinite(limit) else UNBOUNDED
+    estimate = float(fit.family.mean(found.estimate))
+    return ConfidenceSet(
+        pieces,
+        status[0],
+        status[1],
+        estimate,
+        found.alpha,
+        found.method,
+        found.target,
+        found.simulation_error,
+    )
+
+
+def _set_of(
+    fit: FittedModel,
+    given: Any,
+    target: Target,
+    alpha: float,
+    method: str | None,
+    options: dict[str, Any],
+) -> ConfidenceSet:
     chosen = choose(fit, method, [target], options)
     name = chosen.name
     key = ("set", given, alpha, name) if isinstance(given, str) and not options else None
@@ -188,8 +225,12 @@ def test_value(
     fit: FittedModel, given: Any, value: Any, method: str | None, **options: Any
 ) -> HypothesisTest:
     targets = read_targets(fit, given)
+    values = read_values(targets, value)
+    for j, target in enumerate(targets):
+        if target.predictor is not None:
+            targets[j], values[0, j] = target.predictor, fit.on_link_scale(values[0, j])
     chosen = choose(fit, method, targets, options)
-    statistic, pvalue, reps = chosen.test(fit, targets, read_values(targets, value), **options)
+    statistic, pvalue, reps = chosen.test(fit, targets, values, **options)
     error = simulation_error(pvalue[0], reps)
     return HypothesisTest(float(statistic[0]), float(pvalue[0]), chosen.name, error)
 

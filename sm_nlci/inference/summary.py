@@ -10,8 +10,8 @@ import numpy as np
 from ..exceptions import NotApplicableError
 from ..inner.estimands import Constraints, LinearEstimands
 from ..numerics.arrays import Array
-from . import needs
 from .diagnostics.checks import FitChecks, check_fit
+from .diagnostics.glm import separates_within
 from .diagnostics.residuals import residual_tests
 from .diagnostics.serial import SerialCorrelation, serial_correlation
 from .existence.term_tests import alike_breaks, least_needed, methods_for, test_term
@@ -74,6 +74,7 @@ class Findings:
     checks: FitChecks
     residual_tests: dict[str, float]
     serial_correlation: SerialCorrelation | None
+    separating: list[str]
 
 
 def _break_finding(fit: FittedModel, name: str) -> BreakFinding:
@@ -92,7 +93,7 @@ def _break_finding(fit: FittedModel, name: str) -> BreakFinding:
 
 def _break_findings(fit: FittedModel) -> dict[str, BreakFinding]:
     names, found = fit.design.mean.theta_names, {}
-    for group in alike_breaks(fit.design) if needs.quadratic_loss(fit) is None else []:
+    for group in alike_breaks(fit.design):
         try:
             finding = _break_finding(fit, names[group[0]])
         except NotApplicableError as error:
@@ -150,6 +151,13 @@ def _beside_zero(found: ConfidenceSet) -> list[float]:
     return [own[0][0], own[-1][1]] if own else [found.lower, found.upper]
 
 
+def _separates(fit: FittedModel, label: str, found: ConfidenceSet | None) -> bool:
+    shift = read_target(fit, label).shift
+    return found is not None and separates_within(
+        fit, [(a - shift, b - shift) for a, b in found.intervals]
+    )
+
+
 @user_call
 def gather_findings(fit: FittedModel, alpha: float, name: str | None, **options: Any) -> Findings:
     alpha, method = check_alpha(alpha), printed_method(fit, name)
@@ -194,4 +202,5 @@ def gather_findings(fit: FittedModel, alpha: float, name: str | None, **options:
         check_fit(fit),
         residual_tests(fit),
         serial_correlation(fit),
+        [label for label, own in sets.items() if _separates(fit, label, own.get(default))],
     )

@@ -22,6 +22,7 @@ from ..formula.names import find_function, parse_code, uses
 from ..formula.translate import Translator
 from ..inner.combinations import CANCELLED, Combined, Composition, FreeOfBeta, WeightedSum
 from ..inner.estimands import FIRST, Estimands, JointEstimands, LinearEstimands
+from ..inner.linked import LinkedEstimands
 from ..inner.model_estimands import CallableEstimand, ExpressionEstimand, MeanEstimands
 from ..numerics.arrays import Array
 from .arithmetic import Combination, MeanAt, name_of_function
@@ -32,13 +33,17 @@ _OPERATIONS: dict[str, Callable[..., tree.Node]] = {"*": tree.mul, "/": tree.div
 
 @dataclass(frozen=True)
 class Target:
-    """A function of the working parameters; users see its value plus `shift`."""
+    """A function of the working parameters; users see its value plus `shift`.
+
+    A GLM's mean has its linear `predictor` too. That is affine, and its set maps to the mean's.
+    """
 
     label: str
     function: Estimands
     fit: FittedModel
     shift: float = 0.0
     zone: str | None = None
+    predictor: Target | None = None
 
     @cached_property
     def estimate(self) -> float:
@@ -109,6 +114,10 @@ def read_target(fit: FittedModel, given: Any) -> Target:
         if new.rows.size != 1:
             raise DataError(f"The model is undefined for the {given}.")
         target = Target(str(given), MeanEstimands(fit.design.mean, new.rows), fit)
+        if fit.family:
+            is_plain = fit.family.link.name == "identity"
+            mean = target.function if is_plain else LinkedEstimands(target.function, fit.family)
+            target = Target(target.label, mean, fit, predictor=target)
     elif isinstance(given, Combination):
         target = _from_combination(fit, given)
     elif callable(given):

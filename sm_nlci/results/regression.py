@@ -39,7 +39,8 @@ class RegressionResults(LikelihoodModelResults):
         super().__init__(model, estimates.params, unscaled, scale, use_t=options.use_t)
         self.k_constant = estimates.k_constant
         self.cov_type, self.cov_kwds = options.cov_type, dict(options.cov_kwds)
-        self.norm, self.is_proven = options.norm, estimates.is_proven
+        self.norm, self.quantile = options.norm, options.quantile
+        self.is_proven = estimates.is_proven
 
     def _marked(self, covariance: Array) -> Array:
         """NaN for what has no standard error, and infinite variance for what is undetermined."""
@@ -63,6 +64,13 @@ class RegressionResults(LikelihoodModelResults):
         if self._estimates.rho is None:
             raise AttributeError("This model has no serial correlation. Build it with ar=1.")
         return self._estimates.rho
+
+    @property
+    def check_loss(self) -> float:
+        """After a quantile fit, the sum of the check function of the whitened residuals."""
+        if self.quantile is None:
+            raise AttributeError("Only a fit with `quantile` has a check loss.")
+        return self._estimates.statistics["check_loss"]
 
     @property
     def aic(self) -> float:
@@ -356,11 +364,15 @@ class RegressionResults(LikelihoodModelResults):
     def f_pvalue(self) -> float:
         return float(self._overall_test().pvalue)
 
+    def _check_comparable(self, other: FitOptions) -> None:
+        if not (self._options.loss.is_quadratic and other.loss.is_quadratic):
+            raise NotApplicableError(
+                "Models are compared by least squares. Refit with norm=2, or use test_value."
+            )
+
     def _compared_with(self, restricted: Any) -> float:
         """The number of restrictions, after checks that the comparison means something."""
-        other_options = getattr(restricted, "_options", FitOptions())
-        if not (self._options.loss.is_quadratic and other_options.loss.is_quadratic):
-            raise NotApplicableError("Models are compared by least squares. Refit with norm=2.")
+        self._check_comparable(getattr(restricted, "_options", FitOptions()))
         count = restricted.df_resid - self.df_resid
         with_rho = hasattr(self, "rho") - hasattr(restricted, "rho")
         if restricted.nobs != self.nobs or min(count, with_rho) < 0 or count + with_rho == 0:

@@ -99,9 +99,10 @@ class ResidualResults(RegressionResults):
         >>> res.get_robustcov_results("HC0").cov_type
         'HC0'
         """
-        return self.model.fit(
-            cov_type, kwds, self.use_t if use_t is None else use_t, norm=self.norm
-        )
+        return self._refit(cov_type, kwds, self.use_t if use_t is None else use_t)
+
+    def _refit(self, cov_type: str, kwds: dict[str, Any], use_t: bool) -> Any:
+        return self.model.fit(cov_type, kwds, use_t, norm=self.norm, quantile=self.quantile)
 
     @user_call
     def get_influence(self) -> Any:
@@ -213,7 +214,7 @@ class ResidualResults(RegressionResults):
         >>> res = SemilinearModel.from_formula("y ~ x", data).fit()
         >>> found = res.el_test(np.zeros(1), np.array([1]), return_weights=True, ret_params=True)
         >>> round(float(found[1]), 1)
-        0.6
+        0.5
         """
         return self._as_ols("el_test").el_test(*args, **kwargs)
 

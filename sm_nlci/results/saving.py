@@ -23,7 +23,7 @@ from ..exceptions import FormulaError
 from ..formula.coding import Coding
 from ..formula.evaluator import Evaluator
 from ..formula.names import find_function
-from ..formula.specification import Specification, split_formula
+from ..formula.specification import GLMForm, Specification, split_formula
 from ..formula.terms import TERMS
 from ..inference.estimates import Estimates
 from ..inference.fitted_model import FitOptions
@@ -116,6 +116,7 @@ def _spec_state(spec: Specification) -> dict[str, Any]:
         "coding": spec.coding and vars(spec.coding),
         "fixed": spec.fixed,
         "absorbed": spec.absorbed,
+        "glm": spec.glm and tuple(spec.glm),
         "arrays": (spec.response, spec.variables, spec.basis_width)
         if spec.kind == "basis"
         else None,
@@ -135,6 +136,7 @@ def _read_spec(state: dict[str, Any]) -> Specification:
         state["coding"] and Coding(**state["coding"]),
         state["fixed"],
         state.get("absorbed", []),
+        GLMForm(*state["glm"]) if state.get("glm") else None,
     )
     if spec.kind == "basis":
         describe_basis(spec, *state["arrays"])
@@ -155,6 +157,7 @@ def model_state(spec: Specification, inputs: Inputs | None) -> dict[str, Any]:
         "sigma": inputs.sigma,
         "missing": inputs.missing,
         "periods": inputs.periods,
+        "offset": inputs.offset,
     }
     return _pack({"format": FORMAT, "spec": _spec_state(spec), "data": data})
 
@@ -186,7 +189,7 @@ def read_model(state: dict[str, Any]) -> tuple[Specification, Inputs | None]:
     whole = data["table"].pop("whole", None)
     table, limits = Table(**data["table"], whole=whole and Table(**whole)), Limits(**data["limits"])
     errors = data["weights"], data["sigma"], data["missing"], data.get("periods")
-    return spec, Inputs(spec, table, limits, *errors)
+    return spec, Inputs(spec, table, limits, *errors, data.get("offset"))
 
 
 def read_results(

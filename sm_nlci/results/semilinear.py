@@ -611,9 +611,11 @@ class SemilinearResults(PredictionResults):
                     report = replace(report, by_profile=asdict(self._report(0.05, "profile", {})))
                 self._kept = report, self.conf_int().to_numpy()
         self.model = self.model._without_data()
+        kwds = dict(self._options.cov_kwds)
         for name in ("groups", "time"):
             self.cov_kwds.pop(name, None)
-        self._options = FitOptions(self.cov_type, self.cov_kwds, self.use_t, self.norm)
+            kwds.pop(name, None)
+        self._options = replace(self._options, cov_kwds=kwds)
         for name in ("_fit", "resid", "wresid", "fittedvalues"):
             self.__dict__.pop(name, None)
 
@@ -629,6 +631,7 @@ class SemilinearResultsWrapper(ResultsWrapper):
         **dict.fromkeys(["params", "bse", "tvalues", "pvalues"], "columns"),
         **dict.fromkeys([f"{kind}_se" for kind in HETEROSKEDASTIC], "columns"),
         **dict.fromkeys(["resid", "wresid", "fittedvalues"], "rows"),
+        **dict.fromkeys(["resid_response", "resid_deviance", "resid_working"], "rows"),
         "normalized_cov_params": "cov",
     }
 

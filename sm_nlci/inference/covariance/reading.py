@@ -44,7 +44,9 @@ def read_covariance(
     check_choice(cov_type, _KEYWORDS, "cov_type")
     kwds, allowed = dict(cov_kwds or {}), _KEYWORDS[cov_type]
     if not loss.has_sandwich and cov_type != "nonrobust":
-        raise ValueError(f"cov_type={cov_type!r} needs least squares, that is norm=2.")
+        raise ValueError(
+            f"cov_type={cov_type!r} needs least squares, and this fit has {loss.option}."
+        )
     allowed = (*allowed, *loss.keywords)
     for name, choices in loss.keywords.items():
         check_choice(kwds.get(name, choices[0]), choices, name)

@@ -9,6 +9,7 @@ import numpy as np
 
 from ..covariance import CLUSTERED, leverage
 from ..fitted_model import FittedModel
+from .glm import GLMChecks, check_glm
 
 # A row with this leverage is fitted exactly, whatever its error.
 _FULL_LEVERAGE = 1 - 1e-10
@@ -33,6 +34,7 @@ class FitChecks:
     rows_fitted_exactly: list[Any]
     in_one_cluster: list[str]
     has_negative_variance: bool
+    glm: GLMChecks
 
 
 def _in_one_cluster(fit: FittedModel) -> list[str]:
@@ -82,4 +84,5 @@ def check_fit(fit: FittedModel) -> FitChecks:
         alone,
         clustered,
         is_negative,
+        check_glm(fit),
     )

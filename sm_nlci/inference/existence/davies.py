@@ -50,11 +50,17 @@ def tube_tail(square: Array | float, length: float, df: float, power: float) -> 
     return f_tail(square, 1, df) + length / np.pi * decay
 
 
-def davies_bound(path: OneThetaProfile, known_variance: float | None) -> tuple[float, float]:
-    """The greatest |t| of the moving column, and the bound on its p-value."""
+def davies_bound(
+    path: OneThetaProfile, known_variance: float | None, rise: float | None = None
+) -> tuple[float, float]:
+    """The greatest |t| of the moving column, and the bound on its p-value.
+
+    Under another loss, its own `rise` takes the place of the square of that.
+    """
     problem = path.problem
     df = problem.design.dimension - len(problem.fixed) - 1 if known_variance is None else np.inf
     variance = known_variance or max(path.ssr, problem.noise) / df
     gain = problem.null_ssr - path.ssr
     greatest = float(np.sqrt(gain / variance)) if gain > _LEAST_GAIN * problem.noise else 0.0
+    greatest = greatest if rise is None else float(np.sqrt(rise))
     return greatest, min(1.0, float(tube_tail(greatest**2, curve_length(path), df, df - 1)))

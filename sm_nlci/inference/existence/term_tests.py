@@ -3,6 +3,9 @@
 The null model holds every curve that the model can be with no break; see `design.span`. For a
 smooth term it is the model without that term. The statistic is the greatest gain over theta from
 adding the term to the null model, and its law allows for that choice of theta.
+
+Under another loss the gain is that loss's own, such as a fall in the deviance. Its law is that of
+least squares with the working residuals and weights of the null fit, which holds in large samples.
 """
 
 from __future__ import annotations
@@ -27,8 +30,7 @@ from ...profile.grid import Grid, gains, vertices
 from ...profile.one_theta import OneThetaProfile, as_one_theta
 from ...profile.solver import solve
 from .. import needs
-from ..fitted_model import FittedModel
-from ..needs import first_unmet
+from ..fitted_model import FittedModel, labels_of
 from ..options import check_choice, user_call
 from ..outcomes import HypothesisTest, simulation_error
 from ..serial import Restricted, with_known_rho
@@ -45,10 +47,15 @@ _VERTICES, _DESIGN_POINTS, _SMALL_COLUMNS = 300, 4096, 4000
 
 
 class _Alternative(NamedTuple):
-    """The model whose moving columns are under test. With one theta, also its profile."""
+    """The model whose moving columns are under test. With one theta, also its profile.
+
+    Under another loss, these belong to the `working` fit, and `rise` is the loss's own gain.
+    """
 
     problem: LeastSquares
     path: OneThetaProfile | None = None
+    working: FittedModel | None = None
+    rise: float | None = None
 
     @classmethod
     def scanned(cls, profile: Profile) -> _Alternative:
@@ -77,10 +84,6 @@ def _part(design: Design, columns: list[tree.Node], offset: tree.Node, thetas: l
     return replace(design, mean=mean, space=design.space.part(thetas))
 
 
-def _labels(design: Design) -> list[str]:
-    return [*(f"column {j}" for j in range(design.n_linear)), *design.mean.theta_names]
-
-
 def _null_fit(fit: FittedModel, design: Design) -> Profile:
     """Leaving out any one of several alike breaks leaves the same model, so it is fitted once."""
     numbered = {name: tree.param(str(k)) for k, name in enumerate(design.mean.theta_names)}
@@ -91,7 +94,7 @@ def _null_fit(fit: FittedModel, design: Design) -> Profile:
     space = design.space
     key = ("null", *trees, *(part.tobytes() for part in (space.lower, space.upper, space.start)))
     if key not in fit.cache:
-        fit.cache[key] = solve(design, _labels(design))
+        fit.cache[key] = solve(design, labels_of(design))
     return fit.cache[key]
 
 
@@ -132,16 +135,39 @@ def _on_tangent_plane(
     return replace(other, rows=replace(other.rows, leaves={**other.rows.leaves, **leaves}))
 
 
+def _under_any_loss(
+    fit: FittedModel, tested: list[int], null: list[Node], terms: list[Node], kept: list[int]
+) -> _Alternative:
+    design, mean = fit.setup.design, fit.design.mean
+
+    def fitted(columns: list[Node], thetas: list[int]) -> FittedModel:
+        part = _part(design, columns, mean.offset, thetas)
+        profile = solve(part, labels_of(part), check=False)
+        return FittedModel(replace(fit.setup, design=part), profile, fit.options)
+
+    without, full = fitted(null, kept), fit
+    if {*null, *terms} != set(mean.columns):
+        full = fitted(null + terms, list(range(design.n_theta)))
+    working = without.working_fit(design)
+    rise = float(full.rise(np.array(without.profile.ssr)))
+    # The wild bootstrap compares the working fit's own gain, which is a score statistic.
+    return _alternative(working, tested)._replace(
+        working=working, rise=None if fit.is_robust else rise
+    )
+
+
 def _alternative(fit: FittedModel, tested: list[int]) -> _Alternative:
     design, mean = fit.design, fit.design.mean
     null, terms = null_columns(fit, tested)
     remaining = frozenset().union(*map(tree.parameters, [*null, mean.offset]))
     kept = [k for k, name in enumerate(mean.theta_names) if name in remaining]
     own = [k for k in range(design.n_theta) if k not in kept]
+    if not fit.loss.is_quadratic:
+        return _under_any_loss(fit, tested, null, terms, kept)
     if fit.profile.estimates_rho:  # draws take their rho from the model without the term
         without = _part(design, null, mean.offset, kept)
         without = replace(without, whitener=fit.setup.design.whitener)
-        rho = Restricted(solve(without, _labels(without), check=False)).rho
+        rho = Restricted(solve(without, labels_of(without), check=False)).rho
         return _alternative(with_known_rho(fit, rho), tested)
     if not kept and {*null, *terms} == set(mean.columns):
         return _Alternative(fit.profile.problem, fit.path if len(own) == 1 else None)
@@ -151,7 +177,7 @@ def _alternative(fit: FittedModel, tested: list[int]) -> _Alternative:
             other = _on_tangent_plane(fit, _part(design, null, mean.offset, kept), terms, own)
         if len(own) > 1:
             return _Alternative(LeastSquares(other))
-        return _Alternative.scanned(solve(other, _labels(other), check=False))
+        return _Alternative.scanned(solve(other, labels_of(other), check=False))
     except IdentificationError:
         raise NotApplicableError(
             f"The model without {mean.theta_names[tested[0]]!r} cannot be fitted, so there is no "
@@ -161,8 +187,8 @@ def _alternative(fit: FittedModel, tested: list[int]) -> _Alternative:
 
 def _refusal(fit: FittedModel, method: str, alternative: _Alternative) -> str | None:
     if method == "bootstrap":
-        return needs.quadratic_loss(fit)
-    reason, path = first_unmet(needs.NORMAL_ERRORS, with_known_rho(fit)), alternative.path
+        return None
+    reason, path = needs.constant_variance(fit), alternative.path
     if method == "davies":
         reason = reason or needs.known_correlation(fit)
     is_curve = path is not None and len(path.problem.moving) == 1 and not path.scan.jumps
@@ -229,25 +255,24 @@ def least_needed(fit: FittedModel, group: list[int]) -> int:
 @user_call
 def test_term(fit: FittedModel, param: Any, method: str | None, **options: Any) -> HypothesisTest:
     if method is None:
-        # The order is by cost, and then by power. If none applies, the most general says why.
-        method = next(iter(methods_for(fit, param)), "bootstrap")
+        method = methods_for(fit, param)[0]  # the order is by cost, and then by power
     check_choice(method, ("davies", *_REPS), "method")
     alternative = alternative_for(fit, param)
     if (reason := _refusal(fit, method, alternative)) is not None:
         others = " or ".join(map(repr, methods_for(fit, param)))
-        advice = f"Use {others}." if others else "Refit with norm=2."
-        raise NotApplicableError(f"The {method!r} test does not apply: {reason}. {advice}")
+        raise NotApplicableError(f"The {method!r} test does not apply: {reason}. Use {others}.")
     allowed = [] if method == "davies" else ["reps", "rng", "n_jobs", "progress"]
     for option in options.keys() - {*allowed, *["resampling"] * (method == "bootstrap")}:
         raise ValueError(f"The {method!r} test has no option {option!r}.")
     if method == "davies":
         assert alternative.path is not None
-        return HypothesisTest(
-            *davies_bound(alternative.path, fit.variance if fit.is_known else None), method
-        )
+        known = fit.variance if fit.is_known else None
+        return HypothesisTest(*davies_bound(alternative.path, known, alternative.rise), method)
     settings = {"reps": _REPS[method], "rng": 0, "n_jobs": None, "progress": True, **options}
     scheme = settings.pop("resampling", "wild")
-    return _simulated(fit, alternative, method, scheme, Simulation.checked(**settings))
+    return _simulated(
+        alternative.working or fit, alternative, method, scheme, Simulation.checked(**settings)
+    )
 
 
 def _simulated(
@@ -258,7 +283,7 @@ def _simulated(
     simulation: Simulation,
 ) -> HypothesisTest:
     """The statistic is the root of the greatest F, which for one column is the greatest |t|."""
-    problem, path = alternative
+    problem, path = alternative[:2]
     if path is not None:
         t = vertices(path, 2 * problem.null_ssr + problem.noise + fit.variance, _VERTICES)
         grid, gain = Grid.of(path, path.scan.thetas(t)), problem.null_ssr - path.ssr
@@ -303,6 +328,8 @@ def _simulated(
 
         tasks = simulation.blocks(max(problem.design.nobs, len(grid) * grid.width))
         simulated = np.concatenate(simulation.map(block, tasks))
+    if alternative.rise is not None:
+        observed = compared = np.sqrt(alternative.rise / grid.width)
     pvalue = float(simulation.pvalue(simulated, compared))
     return HypothesisTest(
         float(observed), pvalue, method, simulation_error(pvalue, simulation.reps), resampling

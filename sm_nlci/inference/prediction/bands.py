@@ -204,7 +204,7 @@ def _choose_method(
 ) -> str:
     """The method that was asked for, or the default; an error if it does not apply."""
     is_straight = line is not None and _straight(line) is not None
-    method = method or ("bowden" if is_straight else "tube")
+    method = method or ("bowden" if is_straight and not fit.family else "tube")
     check_choice(method, ("tube", "scheffe", "bowden"), "method")
     if method == "bowden":
         if not is_straight:
@@ -256,13 +256,14 @@ def _widened_ends(
     return _Ends(mean_ends(fit, estimands, critical**2, pointwise_method(fit, None)), critical, {})
 
 
-def _table(new: NewRows, index: Any, mean: Array, ends: Array, side: str) -> pd.DataFrame:
-    values = np.c_[mean, ends.T]
+def _values(fit: FittedModel, mean: Array, ends: Array, side: str) -> Array:
+    values = np.c_[fit.on_response_scale(mean), fit.ends_on_response_scale(ends).T]
+    low, high = fit.family.means if fit.family else (-np.inf, np.inf)
     if side == "upper":
-        values[:, 1] = -np.inf
+        values[:, 1] = low
     elif side == "lower":
-        values[:, 2] = np.inf
-    return pd.DataFrame(new.spread(values), index=index, columns=["mean", "lower", "upper"])
+        values[:, 2] = high
+    return values
 
 
 @user_call
@@ -288,7 +289,8 @@ def band(
         ends = _bowden_ends(stretch, mean, alpha, side, shape)
     else:
         ends = _widened_ends(fit, estimands, stretch if method == "tube" else None, alpha, side)
-    frame = _table(new, index, mean, ends.values, side)
+    values = new.spread(_values(fit, mean, ends.values, side))
+    frame = pd.DataFrame(values, index=index, columns=["mean", "lower", "upper"])
     attrs: dict[str, Any] = {"critical_value": ends.critical, "method": method, "alpha": alpha}
     if stretch is not None:
         low, high = attrs["over"] = stretch.over

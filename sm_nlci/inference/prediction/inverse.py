@@ -32,6 +32,7 @@ from ..options import check_alpha, user_call
 from ..outcomes import ConfidenceSet
 from ..requests import default_method, package
 from .line import MeanLine
+from .pointwise import check_new_observation
 from .segments import breaks_on
 
 # The grid. Even points over the data, over the user's limits, and by ratio over positive data.
@@ -180,7 +181,7 @@ class _Inversion:
 def _label(line: MeanLine, y: float) -> str:
     """Such as "x at y = 3, z = 0"."""
     spec = line.fit.setup.spec
-    parts = [f"{line.along} at {spec.response} = {y:g}"]
+    parts = [f"{line.along} at {spec.response_label} = {y:g}"]
     for name, (value,) in line.others.items():
         if name != line.along:
             shown = format_value(value, spec.zones.get(name)) if isinstance(value, float) else value
@@ -202,7 +203,9 @@ def inverse_prediction(
     alpha, y = check_alpha(alpha), as_number(y, "`y`", None)
     if (weight is not None and not 0 < weight < np.inf) or np.isinf(y):
         raise ValueError(f"`y` must be finite and `weight` positive; got {y} and {weight}.")
-    along = main_variable(fit.setup, along)
+    if weight is not None:
+        check_new_observation(fit)
+    along, given, y = main_variable(fit.setup, along), y, fit.on_link_scale(y)
     line = MeanLine(fit, along, typical_values(fit.setup, at))
     low, high = (-np.inf, np.inf) if over is None else line.read_range(over)
     if any(curve.dose == along for curve in fit.setup.spec.curves):
@@ -215,7 +218,7 @@ def inverse_prediction(
     intervals = inversion.solve(np.union1d(x, roots), limits)
     if not len(roots):
         warn(
-            f"The fitted mean is {y:g} at no value of {along!r}, so the estimate is NaN"
+            f"The fitted mean is {given:g} at no value of {along!r}, so the estimate is NaN"
             + ("." if intervals else " and the set is empty."),
             InferenceWarning,
         )
@@ -223,4 +226,4 @@ def inverse_prediction(
     outside = np.abs(roots - np.clip(roots, *line.range))
     estimate = roots[outside.argmin()] if len(roots) else np.nan
     method = default_method(fit).name
-    return package(intervals, 0.0, estimate, alpha, method, _label(line, y), 0.0, line.zone)
+    return package(intervals, 0.0, estimate, alpha, method, _label(line, given), 0.0, line.zone)

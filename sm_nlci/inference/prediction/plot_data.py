@@ -82,7 +82,20 @@ def _break_sets(line: MeanLine, alpha: float) -> list[tuple[float, list[tuple[fl
 
 
 def _pointwise_band(line: MeanLine, grid: Array, alpha: float, method: str | None) -> Array:
-    return line.ends(grid, line.fit.cutoff(alpha), method=printed_method(line.fit, method).name)
+    fit = line.fit
+    return fit.ends_on_response_scale(
+        line.ends(grid, fit.cutoff(alpha), method=printed_method(fit, method).name)
+    )
+
+
+def _points(line: MeanLine) -> Array:
+    """The response, moved to the line's own values of the other variables."""
+    fit, design = line.fit, line.fit.design
+    resid = design.whitener.undo(fit.resid)
+    if fit.family and (response := design.response):
+        observed = fit.family.link(response.y.clip(*fit.family.means))
+        resid = observed - response.offset - design.fitted(fit.params)
+    return fit.on_response_scale(line.evaluate(line.data) + resid[line.selected])
 
 
 def _simultaneous_band(line: MeanLine, grid: Array, alpha: float) -> Array | None:
@@ -126,7 +139,6 @@ def _series(
     fit, sets = line.fit, _break_sets(line, alpha)
     ends = [end for _, pieces in sets for piece in pieces[:_MOST_PIECES] for end in piece]
     grid = _grid(line, ends, least)
-    resid = fit.design.whitener.undo(fit.resid)
     pointwise = _pointwise_band(line, grid, alpha, method)
     band = _simultaneous_band(line, grid, alpha) if with_band else None
     if band is not None and printed_method(fit, method).delegate:  # its cutoff may be the higher
@@ -134,9 +146,9 @@ def _series(
     return Series(
         label=", ".join(f"{name} = {level}" for name, level in levels),
         x=line.data,
-        y=line.evaluate(line.data) + resid[line.selected],
+        y=_points(line),
         grid=grid,
-        mean=line.evaluate(grid),
+        mean=fit.on_response_scale(line.evaluate(grid)),
         simultaneous=band,
         pointwise=pointwise,
         breaks=sets,
@@ -161,5 +173,10 @@ def plot_data(
     lines = lines_along(fit, along)
     series = [_series(line, key, alpha, with_band, method, least) for key, line in lines.items()]
     held = set(setup.spec.variables) - {along, *dict(next(iter(lines)))}
-    ylabel = setup.spec.response + (" (partial residuals)" if held or setup.levels else "")
+    ylabel, glm = setup.spec.response_label, setup.spec.glm
+    if glm and glm.counts:
+        ylabel = f"share of {ylabel}"
+    if setup.inputs.offset is not None:
+        ylabel += " per unit of exposure" if glm and glm.family[2] == "log" else " with no offset"
+    ylabel += " (partial residuals)" if held or setup.levels else ""
     return PlotData(series, along, ylabel, setup.spec.zones.get(along), alpha, xscale)

@@ -12,7 +12,8 @@ from scipy import stats
 from ...data.table import as_frame
 from ...design.new_rows import read_columns, read_rows
 from ...design.reading import check_positive, read_vector
-from ...exceptions import NotApplicableError
+from ...design.response.family import Family
+from ...exceptions import InferenceWarning, NotApplicableError, warn
 from ...inner.estimands import Estimands
 from ...inner.model_estimands import MeanEstimands
 from ...numerics.arrays import Array
@@ -20,6 +21,9 @@ from ..fitted_model import FittedModel
 from ..methods.base import Method
 from ..options import check_alpha, user_call
 from ..requests import method_named
+
+# A fit on the edge of the mean's range may pass it by this much.
+_ROUNDING = 1e-8
 
 
 def pointwise_method(fit: FittedModel, name: str | None) -> Method:
@@ -32,6 +36,14 @@ def pointwise_method(fit: FittedModel, name: str | None) -> Method:
     elif not (reason := method.refusal(fit, []) or ""):
         return method
     raise NotApplicableError(f"The method {method.name!r} does not apply: {reason}.")
+
+
+def check_new_observation(fit: FittedModel) -> None:
+    if not fit.loss.has_additive_errors:
+        raise NotApplicableError(
+            f"There is no interval for a new observation in a fit with {fit.loss.option}: it is "
+            f"not the fitted value plus a normal error."
+        )
 
 
 def mean_ends(fit: FittedModel, means: Estimands, cutoff: float, method: Method) -> Array:
@@ -128,6 +140,7 @@ class Prediction:
 
     @cached_property
     def se_obs(self) -> Array:
+        check_new_observation(self._fit)
         return self._errors(self._noise)
 
     @user_call
@@ -155,6 +168,8 @@ class Prediction:
         array([[64.7, 75.6]])
         """
         fit = self._fit
+        if obs:
+            check_new_observation(fit)
         targets = MeanEstimands(self._mean, self._new.rows, self._noise if obs else 0.0)
         return self._new.spread(
             mean_ends(fit, targets, fit.cutoff(check_alpha(alpha)), self._method).T
@@ -182,18 +197,47 @@ class Prediction:
         >>> res.get_prediction({"x": [4]}).summary_frame().obs_ci_lower.round(1).tolist()
         [61.6]
         """
-        values = np.c_[
-            self.predicted_mean,
-            self.se_mean,
-            self.conf_int(False, alpha),
-            self.conf_int(True, alpha),
-        ]
-        columns = [
-            "mean",
-            "mean_se",
-            "mean_ci_lower",
-            "mean_ci_upper",
-            "obs_ci_lower",
-            "obs_ci_upper",
-        ]
-        return pd.DataFrame(values, index=self.row_labels, columns=columns)
+        columns = {"mean": self.predicted_mean, "mean_se": self.se_mean}
+        for kind in ("mean", "obs")[: 1 + self._fit.loss.has_additive_errors]:
+            lower, upper = self.conf_int(kind == "obs", alpha).T
+            columns |= {f"{kind}_ci_lower": lower, f"{kind}_ci_upper": upper}
+        return pd.DataFrame(columns, index=self.row_labels)
+
+
+def warn_if_out_of_range(family: Family, eta: Array) -> None:
+    low, high = family.edges
+    if count := int(np.sum((eta < low - _ROUNDING) | (eta > high + _ROUNDING))):
+        warn(
+            f"On {count} rows the {family.link.label} link gives no mean between "
+            f"{family.means[0]:g} and {family.means[1]:g}. They get the nearer of these ends.",
+            InferenceWarning,
+        )
+
+
+class GLMPrediction(Prediction):
+    """A GLM's means or, if `is_linear`, its linear predictors. Each row has an `offset`."""
+
+    @user_call
+    def __init__(self, offset: Array | float, is_linear: bool, *arguments: Any) -> None:
+        super().__init__(*arguments)
+        self._offset, self._family = offset, None if is_linear else self._fit.family
+        means = self._targets.value(self._fit.params, np.arange(self._targets.size))
+        self.linpred = self._new.spread(means) + offset
+        if self._family:
+            warn_if_out_of_range(self._family, self.linpred)
+
+    @cached_property
+    @user_call
+    def predicted_mean(self) -> Array:
+        return self._family.mean(self.linpred) if self._family else self.linpred
+
+    @user_call
+    def _errors(self, noise: Array | float) -> Array:
+        slope = self._family.link.inverse(self.linpred).slope if self._family else 1.0
+        return super()._errors(noise) * np.abs(slope)
+
+    @user_call
+    def conf_int(self, obs: bool = False, alpha: float = 0.05) -> Array:
+        """The interval on each row: that of the linear predictor, through the inverse link."""
+        ends = super().conf_int(obs, alpha).T + self._offset
+        return (self._fit.ends_on_response_scale(ends) if self._family else ends).T

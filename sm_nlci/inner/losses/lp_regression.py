@@ -20,8 +20,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..numerics.arrays import Array
-from ..numerics.linalg import dot, invert_triangle, orthonormalise, times, transpose
+from ...numerics.arrays import Array
+from ...numerics.linalg import dot, invert_triangle, orthonormalise, times, transpose
 
 # Added to a scale, so that an exact fit does not divide by zero.
 _TINY = 1e-300
@@ -36,6 +36,8 @@ _LEAST_PIVOT = 1e-11
 _LEAST_DESCENT = 1e-9
 # A guard against cycling: this many exchanges for each coefficient, and one for each row.
 _EXCHANGES = 50
+# No best fit has an average this far from that of least squares, whose residuals are within one.
+_HIGH = 1e3
 
 # Newton. For p < 2 the loss has infinite curvature at zero, so it is smoothed. The smoothing starts
 # wide and is divided whenever a step promises less than `_SETTLED` of the smoothing's own effect.
@@ -48,10 +50,14 @@ _SUFFICIENT_GAIN = 0.1
 _NEWTON_STEPS, _HALVINGS = 300, 30
 
 
-def lp_regression(columns: Array, y: Array, norm: float) -> tuple[Array, Array, Array]:
+def lp_regression(
+    columns: Array, y: Array, norm: float, tilt: float = 0.0
+) -> tuple[Array, Array, Array]:
     """The least Lp norm of the residuals, its coefficients, and a root of the inverse of X'X.
 
-    A column that is collinear with earlier ones gets the coefficient zero.
+    A column that is collinear with earlier ones gets the coefficient zero. With p = 1 the loss
+    may be ``sum(|r| + tilt * r)``, which is twice the check loss of the quantile ``(1 + tilt) /
+    2``.
     """
     factors = orthonormalise(columns.copy(), np.empty((0, y.shape[-1])))
     basis, defined = factors.basis, np.all(factors.finite, axis=1) & np.all(np.isfinite(y), axis=1)
@@ -64,11 +70,22 @@ def lp_regression(columns: Array, y: Array, norm: float) -> tuple[Array, Array, 
         tasks = np.flatnonzero((factors.collinear == pattern).all(axis=1))
         if not pattern.all():
             own, scaled = basis[tasks][:, ~pattern], resid[tasks] / size[tasks]
-            found = _simplex(own, scaled) if norm == 1 else _newton(own, scaled, norm)
+            found = (
+                _simplex(*_tilted(own, scaled, tilt)) if norm == 1 else _newton(own, scaled, norm)
+            )
             move[np.ix_(tasks, ~pattern)] = found * size[tasks]
-    loss = lp_norm(resid - times(transpose(basis), move), norm)
+    resid = resid - times(transpose(basis), move)
+    loss = lp_norm(resid, norm) + tilt * resid.sum(axis=1)
     root = invert_triangle(factors.triangle)
     return np.where(defined, loss, np.inf), times(root, least_squares + move), root
+
+
+def _tilted(basis: Array, y: Array, tilt: float) -> tuple[Array, Array]:
+    """One more row, so high above every fit that its absolute residual is the linear term."""
+    if not tilt:
+        return basis, y
+    row, height = tilt * basis.sum(axis=2, keepdims=True), np.full((len(y), 1), _HIGH * y.shape[1])
+    return np.concatenate([basis, row], axis=2), np.c_[y, height]
 
 
 def lp_norm(resid: Array, norm: float) -> Array:

@@ -18,10 +18,10 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from ..design.design import Design
-from ..numerics.arrays import Array
-from .base import InnerFit
-from .losses import Loss, SquaredLoss
+from ...design.design import Design
+from ...numerics.arrays import Array
+from ..base import InnerFit
+from .base import Loss
 from .lp_regression import lp_norm, lp_regression
 
 # Bandwidths for estimating E[psi'], as multiples of n**(-1/3). For p > 1, the half-width of a
@@ -29,7 +29,7 @@ from .lp_regression import lp_norm, lp_regression
 # (1.5 * 1.96**2 / (2 * pi))**(1/3), in probability.
 _QUOTIENT_BANDWIDTH, _HALL_SHEATHER = 2, 0.97
 # A residual below this share of their norm is rounding.
-_ON_THE_FIT = 1e-13
+ON_THE_FIT = 1e-13
 
 # Omega squared over the error variance, for errors of a known shape.
 _LP_FACTORS = {
@@ -48,7 +48,7 @@ def lp_variance(resid: Array, n_params: int, norm: float, errors: str) -> float:
     if errors != "estimated" or variance == 0:
         return float(variance * _LP_FACTORS.get(errors, lambda p: 1.0)(norm))
     if norm == 1:
-        return _median_sparsity(resid, n_params) ** 2 / 4
+        return sparsity(resid, n_params, 0.5) ** 2 / 4
     unit = resid / np.sqrt(variance)
     width = _QUOTIENT_BANDWIDTH * nobs ** (-1 / 3)
 
@@ -60,17 +60,19 @@ def lp_variance(resid: Array, n_params: int, norm: float, errors: str) -> float:
     return float(variance * nobs / (nobs - n_params) * np.mean(psi(unit) ** 2) / slope**2)
 
 
-def _median_sparsity(resid: Array, n_params: int) -> float:
-    """Cox and Hinkley's estimate of 1 / f(median), from order statistics either side of it.
+def sparsity(resid: Array, n_params: int, quantile: float) -> float:
+    """One over the errors' density at a quantile, from order statistics either side of it.
 
-    The residuals that the fit makes zero are left out.
+    The bandwidth is Hall and Sheather's. The residuals that the fit makes zero are left out.
     """
     rest = np.sort(resid[np.argsort(np.abs(resid))[n_params:]])
     if len(rest) < 2:
         return 2 * float(np.abs(rest[0]))
-    reach = min(_HALL_SHEATHER * len(rest) ** (-1 / 3), 0.5)
-    low, high = np.quantile(rest, [0.5 - reach, 0.5 + reach])
-    return float((high - low) / (2 * reach) * (len(rest) + 1) / (len(rest) - 1))
+    z = special.ndtri(quantile)
+    reach = _HALL_SHEATHER * (len(rest) * np.exp(z**2) * (2 * z**2 + 1)) ** (-1 / 3)
+    shares = np.clip([quantile - reach, quantile + reach], 0, 1)
+    low, high = np.quantile(rest, shares)
+    return float((high - low) / np.ptp(shares) * (len(rest) + 1) / (len(rest) - 1))
 
 
 class LpFit(InnerFit):
@@ -111,7 +113,7 @@ class LpLoss(Loss):
         """psi of the residuals over their Lp norm; zero on rows that the fit passes through."""
         size = float(lp_norm(resid, self.norm))
         shares = np.abs(resid) / size
-        return np.sign(resid) * shares ** (self.norm - 1) * (shares > _ON_THE_FIT), size
+        return np.sign(resid) * shares ** (self.norm - 1) * (shares > ON_THE_FIT), size
 
     def rise_unit(self, resid: Array, n_params: int, dispersion: float, objective: float) -> float:
         """The sum of powers rises by ``p / 2 * omega * sd(psi)`` times a chi-square variable."""
@@ -121,7 +123,3 @@ class LpLoss(Loss):
     def working_residuals(self, resid: Array, n_params: int, dispersion: float) -> Array:
         scores = self._scores(resid)[0]
         return scores * np.sqrt(dispersion * (len(resid) - n_params) / (scores @ scores))
-
-
-def loss_for(norm: float) -> Loss:
-    return SquaredLoss() if norm == 2 else LpLoss(norm)

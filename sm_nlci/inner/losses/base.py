@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from ..design.design import Design
-from ..numerics.arrays import Array
-from .base import InnerFit
-from .least_squares import LeastSquares
+from ...design.design import Design
+from ...numerics.arrays import Array
+from ..base import InnerFit
+from ..least_squares import LeastSquares
 
 
 class Loss(ABC):
@@ -28,6 +28,8 @@ class Loss(ABC):
         Whether intervals are Wald's unless a method is named.
     has_sandwich : bool
         Whether robust covariances may be made from the residuals of its `working_design`.
+    has_additive_errors : bool
+        Whether a new observation is the fitted value plus a centred error, and so has an interval.
     option : str
         The argument of `fit` that asks for it, for messages.
     no_fit : str
@@ -39,20 +41,27 @@ class Loss(ABC):
     label: str
     is_quadratic: bool
     option: str
-    has_sandwich, defaults_to_wald = False, True
+    has_sandwich, defaults_to_wald, has_additive_errors = False, True, True
     no_fit = "The loss is not finite at any value that was tried. Give `start` or `bounds`."
     keywords: Mapping[str, Sequence[str]] = {}
 
     @abstractmethod
     def inner_fit(self, design: Design) -> InnerFit: ...
 
-    @abstractmethod
     def log_likelihood(self, resid: Array, floor: float = 0.0) -> float:
-        """Of whitened residuals, at the best scale. Their objective counts as at least `floor`."""
+        """Of whitened residuals, at the best scale. Their objective counts as at least `floor`.
 
-    @abstractmethod
+        Only a loss of the residuals has this. A GLM's likelihood is that of its `Response`.
+        """
+        raise NotImplementedError
+
+    def misfit(self, ssr: float, objective: float) -> float:
+        """What estimates the error variance, once divided by its degrees of freedom."""
+        return ssr
+
     def dispersion(self, resid: Array, n_params: int, keywords: Mapping[str, Any]) -> float:
         """The factor on the inverse of J'J that gives the covariance of the estimates."""
+        return float(resid @ resid) / (len(resid) - n_params)
 
     def rise_unit(self, resid: Array, n_params: int, dispersion: float, objective: float) -> float:
         """The objective's rise at the true value, over this, has the F or chi-square law.
@@ -80,6 +89,3 @@ class SquaredLoss(Loss):
     def log_likelihood(self, resid: Array, floor: float = 0.0) -> float:
         nobs = len(resid)
         return float(-nobs / 2 * (np.log(2 * np.pi * max(float(resid @ resid), floor) / nobs) + 1))
-
-    def dispersion(self, resid: Array, n_params: int, keywords: Mapping[str, Any]) -> float:
-        return float(resid @ resid) / (len(resid) - n_params)

@@ -1,0 +1,374 @@
+"""The generalised linear model whose linear predictor has breaks or curves."""
+
+from __future__ import annotations
+
+import numbers
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .data.table import as_frame
+from .design.assembly import Inputs
+from .design.limits import Limits
+from .design.reading import Errors, read_formula, with_spelling_hints
+from .design.response.family import Family
+from .design.response.reading import check_offset, read_form, read_offset
+from .design.response.rows import Response
+from .exceptions import NotApplicableError
+from .formula.specification import Specification
+from .inference.covariance import read_covariance
+from .inference.fitted_model import FitOptions, FittedModel
+from .inference.options import check_choice, user_call
+from .inference.prediction.pointwise import warn_if_out_of_range
+from .inner.losses import loss_for
+from .model import FormulaModel, _calling_scope
+from .numerics.arrays import Array
+from .results.glm import SemilinearGLMResults
+from .results.semilinear import SemilinearResultsWrapper
+
+_NOT_OFFERED = {
+    "absorb": "Effects cannot be projected out of a GLM. Write them as C(...).",
+    "ar": "A GLM has no additive errors to correlate. Fit with cov_type='HAC'.",
+    "sigma": "A GLM's variance follows from its family. Use `weights`, or a robust cov_type.",
+    "freq_weights": "Give `weights`, which are statsmodels' var_weights, or repeat the rows.",
+    "var_weights": "They are called `weights` here.",
+}
+
+
+def _errors(weights: Any, other: Mapping[str, Any]) -> Errors:
+    for name in other:
+        if name not in _NOT_OFFERED:
+            raise TypeError(f"SemilinearGLM has no argument {name!r}.")
+        raise NotApplicableError(f"SemilinearGLM takes no `{name}`. {_NOT_OFFERED[name]}")
+    return Errors(weights)
+
+
+class SemilinearGLM(FormulaModel):
+    """A GLM whose linear predictor is nonlinear in a few parameters, such as breaks.
+
+    It is made by `from_formula` or `from_expression`.
+
+    Parameters
+    ----------
+    *args, **kwargs
+        None is taken: there is no constructor from arrays.
+
+    Examples
+    --------
+    >>> import statsmodels.api as sm
+    >>> from sm_nlci import SemilinearGLM, datasets
+    >>> data = datasets.load("beetles")
+    >>> model = SemilinearGLM.from_formula(
+    ...     "dead + alive ~ hinge(dose, theta)", data, family=sm.families.Binomial()
+    ... )
+    >>> round(float(model.fit().params["theta"]), 2)
+    54.76
+    """
+
+    _results_class = SemilinearGLMResults
+
+    def __init__(self, *args: Any, **kwargs: Any) -> None:
+        raise NotApplicableError("Make a SemilinearGLM with from_formula or from_expression.")
+
+    @classmethod
+    def from_formula(
+        cls,
+        formula: str,
+        data: Any,
+        subset: Any = None,
+        *,
+        family: Any = None,
+        exposure: Any = None,
+        offset: Any = None,
+        weights: Any = None,
+        bounds: Mapping[str, Any] | None = None,
+        start: Mapping[str, Any] | None = None,
+        fixed: Mapping[str, Any] | None = None,
+        trim: float | None = None,
+        min_obs: int | None = None,
+        missing: str = "drop",
+        eval_env: Any = 0,
+        **other: Any,
+    ) -> SemilinearGLM:
+        """A GLM whose linear predictor is a patsy formula that may hold parameters.
+
+        A formula is code, and is run as such: never take one from an untrusted source.
+
+        Parameters
+        ----------
+        formula : str
+            Such as ``"y ~ x + hinge(x, theta)"``. A binomial response is 0 or 1; or a share, with
+            the trials as `weights`; or two columns, ``"successes + failures ~ ..."``.
+        family : statsmodels family, optional
+            With any of statsmodels' links. The default is the Gaussian.
+        exposure, offset : array_like, Series or column name, optional
+            The offset, and the logarithm of the exposure, are added to the linear predictor.
+        weights : array_like, Series or column name, optional
+            statsmodels' ``var_weights``.
+        data, subset, bounds, start, fixed, trim, min_obs, missing, eval_env
+            As for `SemilinearModel.from_formula`.
+        **other
+            Refused, with the reason: ``absorb``, ``ar``, ``sigma`` and ``freq_weights``.
+
+        Returns
+        -------
+        SemilinearGLM
+
+        Examples
+        --------
+        >>> import statsmodels.api as sm
+        >>> from sm_nlci import SemilinearGLM, datasets
+        >>> data = datasets.load("beetles")
+        >>> model = SemilinearGLM.from_formula(
+        ...     "dead + alive ~ hinge(dose, theta)", data, family=sm.families.Binomial()
+        ... )
+        >>> model.exog_names
+        ['Intercept', 'hinge(dose, theta)', 'theta']
+        """
+        limits = Limits.checked(bounds, start, trim, min_obs, fixed)
+        rest = subset, _calling_scope(eval_env), limits, _errors(weights, other), missing
+        return cls._from_text("formula", formula, as_frame(data), family, exposure, offset, *rest)
+
+    @classmethod
+    def from_expression(
+        cls,
+        formula: str,
+        data: Any,
+        subset: Any = None,
+        *,
+        family: Any = None,
+        exposure: Any = None,
+        offset: Any = None,
+        weights: Any = None,
+        bounds: Mapping[str, Any] | None = None,
+        start: Mapping[str, Any] | None = None,
+        fixed: Mapping[str, Any] | None = None,
+        trim: float | None = None,
+        min_obs: int | None = None,
+        missing: str = "drop",
+        eval_env: Any = 0,
+        **other: Any,
+    ) -> SemilinearGLM:
+        """A GLM whose linear predictor is written out in full. An expression is code.
+
+        Parameters
+        ----------
+        formula : str
+            Such as ``"dead + alive ~ slope * (dose - ed50)"``. With the identity link it is the
+            mean.
+        data, subset, family, exposure, offset, weights, bounds, start, fixed, trim, min_obs
+            As for `from_formula`.
+        missing, eval_env, **other
+            As for `from_formula`.
+
+        Returns
+        -------
+        SemilinearGLM
+
+        Examples
+        --------
+        >>> import statsmodels.api as sm
+        >>> from sm_nlci import SemilinearGLM, datasets
+        >>> data = datasets.load("beetles")
+        >>> model = SemilinearGLM.from_expression(
+        ...     "dead + alive ~ slope * (dose - ed50)", data, family=sm.families.Binomial()
+        ... )
+        >>> round(float(model.fit().params["ed50"]), 2)
+        59.43
+        """
+        limits = Limits.checked(bounds, start, trim, min_obs, fixed)
+        rest = subset, _calling_scope(eval_env), limits, _errors(weights, other), missing
+        return cls._from_text(
+            "expression", formula, as_frame(data), family, exposure, offset, *rest
+        )
+
+    @classmethod
+    @user_call
+    def _from_text(
+        cls, kind: str, formula: str, frame: pd.DataFrame, given: Any, *rest: Any
+    ) -> SemilinearGLM:
+        family, (exposure, offset, subset, scope, limits, errors, missing) = (
+            Family.read(given),
+            rest,
+        )
+        offset = read_offset(family, exposure, offset, frame)
+        with with_spelling_hints(formula, frame):
+            text, form = read_form(formula, kind, family)
+            inputs = read_formula(kind, text, frame, subset, scope, limits, errors, missing, offset)
+            check_offset(inputs.offset, inputs.table.index)
+            inputs.spec.glm = form
+            return cls._from_inputs(inputs.spec, inputs, frame)
+
+    def _attach(
+        self, spec: Specification, inputs: Inputs | None, frame: pd.DataFrame | None = None
+    ) -> None:
+        assert spec.glm is not None
+        self._family = Family.from_plain(*spec.glm.family)
+        self._loss, self.family = loss_for(family=self._family), self._family.to_statsmodels()
+        super()._attach(spec, inputs, frame)
+        self._own_attributes |= set(dir(SemilinearGLM))
+
+    @property
+    def _response(self) -> Response:
+        assert self._setup.design.response is not None
+        return self._setup.design.response
+
+    @user_call
+    def fit(
+        self,
+        cov_type: str = "nonrobust",
+        cov_kwds: Mapping[str, Any] | None = None,
+        use_t: bool | None = None,
+        *,
+        scale: Any = None,
+    ) -> SemilinearResultsWrapper:
+        """Find the least deviance. No start values are needed.
+
+        Parameters
+        ----------
+        cov_type, cov_kwds
+            As for `SemilinearModel.fit`. Robust covariances use the expected information.
+        use_t : bool, optional
+            Whether to use t and F. By default, where the scale is estimated and errors are not
+            robust.
+        scale : {"X2", "dev"} or float, optional
+            Estimate the scale from Pearson's chi-square or from the deviance, or take it as known.
+            The default is 1 for the binomial, Poisson and negative binomial, and else ``"X2"``.
+
+        Returns
+        -------
+        SemilinearGLMResults
+
+        Examples
+        --------
+        >>> import statsmodels.api as sm
+        >>> from sm_nlci import SemilinearGLM, datasets
+        >>> data = datasets.load("beetles")
+        >>> model = SemilinearGLM.from_formula(
+        ...     "dead + alive ~ hinge(dose, theta)", data, family=sm.families.Binomial()
+        ... )
+        >>> round(model.fit(scale="X2").scale, 2)
+        1.04
+        """
+        cov_type, kwds = read_covariance(
+            cov_type, cov_kwds, self._loss, self._setup, self.data.frame
+        )
+        if isinstance(scale, str):
+            scale = check_choice({"x2": "X2"}.get(scale, scale), ("X2", "dev"), "scale")
+        elif scale is not None and not (
+            isinstance(scale, numbers.Real) and 0 < float(scale) < np.inf
+        ):
+            raise ValueError(f"`scale` must be 'X2', 'dev' or a positive number; got {scale!r}.")
+        if scale is not None and cov_type != "nonrobust":
+            raise ValueError(f"cov_type={cov_type!r} sets the scale itself. Leave `scale` out.")
+        if scale is None and self._family.has_known_scale and cov_type == "nonrobust":
+            scale = 1.0
+        if isinstance(scale, numbers.Real):
+            cov_type, kwds = "fixed scale", {"scale": float(scale)}
+        use_t = cov_type == "nonrobust" if use_t is None else bool(use_t)
+        family, by_deviance = self._family.plain, scale == "dev"
+        return self._results(
+            FitOptions(cov_type, kwds, use_t, family=family, by_deviance=by_deviance)
+        )
+
+    def _offset_for(self, exog: Any, index: pd.Index, exposure: Any, offset: Any) -> Array | float:
+        """The model's own offset on its own rows; on new rows none, unless one is given."""
+        if exposure is None and offset is None:
+            return self._response.offset if exog is None else 0.0
+        is_named = exog is not None and (isinstance(exposure, str) or isinstance(offset, str))
+        frame = as_frame(exog) if is_named else pd.DataFrame(index=index)
+        found = read_offset(self._family, exposure, offset, frame)
+        assert found is not None
+        check_offset(np.where(np.isnan(found), 0, found), index)
+        return found
+
+    @user_call
+    def _predict_as(
+        self,
+        params: Any,
+        exog: Any,
+        fit: FittedModel | None,
+        exposure: Any,
+        offset: Any,
+        which: str,
+    ) -> pd.Series:
+        eta = self._predict(params, exog, fit)
+        eta = eta + self._offset_for(exog, eta.index, exposure, offset)
+        if check_choice(which, ("mean", "linear"), "which") == "linear":
+            return eta
+        warn_if_out_of_range(self._family, eta.to_numpy())
+        return pd.Series(self._family.mean(eta.to_numpy()), eta.index)
+
+    def predict(
+        self,
+        params: Any,
+        exog: Any = None,
+        exposure: Any = None,
+        offset: Any = None,
+        which: str = "mean",
+    ) -> Array:
+        """The mean, or the linear predictor, at given parameters.
+
+        Parameters
+        ----------
+        params : array_like or mapping
+            A value for each parameter, in order or by name.
+        exog, exposure, offset, which
+            As for `SemilinearGLMResults.predict`.
+
+        Returns
+        -------
+        ndarray
+
+        Examples
+        --------
+        >>> import statsmodels.api as sm
+        >>> from sm_nlci import SemilinearGLM, datasets
+        >>> data = datasets.load("beetles")
+        >>> model = SemilinearGLM.from_formula(
+        ...     "dead + alive ~ hinge(dose, theta)", data, family=sm.families.Binomial()
+        ... )
+        >>> model.predict([-2, 0.25, 52], {"dose": [60]})
+        array([0.5])
+        """
+        found = self._predict_as(self._vector(params), exog, None, exposure, offset, which)
+        return found.to_numpy(copy=True)
+
+    @user_call
+    def loglike(self, params: Any, scale: float | None = None) -> float:
+        """The log-likelihood, as for statsmodels' ``GLM``.
+
+        Parameters
+        ----------
+        params : array_like or mapping
+            A value for each parameter, in order or by name.
+        scale : float, optional
+            By default 1, or Pearson's estimate at these parameters if the family has a scale.
+
+        Returns
+        -------
+        float
+
+        Examples
+        --------
+        >>> import statsmodels.api as sm
+        >>> from sm_nlci import SemilinearGLM, datasets
+        >>> data = datasets.load("beetles")
+        >>> model = SemilinearGLM.from_formula(
+        ...     "dead + alive ~ hinge(dose, theta)", data, family=sm.families.Binomial()
+        ... )
+        >>> round(model.loglike([-2, 0.25, 52]), 1)
+        -16.8
+        """
+        response = self._response
+        eta = self._setup.design.fitted(self._working(params)) + response.offset
+        if scale is None and not self._family.has_known_scale:
+            y, whitener = response.working(eta)
+            scale = float((whitener(y + response.offset - eta) ** 2).sum()) / self.df_resid
+        return response.log_likelihood(eta, scale or 1.0)
+
+    def get_distribution(self, *args: Any, **kwargs: Any) -> Any:
+        """Not offered."""
+        raise NotApplicableError("Use model.family.get_distribution, with the means from predict.")

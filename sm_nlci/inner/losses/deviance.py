@@ -1,0 +1,335 @@
+"""The inner fit of a generalised linear model: Newton's method on the deviance, many fits at once.
+
+At given theta the model is an ordinary GLM. With the rows' scores s and curvatures w, the deviance
+near beta is ``D - 2 g'd + d'H d`` for ``g = X's`` and ``H = X'WX``. So the step is ``d = H^-1 g``,
+and it promises the gain ``g'd``. A step that fails is shortened.
+
+The same parabola gives the end of an interval for ``a'beta``: from its minimum, go along ``H^-1 a``
+until it has risen to the level. Repeating that converges as fast as the fit does.
+
+For example, take three Poisson counts with the mean 4, and the start ``beta = log 3``. Then g = 3
+and H = 9, and the step of 0.333 reaches 1.432. The next reaches 1.387, and the answer is 1.386.
+
+Some links let a mean leave its range, as the identity does for a probability. The best fit may then
+lie on the edge. Fits that stall there are finished with a logarithmic barrier that fades to zero.
+Where the data separate, steps go on until they gain nothing, which gives the limiting deviance.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cached_property, partial
+from typing import NamedTuple
+
+import numpy as np
+
+from ...design.design import Design
+from ...design.errors.whitening import Whitener
+from ...design.response.family import Family, RowLoss
+from ...design.response.rows import MARGIN
+from ...numerics.arrays import Array, finite
+from ...numerics.linalg import dot, times, transpose
+from ..base import SLACK, InnerFit
+from ..convex import LEVEL_SLACK, combine
+from .base import Loss
+
+# A fit stops at an error below this share of the unit, or of the deviance itself.
+_TOLERANCE, _ROUNDING = 1e-10, 1e-15
+# Steps of a fit: under separation each gains less than one digit. A fit that may cross an edge, and
+# the search for an end, hand over to a slower method after fewer.
+_STEPS, _STEPS_NEAR_EDGE, _END_STEPS = 60, 10, 9
+# A step that fails is shortened by this factor, so many times at most.
+_SHORTER, _MOST_SHORTENINGS = 0.3, 25
+# No step changes the predictor by more than this multiple of its present size.
+_LONGEST_STEP = 10.0
+# Added to the diagonal of a scaled Hessian, which separation makes singular.
+_RIDGE = 1e-14
+# The weights of the barrier, in units. It is a parabola within this share of that from the edge.
+_BARRIERS, _RELAXED = 10.0 ** -np.arange(2, 11, 2), 1e-2
+# A predictor may pass an edge by this share of its usual size.
+_OVER_THE_EDGE = 1e-9
+# No exponent exceeds this, so that sums of squared means stay finite.
+_GREATEST_EXPONENT = 300.0
+
+Rows = Callable[[Array], RowLoss]
+
+
+class _Newton(NamedTuple):
+    value: Array
+    beta: Array
+    has_converged: Array
+
+
+def _solve(hessian: Array, vectors: Array) -> Array:
+    """``H^-1`` times each of a task's vectors. A column of zeros gets no step."""
+    sizes = np.sqrt(np.einsum("tii->ti", hessian))[:, None]
+    sizes = np.where(sizes > 0, sizes, np.inf)
+    scaled = finite(hessian / (sizes * transpose(sizes)))
+    np.einsum("tii->ti", scaled)[:] = 1 + _RIDGE
+    return transpose(np.linalg.solve(scaled, transpose(finite(vectors / sizes)))) / sizes
+
+
+def _hessian(columns: Array, curvature: Array) -> Array:
+    return (columns * curvature[:, None]) @ transpose(columns)
+
+
+class DevianceFit(InnerFit):
+    """Its `design` is not whitened. `is_convex` is False for some pairs of family and link."""
+
+    def __init__(self, design: Design) -> None:
+        super().__init__(replace(design, whitener=Whitener()))
+        assert design.response is not None
+        self.response = response = design.response
+        self.family, self.y, self.weights = response.family, response.y, response.weights
+        self.limits, self.has_edge = response.limits(), bool(np.isfinite(self.family.edges).any())
+        self._pilot = response.pilot()
+        self.information = float(np.mean(self._pilot[1].variances ** -1))
+        usual = self.family.link.inverse(centre := self.family.link(response.average))
+        self._size = 1.0 if self.family.link.has_unit_scale else abs(usual.mean / usual.slope)
+        self._is_weighted, self._is_offset = (self.weights != 1).any(), response.offset.any()
+        self._rows: Rows = {
+            ("Binomial", "logit"): self._logit,
+            ("Poisson", "log"): self._poisson,
+        }.get((self.family.name, self.family.link.name), self._any)
+        self._flat = float(self._rows(np.full((1, design.nobs), centre)).value[0])
+        counts = self.y * self.weights
+        self._is_counts = self.family.has_known_scale and np.allclose(counts, counts.round())
+        if not self.is_convex:
+            self.proof_work = 0.0
+
+    @property
+    def is_convex(self) -> bool:
+        """Whether no row's deviance bends downwards, over a wide range of its mean."""
+        low, high = self.family.means
+        means = self.response.average * np.geomspace(1e-4, 1e4, 33)
+        eta = self.family.link(np.r_[means[(means > low) & (means < high)], 0.999][:, None])
+        found = self.family.loss(np.array([self.y.min(), self.y.max()]), eta)
+        return not (found.curvature < -1e-9 * np.abs(found.score) / self._size).any()
+
+    @cached_property
+    def saturated(self) -> Array:
+        eta = self.family.link(self.y.clip(*self.family.means))
+        return eta.clip(*self.limits) - self.response.offset
+
+    def unit(self, least: float) -> float:
+        floor = 1.0 if self._is_counts else 1e-16 * self._flat / self.design.nobs + 1e-280
+        return max(least / self.design.nobs, floor)
+
+    # These give each task's whole deviance, and its rows' weighted scores and curvatures. The
+    # first two are shortcuts for the commonest models, and several times as fast as the third.
+    def _weighted(self, half: Array, score: Array, curvature: Array) -> RowLoss:
+        if self._is_weighted:
+            score, curvature = score * self.weights, curvature * self.weights
+        value = 2 * (half @ self.weights)
+        return RowLoss(np.where(np.isnan(value), np.inf, value), score, curvature)
+
+    @cached_property
+    def _constant(self) -> Array:
+        """The part of a row's half deviance that is free of the predictor."""
+        return self.family.loss(self.y, np.zeros(1)).value - (
+            np.log(2) if self.family.name == "Binomial" else 1.0
+        )
+
+    def _logit(self, eta: Array) -> RowLoss:
+        odds = np.exp(-np.abs(eta))
+        total = odds + 1
+        rarer = odds / total
+        pull: Array = (eta > 0) - self.y
+        half = np.log(total) + eta * pull + self._constant
+        return self._weighted(half, np.copysign(rarer, eta - 1e-300) - pull, rarer / total)
+
+    def _poisson(self, eta: Array) -> RowLoss:
+        mean = np.exp(np.minimum(eta, _GREATEST_EXPONENT))
+        return self._weighted(mean - self.y * eta + self._constant, self.y - mean, mean)
+
+    def _continued(self, eta: Array, limits: Array) -> RowLoss:
+        """Beyond the limits a row's loss goes on as a parabola."""
+        value, score, curvature = self.family.loss(self.y, inside := eta.clip(*limits))
+        curvature = np.maximum(curvature, 0)
+        if (gap := eta - inside).any():
+            value, score = value + gap * (gap * curvature / 2 - score), score - gap * curvature
+        return RowLoss(value, score, curvature)
+
+    def _any(self, eta: Array) -> RowLoss:
+        found = self._weighted(*self._continued(eta, self.limits))
+        if self.has_edge:
+            low, high = self.family.edges + _OVER_THE_EDGE * self._size * np.array([-1, 1])
+            found.value[(eta.min(axis=1) < low) | (eta.max(axis=1) > high)] = np.inf
+        return found
+
+    def _with_barrier(self, eta: Array, share: float, unit: float) -> RowLoss:
+        near = max(share * _RELAXED, MARGIN)
+        value, score, curvature = self._weighted(*self._continued(eta, self.response.limits(near)))
+        for sign, edge in zip((1, -1), self.family.edges):
+            if np.isfinite(edge):
+                distance = sign * (eta - edge) / self._size
+                inside = np.maximum(distance, near)
+                gap, weight = 1 - distance / inside, share * unit
+                value = value + 2 * weight * (gap + gap**2 / 2 - np.log(inside)).sum(axis=1)
+                score = score + sign * weight * (1 + gap) / (inside * self._size)
+                curvature = curvature + weight / (inside * self._size) ** 2
+        return RowLoss(value, score, curvature)
+
+    def _newton(
+        self, rows: Rows, columns: Array, eta: Array, at: RowLoss, steps: int, above: float = np.inf
+    ) -> _Newton:
+        """From the predictor `eta`, at which the loss is `at`. beta is the change from there."""
+        value, beta = at.value.copy(), np.zeros(columns.shape[:2])
+        has_converged, tasks = np.zeros(len(eta), dtype=bool), np.arange(len(eta))
+        going = np.isfinite(value)
+        for _ in range(steps):
+            if not going.all():
+                tasks, columns, eta = tasks[going], columns[going], eta[going]
+                at = RowLoss(*(part[going] for part in at))
+            if not len(tasks):
+                break
+            gradient = times(columns, at.score)
+            step = _solve(_hessian(columns, at.curvature), gradient[:, None])[:, 0]
+            change, gain = combine(step, columns), dot(gradient, step)
+            length = np.abs(change).max(axis=1) / self._size
+            # The parabola's own error is about the change in the curvatures, times the gain.
+            error = gain if self.has_edge else gain * np.minimum(length, 1)
+            least = self.unit(float(at.value.min()))
+            ceiling = value.min() if np.isnan(above) else above
+            allowed = np.maximum(SLACK * (at.value - 2 * gain - ceiling) * (length < 1), 0)
+            is_done = error <= _TOLERANCE * least + _ROUNDING * np.abs(at.value) + allowed
+            has_converged[tasks[is_done]] = True
+            if not self.has_edge:  # the last step needs no check
+                value[tasks[is_done]] -= (gain * (length < 1))[is_done]
+                beta[tasks[is_done]] += (step * (length < 1)[:, None])[is_done]
+            if is_done.all():
+                break
+            if is_done.any():
+                parts = (tasks, columns, eta, step, change, length, *at)
+                tasks, columns, eta, step, change, length, *rest = (p[~is_done] for p in parts)
+                at = RowLoss(*rest)
+            share, eta, at = self._line_search(rows, eta, change, length, at.value)
+            going = at.value < value[tasks]
+            value[tasks[going]] = at.value[going]
+            beta[tasks[going]] += (share[:, None] * step)[going]
+        return _Newton(value, beta, has_converged)
+
+    def _line_search(
+        self, rows: Rows, eta: Array, change: Array, length: Array, before: Array
+    ) -> tuple[Array, Array, RowLoss]:
+        share = np.ones(len(eta))
+        if (length > _LONGEST_STEP).any():
+            longest = _LONGEST_STEP * (1 + np.abs(eta).max(axis=1) / self._size)
+            share = np.minimum(share, longest / length)
+            moved = eta + share[:, None] * change
+        else:
+            moved = eta + change
+        at = rows(moved)
+        for _ in range(_MOST_SHORTENINGS):
+            if not len(failed := np.flatnonzero(~(at.value <= before + _ROUNDING * abs(before)))):
+                break
+            share[failed] *= _SHORTER
+            moved[failed] = eta[failed] + share[failed, None] * change[failed]
+            for part, new in zip(at, rows(moved[failed])):
+                part[failed] = new
+        return share, moved, at
+
+    def _from_pilot(self, columns: Array, eta: Array) -> Array:
+        """The change in beta that the pilot's least squares asks for."""
+        y, whitener = self._pilot
+        weights = whitener.variances**-1 + np.zeros((1, 1))
+        gradient = times(columns, (y + self.response.offset - eta) * weights)
+        return _solve(_hessian(columns, weights), gradient[:, None])[:, 0]
+
+    def _at_edges(self, columns: Array, eta: Array) -> _Newton:
+        beta, unit = np.zeros(columns.shape[:2]), self.unit(self._flat)
+        for share in _BARRIERS:
+            rows = partial(self._with_barrier, share=share, unit=unit)
+            start = eta + combine(beta, columns)
+            beta += self._newton(rows, columns, start, rows(start), _STEPS).beta
+        value = self._rows(eta + combine(beta, columns)).value
+        return _Newton(value, beta, np.isfinite(value))
+
+    def minimise(
+        self, columns: Array, offset: Array, near: Array | None = None, above: float = np.inf
+    ) -> tuple[Array, Array]:
+        base = offset + self.response.offset if self._is_offset else offset
+        eta, at, beta = base, self._rows(base), np.zeros(columns.shape[:2])
+        if not columns.shape[1]:
+            return at.value, beta
+        # A start that is no better than a constant mean gives way to the pilot's.
+        if len(poor := np.flatnonzero(at.value >= self._flat)):
+            own = self._from_pilot(columns[poor], base[poor])
+            other = self._rows(start := base[poor] + combine(own, columns[poor]))
+            is_better = other.value < at.value[poor]
+            eta = base.copy()
+            for part, new in zip((beta, eta, *at), (own, start, *other)):
+                part[poor[is_better]] = new[is_better]
+        steps = _STEPS_NEAR_EDGE if self.has_edge else _STEPS
+        value, move, has_converged = self._newton(self._rows, columns, eta, at, steps, above)
+        beta += move
+        if len(rest := np.flatnonzero(~has_converged & np.isfinite(base.sum(axis=1)))):
+            columns, own = columns[rest], self._from_pilot(columns[rest], base[rest])
+            eta = base[rest] + combine(own, columns)
+            if self.has_edge:
+                again = self._at_edges(columns, eta)
+            else:
+                again = self._newton(self._rows, columns, eta, self._rows(eta), _STEPS)
+            is_better = again.value < value[rest]
+            value[rest[is_better]] = again.value[is_better]
+            beta[rest[is_better]] = (own + again.beta)[is_better]
+        return np.maximum(value, 0), beta
+
+    def quick_extremes(
+        self, columns: Array, offset: Array, loadings: Array, levels: Array
+    ) -> tuple[Array, Array]:
+        value, beta = np.full(len(offset), np.nan), np.zeros(loadings.shape)
+        eta, tasks = offset + self.response.offset, np.arange(len(offset))
+        unit = self.unit(float(levels.max(initial=0)))
+        for _ in range(_END_STEPS if columns.shape[1] else 0):
+            at, own = self._rows(eta), loadings[tasks]
+            gradient = times(columns, at.score)
+            solved = _solve(_hessian(columns, at.curvature), np.stack([gradient, own], axis=1))
+            gain, variance = dot(gradient, solved[:, 0]), dot(own, solved[:, 1])
+            room = levels[tasks] - at.value + gain
+            reach = np.sqrt(finite(np.maximum(room, 0) / variance))
+            step = solved[:, 0] + reach[:, None] * solved[:, 1]
+            change = combine(step, columns)
+            length = np.abs(change).max(axis=1) / self._size
+            error = dot(change * at.curvature, change) * np.minimum(length, 1)
+            is_sound = np.isfinite(at.value) & (length < _LONGEST_STEP * 10)
+            is_sound &= (variance > 0) | ~own.any(axis=1)
+            is_close = (error <= 10 * _TOLERANCE * unit) & (length < _RELAXED)
+            is_done = is_sound & (is_close | (room < -10 * gain - unit) & (length < 0.1))
+            beta[tasks] += step
+            is_inside = room >= -LEVEL_SLACK * unit
+            value[tasks[is_done]] = np.where(is_inside, dot(own, beta[tasks]), -np.inf)[is_done]
+            eta = eta + change
+            if not (going := is_sound & ~is_done).any():
+                break
+            if not going.all():
+                tasks, columns, eta = tasks[going], columns[going], eta[going]
+        return value, beta
+
+
+class DevianceLoss(Loss):
+    """Whitened residuals are Pearson's. With `by_deviance`, the deviance estimates the scale."""
+
+    label, is_quadratic, has_sandwich, defaults_to_wald = "Maximum Likelihood", False, True, False
+    has_additive_errors = False
+
+    def __init__(self, family: Family, by_deviance: bool = False) -> None:
+        self.family, self.by_deviance = family, by_deviance
+        self.option = f"the {family.name} family"
+        self.no_fit = (
+            f"No parameters that were tried keep every mean between {family.means[0]:g} and "
+            f"{family.means[1]:g}, as a {family.name} model with the {family.link.label} link "
+            f"needs. Use another link, or give `start` or `bounds`."
+        )
+
+    def inner_fit(self, design: Design) -> InnerFit:
+        return DevianceFit(design)
+
+    def misfit(self, ssr: float, objective: float) -> float:
+        return objective if self.by_deviance else ssr
+
+    def working_design(self, design: Design, params: Array) -> Design:
+        assert design.response is not None
+        y, whitener = design.response.working(design.fitted(params) + design.response.offset)
+        return replace(design, y=y, whitener=whitener)

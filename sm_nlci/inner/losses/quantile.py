@@ -1,0 +1,71 @@
+"""The check loss of quantile regression, and the variance of its estimates.
+
+For the quantile q a residual r costs ``q * r`` if it is positive, and ``(q - 1) * r`` if not. If
+the errors are alike, the estimates have the covariance of least squares with ``q (1 - q) s**2`` in
+the place of the error variance. The sparsity s is one over the errors' density at that quantile.
+Twice the rise of the loss, over ``q (1 - q) s``, is then chi-square in a large sample.
+
+For normal errors of variance one and q = 0.9, s is 5.70. So the variance is 2.92 times that of
+least squares, and a 95% set lets the loss rise by 0.985.
+
+References
+----------
+Koenker and Bassett (1978). Regression quantiles. Econometrica 46, 33-50.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from ...design.design import Design
+from ...numerics.arrays import Array
+from ..base import InnerFit
+from .base import Loss
+from .lp import ON_THE_FIT, sparsity
+from .lp_regression import lp_regression
+
+
+def check_loss(resid: Array, quantile: float) -> float:
+    return float(resid @ (quantile - (resid < 0)))
+
+
+class QuantileFit(InnerFit):
+    """The objective is the square of twice the check loss: for the median, that of L1."""
+
+    def __init__(self, design: Design, quantile: float) -> None:
+        super().__init__(design)
+        self.tilt = 2 * quantile - 1
+
+    def regress(self, columns: Array, y: Array) -> tuple[Array, Array, Array]:
+        size, beta, root = lp_regression(columns, y, 1, self.tilt)
+        return size**2, beta, root
+
+
+class QuantileLoss(Loss):
+    is_quadratic = defaults_to_wald = has_additive_errors = False
+
+    def __init__(self, quantile: float) -> None:
+        self.quantile = quantile
+        self.label, self.option = f"Quantile {quantile:g}", f"quantile={quantile!r}"
+
+    def inner_fit(self, design: Design) -> InnerFit:
+        return QuantileFit(design, self.quantile)
+
+    def log_likelihood(self, resid: Array, floor: float = 0.0) -> float:
+        """For errors with the asymmetric Laplace density."""
+        q, nobs = self.quantile, len(resid)
+        loss = max(check_loss(resid, q), np.sqrt(floor) / 2)
+        return float(nobs * (np.log(q * (1 - q) * nobs / loss) - 1))
+
+    def dispersion(self, resid: Array, n_params: int, keywords: Mapping[str, Any]) -> float:
+        return self.quantile * (1 - self.quantile) * sparsity(resid, n_params, self.quantile) ** 2
+
+    def rise_unit(self, resid: Array, n_params: int, dispersion: float, objective: float) -> float:
+        return float(2 * np.sqrt(objective * dispersion * self.quantile * (1 - self.quantile)))
+
+    def working_residuals(self, resid: Array, n_params: int, dispersion: float) -> Array:
+        scores = (self.quantile - (resid < 0)) * (np.abs(resid) > ON_THE_FIT * np.abs(resid).sum())
+        return scores * np.sqrt(dispersion * (len(resid) - n_params) / (scores @ scores))

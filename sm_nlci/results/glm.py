@@ -1,0 +1,305 @@
+"""The results of a GLM: its own statistics, and predictions on the scale of the response."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..design.new_rows import read_rows
+from ..exceptions import NotApplicableError
+from ..inference.estimates import Estimates
+from ..inference.fitted_model import FitOptions, FittedModel
+from ..inference.options import check_choice, user_call
+from ..inference.prediction.pointwise import GLMPrediction, Prediction
+from ..inference.requests import warn_if_in_doubt
+from ..numerics.arrays import Array
+from ..profile.cutoffs import f_tail
+from .semilinear import SemilinearResults
+
+
+def _only_for_least_squares(name: str) -> Any:
+    def refuse(self: Any) -> None:
+        raise AttributeError(f"A GLM has no {name}. See deviance and pseudo_rsquared.")
+
+    return property(refuse)
+
+
+class SemilinearGLMResults(SemilinearResults):
+    """A fitted `SemilinearGLM`, with the calls of `SemilinearResults`.
+
+    Predictions, bands, `mean_at`, `inverse_prediction` and the plot are on the scale of the
+    response. At new rows they take an exposure of one and no offset, unless given others.
+    `segments` and `regimes` describe the linear predictor.
+
+    Attributes
+    ----------
+    deviance, null_deviance, pearson_chi2, scale, llf, llnull : float
+        As for statsmodels' ``GLM``. `aic` and `bic` come from `llf`, and count the nonlinear
+        parameters.
+    fittedvalues, mu, resid_response, resid_pearson, resid_deviance, resid_working
+        The fitted means, and four kinds of residual. `resid` is the first of them.
+
+    Examples
+    --------
+    >>> import statsmodels.api as sm
+    >>> from sm_nlci import SemilinearGLM, datasets
+    >>> data = datasets.load("beetles")
+    >>> model = SemilinearGLM.from_formula(
+    ...     "dead + alive ~ hinge(dose, theta)", data, family=sm.families.Binomial()
+    ... )
+    >>> res = model.fit()
+    >>> round(res.deviance, 2)
+    5.65
+    """
+
+    rsquared, rsquared_adj, ess, mse_model, mse_total = map(
+        _only_for_least_squares, ["rsquared", "rsquared_adj", "ess", "mse_model", "mse_total"]
+    )
+
+    def __init__(
+        self, model: Any, estimates: Estimates, options: FitOptions, fit: FittedModel | None = None
+    ) -> None:
+        super().__init__(model, estimates, options, fit)
+        found, self.family = estimates.statistics, model.family
+        self.deviance, self.null_deviance = found["deviance"], found["null_deviance"]
+        self.scale, self.llnull, self.pearson_chi2 = found["scale"], found["llnull"], estimates.ssr
+        if self.cov_type == "fixed scale":  # in a GLM that is the usual covariance
+            self.cov_type, self.cov_kwds = "nonrobust", {}
+
+    @property
+    def _link_base(self) -> float | None:
+        return np.e if self.model._family.link.name == "log" else None
+
+    @cached_property
+    def fittedvalues(self) -> Array:
+        return self.predict().to_numpy()
+
+    @property
+    def mu(self) -> Array:
+        return self.fittedvalues
+
+    @cached_property
+    def resid(self) -> Array:
+        return self.model.endog - self.fittedvalues
+
+    @property
+    def resid_response(self) -> Array:
+        return self.resid * self.model._response.trials
+
+    @property
+    def resid_pearson(self) -> Array:
+        return np.abs(self.wresid) * np.sign(self.resid)
+
+    @property
+    def resid_working(self) -> Array:
+        return self._fit.design.whitener.undo(self.wresid)
+
+    @property
+    @user_call
+    def resid_deviance(self) -> Array:
+        response = self.model._response
+        eta = self.predict(which="linear").to_numpy().clip(*response.limits())
+        half = response.family.loss(response.y, eta).value
+        return np.sign(self.resid) * np.sqrt(2 * response.weights * np.maximum(half, 0))
+
+    def pseudo_rsquared(self, kind: str = "cs") -> float:
+        """A measure of fit from the likelihoods of the model and of a constant.
+
+        Parameters
+        ----------
+        kind : {"cs", "mcf"}
+            Cox and Snell's, or McFadden's.
+
+        Returns
+        -------
+        float
+
+        Examples
+        --------
+        >>> import statsmodels.api as sm
+        >>> from sm_nlci import SemilinearGLM, datasets
+        >>> data = datasets.load("beetles")
+        >>> model = SemilinearGLM.from_formula(
+        ...     "dead + alive ~ hinge(dose, theta)", data, family=sm.families.Binomial()
+        ... )
+        >>> res = model.fit()
+        >>> round(res.pseudo_rsquared("mcf"), 2)
+        0.9
+        """
+        if check_choice(kind, ("cs", "mcf"), "kind") == "mcf":
+            return 1 - self.llf / self.llnull
+        return float(-np.expm1(2 * (self.llnull - self.llf) / self.nobs))
+
+    def predict(
+        self,
+        exog: Any = None,
+        transform: bool = True,
+        *,
+        exposure: Any = None,
+        offset: Any = None,
+        which: str = "mean",
+    ) -> Any:
+        """The fitted mean, or the linear predictor.
+
+        Parameters
+        ----------
+        exog : frame or mapping, optional
+            New rows; by default the model's own, with its own exposure and offset.
+        transform : bool
+            If False, `exog` holds the columns of the design matrix of a model with no theta.
+        exposure, offset : array_like, number or column name, optional
+            For these rows. New rows otherwise have an exposure of one and no offset.
+        which : {"mean", "linear"}
+            The scale of the answer.
+
+        Returns
+        -------
+        Series
+
+        Examples
+        --------
+        >>> import statsmodels.api as sm
+        >>> from sm_nlci import SemilinearGLM, datasets
+        >>> data = datasets.load("beetles")
+        >>> model = SemilinearGLM.from_formula(
+        ...     "dead + alive ~ hinge(dose, theta)", data, family=sm.families.Binomial()
+        ... )
+        >>> res = model.fit()
+        >>> res.predict({"dose": [50, 65]}).round(2).tolist()
+        [0.16, 0.81]
+        """
+        if not transform and exog is not None:
+            more = {"exposure": exposure, "offset": offset, "which": which}
+            return self.get_prediction(exog, "delta", transform=False, **more).predicted_mean
+        fit = self._fit if exog is None else vars(self).get("_fit")
+        return self.model._predict_as(self.params, exog, fit, exposure, offset, which)
+
+    def get_prediction(
+        self,
+        exog: Any = None,
+        method: str | None = None,
+        *,
+        weights: Any = None,
+        transform: bool = True,
+        row_labels: Any = None,
+        exposure: Any = None,
+        offset: Any = None,
+        which: str = "mean",
+    ) -> Prediction:
+        """Pointwise intervals for the mean on each row.
+
+        Parameters
+        ----------
+        exog, transform, exposure, offset, which
+            As for `predict`.
+        method, weights, row_labels
+            As for `SemilinearResults.get_prediction`.
+
+        Returns
+        -------
+        Prediction
+
+        Notes
+        -----
+        Each interval is that of the linear predictor, taken through the inverse link, so it stays
+        within the mean's range. Only the Gaussian family with the identity link has intervals for
+        a new observation.
+
+        References
+        ----------
+        McCullagh and Nelder (1989). Generalized Linear Models, second edition. Chapman and Hall.
+
+        Examples
+        --------
+        >>> import statsmodels.api as sm
+        >>> from sm_nlci import SemilinearGLM, datasets
+        >>> data = datasets.load("beetles")
+        >>> model = SemilinearGLM.from_formula(
+        ...     "dead + alive ~ hinge(dose, theta)", data, family=sm.families.Binomial()
+        ... )
+        >>> res = model.fit()
+        >>> res.get_prediction({"dose": [65]}, "profile").conf_int().round(2)
+        array([[0.75, 0.86]])
+        """
+        fit, is_linear = self._fit, check_choice(which, ("mean", "linear"), "which") == "linear"
+        if transform or exog is None:
+            index = user_call(read_rows)(fit.setup, exog).table.source_index
+        else:
+            index = pd.DataFrame(exog if np.ndim(exog) == 2 else [exog]).index
+        own = self.model._offset_for(exog, index, exposure, offset)
+        found = GLMPrediction(own, is_linear, fit, exog, method, weights, transform, row_labels)
+        warn_if_in_doubt(fit, method)
+        return found
+
+    def _refit(self, cov_type: str, kwds: dict[str, Any], use_t: bool) -> Any:
+        return self.model.fit(cov_type, kwds, use_t)
+
+    def _check_comparable(self, other: FitOptions) -> None:
+        if other.family != self._options.family:
+            raise NotApplicableError("Give a SemilinearGLM fit of the same family and link.")
+
+    def _deviance_test(self, restricted: Any, df: float) -> tuple[float, float, float]:
+        count = self._compared_with(restricted)
+        statistic = float((restricted.deviance - self.deviance) / self.scale / count)
+        return statistic, float(f_tail(statistic, count, df)), float(count)
+
+    def compare_f_test(self, restricted: Any) -> tuple[float, float, float]:
+        """The F test of the fall in the deviance, for a scale that is estimated.
+
+        Parameters
+        ----------
+        restricted : SemilinearGLMResults
+            A nested fit to the same rows.
+
+        Returns
+        -------
+        tuple of float
+            The statistic, its p-value, and the number of restrictions.
+
+        Examples
+        --------
+        >>> import statsmodels.api as sm
+        >>> from sm_nlci import SemilinearGLM, datasets
+        >>> data = datasets.load("beetles")
+        >>> model = SemilinearGLM.from_formula(
+        ...     "dead + alive ~ hinge(dose, theta)", data, family=sm.families.Binomial()
+        ... )
+        >>> flat = SemilinearGLM.from_formula("dead + alive ~ 1", data, family=model.family)
+        >>> line = SemilinearGLM.from_formula("dead + alive ~ dose", data, family=model.family)
+        >>> round(line.fit(scale="X2").compare_f_test(flat.fit())[0])
+        247
+        """
+        is_known = self._options.cov_type == "fixed scale"
+        return self._deviance_test(restricted, np.inf if is_known else self.df_resid)
+
+    def compare_lr_test(self, restricted: Any) -> tuple[float, float, float]:
+        """The chi-square test of the fall in the deviance, over this fit's scale.
+
+        Parameters
+        ----------
+        restricted : SemilinearGLMResults
+            A nested fit to the same rows.
+
+        Returns
+        -------
+        tuple of float
+            The statistic, its p-value, and the number of restrictions.
+
+        Examples
+        --------
+        >>> import statsmodels.api as sm
+        >>> from sm_nlci import SemilinearGLM, datasets
+        >>> data = datasets.load("beetles")
+        >>> model = SemilinearGLM.from_formula(
+        ...     "dead + alive ~ hinge(dose, theta)", data, family=sm.families.Binomial()
+        ... )
+        >>> flat = SemilinearGLM.from_formula("dead + alive ~ 1", data, family=model.family)
+        >>> line = SemilinearGLM.from_formula("dead + alive ~ dose", data, family=model.family)
+        >>> round(line.fit().compare_lr_test(flat.fit())[0])
+        277
+        """
+        statistic, pvalue, count = self._deviance_test(restricted, np.inf)
+        return statistic * count, pvalue, count
