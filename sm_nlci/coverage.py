@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from .design.assembly import Setup
+from .design.design import Design
 from .design.errors.whitening import Whitener
 from .exceptions import (
     IdentificationError,
@@ -28,11 +29,13 @@ from .inference.requests import choose, conf_set, method_named
 from .inference.simulation.workers import Simulation, on_rows, run
 from .inference.targets import read_target
 from .inner.estimands import FIRST
-from .model import SemilinearModel
+from .model import FormulaModel
 from .numerics.arrays import Array
 from .profile.solver import solve
 
 _BLOCK = 20
+# So many draws give an error's quantile to about a thousandth of its standard deviation.
+_QUANTILE_DRAWS = 2_000_000
 
 
 def _student(random: np.random.Generator, size: int, df: float) -> Array:
@@ -60,6 +63,14 @@ _ERRORS: dict[str, Callable[[np.random.Generator, int, float], Array]] = {
 }
 
 
+def _centre(errors: Any, shape: float, quantile: float | None) -> float:
+    """What to take from the named errors, so that the true curve is the quantile that is fitted."""
+    if quantile is None or callable(errors):
+        return 0.0
+    sample = _ERRORS[errors](np.random.default_rng(0), _QUANTILE_DRAWS, shape)
+    return float(np.quantile(sample, quantile))
+
+
 @dataclass(frozen=True)
 class _Study:
     setup: Setup
@@ -73,20 +84,28 @@ class _Study:
     breaks: list[str]
     alpha: float
     simulation: Simulation
+    centre: float
 
     def draw(self, random: np.random.Generator) -> FittedModel:
+        design = self._drawn(random)
+        profile = solve(design, self.setup.spec.working_names, check=False)
+        return FittedModel(replace(self.setup, design=design), profile, self.options)
+
+    def _drawn(self, random: np.random.Generator) -> Design:
         design = self.setup.design
+        if response := design.response:
+            mean = response.family.mean(design.fitted(self.truth) + response.offset)
+            y = response.family.draw(random, mean, response.weights, self.deviation**2)
+            return design.with_glm_response(replace(response, y=y))
         if callable(self.errors):
             noise = np.asarray(self.errors(random, design.nobs), dtype=float)
             if noise.shape != (design.nobs,) or not np.isfinite(noise).all():
                 raise ValueError(f"`errors(rng, size)` must return {design.nobs} finite numbers.")
         else:
             noise = on_rows(design, _ERRORS[self.errors](random, design.nobs, self.shape)[None])[0]
-        design = design.with_response(
-            design.fitted(self.truth) + self.deviation * self.whitener.undo(noise)
+        return design.with_response(
+            design.fitted(self.truth) + self.deviation * self.whitener.undo(noise - self.centre)
         )
-        profile = solve(design, self.setup.spec.working_names, check=False)
-        return FittedModel(replace(self.setup, design=design), profile, self.options)
 
     def _case(
         self, fit: FittedModel, seed: int, method: str, target: Any, value: float, options: Any
@@ -144,7 +163,7 @@ def coverage_study(
 
     Parameters
     ----------
-    model : SemilinearResults or SemilinearModel
+    model : results, SemilinearModel or SemilinearGLM
         Results also give the true parameters, the variance, and how each draw is fitted.
     params : mapping or array_like, optional
         The true parameters; needed with a model.
@@ -162,7 +181,9 @@ def coverage_study(
         ``"skew-normal"``, each with mean 0 and variance 1 where these exist; or
         ``errors(rng, size)``. They are multiplied by the root of `scale`. The named errors are
         independent whatever the `cov_type`; for clusters or serial correlation, give a function.
-        With ``ar=1`` they are the innovations, and the true rho is the fitted one.
+        With ``ar=1`` they are the innovations, and the true rho is the fitted one. After a
+        quantile fit the named errors are shifted to have that quantile at zero. A GLM's response is
+        drawn from its family.
     shape : float
         The degrees of freedom of t, or the slant of the skew normal.
     reps, rng, n_jobs, progress
@@ -201,9 +222,9 @@ def coverage_study(
     0  profile  theta    50
     1     wald  theta    50
     """
-    results = None if isinstance(model, SemilinearModel) else model
+    results = None if isinstance(model, FormulaModel) else model
     model = model if results is None else results.model
-    if not isinstance(model, SemilinearModel) or results is None and params is None:
+    if not isinstance(model, FormulaModel) or results is None and params is None:
         raise ValueError("Give fitted results, or a SemilinearModel and its true `params`.")
     scale = (results._fit.variance if results else 1.0) if scale is None else scale
     if not (0 < scale < np.inf and (shape > 0 or errors != "t")):
@@ -214,7 +235,9 @@ def coverage_study(
         errors = check_choice(
             str(errors).lower().replace(" ", "-").replace("_", "-"), _ERRORS, "errors"
         )
-    setup, options = model._setup, results._options if results else FitOptions()
+    setup, options = model._setup, results._options if results else model._default_options()
+    if setup.spec.glm and errors != "normal":
+        raise ValueError("A GLM's response is drawn from its family. Leave `errors` out.")
     truth = (
         results._fit.params if results is not None and params is None else model._working(params)
     )
@@ -223,12 +246,10 @@ def coverage_study(
     design, simulation = setup.design, Simulation.checked(reps, rng, n_jobs, progress)
     if (design.space.in_order(theta := truth[design.n_linear :]) != theta).any():
         raise ValueError("Give the true breaks in ascending order, as every fit reports them.")
-    breaks = (
-        [design.mean.theta_names[k] for k in design.space.axes] if options.loss.is_quadratic else []
-    )
+    breaks = [design.mean.theta_names[k] for k in design.space.axes]
     study = _Study(
         setup,
-        model._design.whitener,
+        (design if design.response else model._design).whitener,
         options,
         truth,
         np.sqrt(scale),
@@ -238,6 +259,7 @@ def coverage_study(
         breaks,
         check_alpha(alpha),
         simulation,
+        _centre(errors, shape, options.quantile),
     )
     labels = _add_cases(study, targets, methods, method_options or {})
     blocks = run(study, range(0, simulation.reps, _BLOCK), n_jobs, progress, "processes")

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numbers
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -252,6 +253,12 @@ class SemilinearGLM(FormulaModel):
         >>> round(model.fit(scale="X2").scale, 2)
         1.04
         """
+        return self._results(self._options(cov_type, cov_kwds, use_t, scale))
+
+    def _default_options(self) -> FitOptions:
+        return self._options("nonrobust", None, None, None)
+
+    def _options(self, cov_type: str, cov_kwds: Any, use_t: bool | None, scale: Any) -> FitOptions:
         cov_type, kwds = read_covariance(
             cov_type, cov_kwds, self._loss, self._setup, self.data.frame
         )
@@ -269,9 +276,7 @@ class SemilinearGLM(FormulaModel):
             cov_type, kwds = "fixed scale", {"scale": float(scale)}
         use_t = cov_type == "nonrobust" if use_t is None else bool(use_t)
         family, by_deviance = self._family.plain, scale == "dev"
-        return self._results(
-            FitOptions(cov_type, kwds, use_t, family=family, by_deviance=by_deviance)
-        )
+        return FitOptions(cov_type, kwds, use_t, family=family, by_deviance=by_deviance)
 
     def _offset_for(self, exog: Any, index: pd.Index, exposure: Any, offset: Any) -> Array | float:
         """The model's own offset on its own rows; on new rows none, unless one is given."""
@@ -368,6 +373,36 @@ class SemilinearGLM(FormulaModel):
             y, whitener = response.working(eta)
             scale = float((whitener(y + response.offset - eta) ** 2).sum()) / self.df_resid
         return response.log_likelihood(eta, scale or 1.0)
+
+    @user_call
+    def score(self, params: Any, scale: float = 1.0) -> Array:
+        """The gradient of `loglike` at a given scale; at a kink, the one from the right.
+
+        Parameters
+        ----------
+        params : array_like or mapping
+            A value for each parameter, in order or by name.
+        scale : float
+            The family's scale.
+
+        Returns
+        -------
+        ndarray
+
+        Examples
+        --------
+        >>> import statsmodels.api as sm
+        >>> from sm_nlci import SemilinearGLM, datasets
+        >>> data = datasets.load("beetles")
+        >>> model = SemilinearGLM.from_formula("dead ~ 1", data, family=sm.families.Poisson())
+        >>> model.score([0]).round(6)
+        array([283.])
+        """
+        design, working, response = self._setup.design, self._working(params), self._response
+        y, whitener = response.working(design.fitted(working) + response.offset)
+        design = replace(design, y=y, whitener=whitener)
+        gradient = design.jacobian(working) @ design.residuals(working) / scale
+        return np.linalg.solve(self._setup.coordinates.matrix.T, gradient)
 
     def get_distribution(self, *args: Any, **kwargs: Any) -> Any:
         """Not offered."""

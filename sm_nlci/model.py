@@ -133,6 +133,9 @@ class FormulaModel(RegressionModel):
     def __reduce__(self) -> Any:
         return _load_model, (saving.model_state(self._spec, self._inputs), *self._subclass())
 
+    def _default_options(self) -> FitOptions:
+        return FitOptions()
+
     def _results(self, options: FitOptions) -> SemilinearResultsWrapper:
         fit = self._fit(options)
         for message in fit_warnings(fit, check_fit(fit)):

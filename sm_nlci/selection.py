@@ -24,6 +24,7 @@ from .exceptions import (
 )
 from .formula.names import callee, parse_code
 from .formula.specification import split_formula
+from .glm import SemilinearGLM
 from .inference.diagnostics.checks import check_fit
 from .inference.existence import one_more
 from .inference.options import check_alpha, check_choice, check_count, user_call
@@ -39,8 +40,8 @@ _NO_ROOM = (DataError, FormulaError, IdentificationError)
 _LEAST_DF, _LEAST_DF_SHARE = 3, 1 / 3
 # Draws for the test of a step: enough for an error of 0.005 at 5%.
 _REPS = 1999
-# The arguments that would ask for a fit other than by least squares.
-_OTHER_LOSSES = ("norm", "quantile", "family")
+# The options that go to `fit`, and not to the constructor.
+_FIT_OPTIONS = ("norm", "quantile", "scale")
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -135,13 +136,14 @@ class _Candidates:
 
     def models(self, most: int, options: Mapping[str, Any]) -> Iterator[Any]:
         """As many as the rows have room for."""
+        kind: Any = SemilinearGLM if "family" in options else SemilinearModel
         for count in range(most + 1):
             own = {k: v for k, v in options.items() if count or k not in ("trim", "min_obs")}
             for key in (key for key in ("bounds", "start") if hasattr(own.get(key), "items")):
                 absent = set(self.names(most)[count:])
                 own[key] = {name: v for name, v in own[key].items() if name not in absent}
             try:
-                model = SemilinearModel.from_formula(self._text(count), self.frame, **own)
+                model = kind.from_formula(self._text(count), self.frame, **own)
             except _NO_ROOM:
                 if count < 2:
                     raise
@@ -171,10 +173,20 @@ def _unwarned() -> Iterator[None]:
 
 def _criteria(res: Any) -> dict[str, Any]:
     row = {name: getattr(res, name) for name in ("ssr", "df_resid", "aic", "bic", "is_proven")}
+    if res._options.family:
+        del row["ssr"]
+        return {"deviance": res.deviance} | row
     if res._fit.is_known:  # the results' own criteria estimate the variance, as OLS's do
         misfit, size = res.ssr / res._fit.variance, len(res.params)
         row |= {"aic": misfit + 2 * size, "bic": misfit + np.log(res.nobs) * size}
     return row
+
+
+def _at_one_scale(table: pd.DataFrame, largest: Any) -> None:
+    """A quasi-likelihood compares only at a common scale, which is that of the largest model."""
+    if not largest._fit.is_known and not largest._fit.is_exact:
+        misfit, size = table["deviance"] / largest.scale, largest.nobs - table["df_resid"]
+        table["aic"], table["bic"] = misfit + 2 * size, misfit + np.log(largest.nobs) * size
 
 
 def _pvalue(smaller: Any, larger: Any, name: str, is_structural: bool) -> float:
@@ -241,6 +253,9 @@ def select_breaks(
     **options
         As for `SemilinearModel.from_formula`, such as `trim` and `weights`. Bai and Perron's usual
         choice is ``trim=0.15``; by default a regime needs only as many rows as it has coefficients.
+        With a `family` the models are a `SemilinearGLM`'s, and take its `exposure`, `offset` and
+        `scale`; an estimated scale is that of the largest model. Otherwise `norm` or `quantile`
+        choose the loss.
 
     Returns
     -------
@@ -276,11 +291,9 @@ def select_breaks(
     (1, [1898.0, 1953.0])
     """
     check_choice(criterion, ("bic", "aic", "sequential"), "criterion")
-    if other := [name for name in _OTHER_LOSSES if name in options]:
-        raise NotApplicableError(
-            f"select_breaks takes no `{other[0]}`: its tests hold only for least squares. Fit each "
-            f"number of breaks yourself, and compare their `bic`."
-        )
+    fitting = {name: options.pop(name) for name in _FIT_OPTIONS if name in options}
+    for name in fitting.keys() & ({"norm", "quantile"} if "family" in options else {"scale"}):
+        raise NotApplicableError(f"`{name}` goes only with{'out' * (name != 'scale')} a `family`.")
     is_structural = switching is not None
     term = ("step" if is_structural else "hinge") if term is None else term
     if check_choice(term, ("hinge", "step"), "term") == "hinge" and is_structural:
@@ -303,7 +316,7 @@ def select_breaks(
     for count, model in enumerate(models):
         try:
             with _unwarned():
-                fits.append(res := model.fit(cov_type, cov_kwds))
+                fits.append(res := model.fit(cov_type, cov_kwds, **fitting))
         except _NO_ROOM:
             if count < 2:
                 raise
@@ -315,6 +328,8 @@ def select_breaks(
         if res._fit.is_exact or not is_structural and row.get("pvalue", 0) > alpha:
             break
     table = pd.DataFrame(rows).rename_axis("n_breaks")
+    if fits[-1]._fit.family:
+        _at_one_scale(table, fits[-1])
     if criterion == "sequential":
         chosen = int(np.argmax(np.r_[table["pvalue"].iloc[1:] > alpha, True]))
     else:

@@ -11,7 +11,7 @@ from sm_nlci.exceptions import FormulaError, NotApplicableError
 from sm_nlci.inference.existence.one_more import one_more_step
 from sm_nlci.optimize.breaks import partition
 
-from .helpers import assert_printed, fit, shared, unwarned
+from .helpers import assert_printed, broken_line, fit, shared, unwarned
 from .optimize.test_dynamic_program import best_partition, shifting, steps
 from .panels import COVARIANCES, covariance, panel
 
@@ -161,10 +161,15 @@ def test_beside_a_smooth_term_the_general_test_serves():
     assert found.breaks.theta1[1] == 30 and found.table.pvalue[1] < 0.001
 
 
-@pytest.mark.parametrize("name", ["norm", "quantile", "family"])
-def test_other_losses_are_refused(name):
-    with pytest.raises(NotApplicableError, match=f"no `{name}`.*least squares"):
-        select_breaks("y ~ x", shifting(30, 0), "t", **{name: 1})
+@pytest.mark.parametrize("criterion", ["bic", "sequential"])
+@pytest.mark.parametrize("loss", [{"norm": 1.5}, {"quantile": 0.5}])
+def test_other_losses_choose_as_their_own_fits_do(loss, criterion):
+    data = broken_line(80, change=3, noise=0.5)
+    found = select_breaks("y ~ x", data, "x", 2, criterion, **loss)
+    assert found.n_breaks == 1
+    assert_allclose(found.table.bic[1], fit("y ~ x + hinge(x, theta)", data, loss).bic)
+    with pytest.raises(NotApplicableError, match="`scale` goes only with a `family`"):
+        select_breaks("y ~ x", data, "x", scale="X2")
 
 
 @pytest.mark.parametrize("cov_type", COVARIANCES)

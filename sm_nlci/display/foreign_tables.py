@@ -8,12 +8,14 @@ alone are handed a value that formats as "n/a". If either moves its code, "(nan)
 from __future__ import annotations
 
 import inspect
+from collections.abc import Collection
 from typing import Any
 
 import pandas as pd
 
+_SUMMARY_COL = ("statsmodels.iolib.summary2", "_col_params")
 _READERS = {
-    ("statsmodels.iolib.summary2", "_col_params"),
+    _SUMMARY_COL,
     ("stargazer.translators.statsmodels", "extract_model_data"),
 }
 # Each reads the attribute through a helper of its own, and then through the results' wrapper.
@@ -30,19 +32,24 @@ class _Absent(str):
         return str(self)
 
 
-def _is_read_by_table() -> bool:
+def _is_read_by(readers: Collection[tuple[str, str]]) -> bool:
     frame = inspect.currentframe()
     for _ in range(_MOST_FRAMES):
         if (frame := frame and frame.f_back) is None:
             break
-        if (frame.f_globals.get("__name__"), frame.f_code.co_name) in _READERS:
+        if (frame.f_globals.get("__name__"), frame.f_code.co_name) in readers:
             return True
     return False
 
 
+def discards_intervals() -> bool:
+    """Whether the caller is `summary_col`, which asks for intervals and never prints them."""
+    return _is_read_by([_SUMMARY_COL])
+
+
 def errors_for_caller(errors: Any) -> Any:
     """The standard errors as they are, unless one of those tables is asking."""
-    if not isinstance(errors, pd.Series) or not _is_read_by_table():
+    if not isinstance(errors, pd.Series) or not _is_read_by(_READERS):
         return errors
     missing = errors.isna()
     if missing.all() or not missing.any():  # pandas would make a column of text alone plain

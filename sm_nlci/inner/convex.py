@@ -17,7 +17,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..numerics.arrays import Array, finite
-from ..numerics.linalg import dot, invert_triangle, orthonormalise, times, transpose
+from ..numerics.linalg import dot, inner_products, invert_triangle, orthonormalise, times
 from ..numerics.roots import find_roots
 from .base import InnerFit
 
@@ -57,7 +57,7 @@ class _Conditioned(NamedTuple):
 def _conditioned(columns: Array, offset: Array) -> _Conditioned:
     """Collinear columns become zero, and so do a task's offset and columns if not finite."""
     count, m, n = columns.shape
-    gram = columns @ transpose(columns)
+    gram = inner_products(columns, columns)
     squares = np.einsum("tii->ti", gram)
     is_zero, back = squares == 0, np.tile(np.eye(m), (count, 1, 1))
     sizes = np.sqrt(squares + is_zero)

@@ -18,6 +18,7 @@ _SHORTEST, _LONGEST = 1e-100, 1e100
 _NEGLIGIBLE = 1e-290
 # The squares of numbers outside this range are close to underflow or overflow.
 _LEAST_SQUARABLE, _GREATEST_SQUARABLE = 1e-150, 1e150
+_FEW_VECTORS = 5
 
 
 def dot(left: Array, right: Array) -> Array:
@@ -26,6 +27,13 @@ def dot(left: Array, right: Array) -> Array:
 
 def times(matrix: Array, vector: Array) -> Array:
     return np.einsum("...ij,...j->...i", matrix, vector)
+
+
+def inner_products(left: Array, right: Array) -> Array:
+    """Of two stacks of vectors. For a few vectors, BLAS is twice as fast if given one at a time."""
+    if not 0 < right.shape[-2] <= _FEW_VECTORS:
+        return left @ transpose(right)
+    return np.concatenate([left @ right[..., j, :, None] for j in range(right.shape[-2])], axis=-1)
 
 
 def transpose(matrix: Array) -> Array:

@@ -21,6 +21,7 @@ from ..inner.convex import free_fit
 from ..inner.least_squares import LeastSquares
 from ..inner.losses import Loss
 from ..numerics.arrays import Array, batches, evenly, thin
+from .breaks.exact_scan import BreakScan
 from .convex.descent import descend
 from .convex.goals import BestFit, Points, pool
 from .convex.line import Line, corners
@@ -42,6 +43,10 @@ _LEAST_BOUNDED = 30
 _SEGMENT_STEPS = 8
 # Shares of the objective's unit: the allowance for an inexact fit in a bound, and a tie.
 _BOUND_SLACK, _TIE = 1e-3, 1e-8
+# From so many rows on, the working least squares of a GLM is close enough to guide the search for a
+# hinge. It is redone so many times at most. It is at rest once it promises a gain below the third
+# number, in units, and keeps that promise to within the fourth.
+_ROWS_TO_REWEIGHT, _REWEIGHTINGS, _NEAR, _AT_REST = 10_000, 6, 1e-3, 1e-6
 
 # Several thetas. The rows of the subsample, and the trial values, which double with each theta.
 _SEARCH_ROWS, _BASE_TRIALS, _MOST_TRIALS = 1000, 128, 1024
@@ -67,7 +72,11 @@ class SearchedOptimum(Optimum):
     places, is_stepwise, limits, is_open
         For one theta: its corners, whether the fit is constant between them, its range, and at
         which ends of that there is no fit.
+    working_scan
+        The exact scan of the working least squares near the estimates, if the search made one.
     """
+
+    working_scan: Scan | None = None
 
     def __init__(self, loss: Loss, problem: LeastSquares, minima: Array, scan: Scan | None) -> None:
         super().__init__(problem)
@@ -138,10 +147,34 @@ class SearchedOptimum(Optimum):
         goal = BestFit(self.inner, self.unit, min(float(first.score[0]), np.finfo(float).max))
         nodes = goal.at(self._first_nodes(scan)[:, None])
         line = Line(goal, pool([first, nodes]), self.places)
-        line.settle(self.is_stepwise)
+        settled = self._by_reweighting(line, scan)
+        line.settle(self.is_stepwise, settled)
         work = len(self.design.space.axes[0].knots) * self.design.nobs if scan.is_proven else np.inf
         self.is_proven = work <= self.inner.proof_work
         self.seen = self._with_every_segment(line) if self.is_proven else line.nodes
+
+    def _by_reweighting(self, line: Line, scan: Scan) -> float:
+        """Move the best node to the exact minimum of its working least squares, until it stays.
+
+        Returns its score if it came to rest, and otherwise minus infinity.
+        """
+        is_large = self.design.nobs >= _ROWS_TO_REWEIGHT and self.loss.is_reweighted
+        for _ in range(_REWEIGHTINGS if is_large and scan.formulas and not scan.jumps else 0):
+            if not np.isfinite((best := line.nodes.leaders()).score[0]):
+                break
+            working = LeastSquares(self.loss.working_design(self.design, best.params[0]))
+            own = BreakScan(working, scan.limits)
+            if not own.has_regular_fit:
+                break
+            promise = float(own.ssr_at(best.params[:, -1])[0] - own.ssr_at(own.theta)[0])
+            line.add(found := line.goal(own.params[None], best.task))
+            gain = best.score[0] - found.score[0]
+            if promise < _NEAR * self.unit and abs(gain - promise) < _AT_REST * self.unit:
+                self.working_scan = own
+                return float(best.score[0])
+            if not gain > 0:
+                break
+        return -np.inf
 
     def _with_every_segment(self, line: Line) -> Points:
         """The nodes, with the best point of each segment that a bound does not rule out."""

@@ -101,6 +101,13 @@ class Profile(Optimum, ABC):
     def fits_within(self, level: float) -> LinearFits:
         """Fits spread over all the thetas whose sum of squares is at most `level`."""
 
+    def grid(self, level: float, size: int) -> Array:
+        """About `size` sorted values of the only theta, over its set at a level."""
+        seen = np.r_[self.fits_within(level).theta[:, 0], self.theta]
+        pieces = np.array([part[:2] for part in self.theta_set(0, level)])
+        ends = np.where(np.isfinite(pieces), pieces, [seen.min(), seen.max()])
+        return np.union1d(np.linspace(ends[:, 0], ends[:, 1], size // len(ends) + 2), self.theta)
+
     def closures(
         self, index: int, intervals: list[Interval], always: bool = False
     ) -> list[Interval]:

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from statsmodels.base.wrapper import ResultsWrapper
 
-from ..display.foreign_tables import errors_for_caller
+from ..display.foreign_tables import discards_intervals, errors_for_caller
 from ..display.notes import Report, write_report
 from ..display.summaries import Content
 from ..display.text import Summary, Summary2
@@ -159,7 +159,8 @@ class SemilinearResults(PredictionResults):
         if self._kept and method != "calibrated" and self._kept_report(alpha, method):
             return pd.DataFrame(self._kept[1], index=self.model.exog_names, copy=True)
         table, missing = requests.conf_int(self._fit, alpha, method, **options)
-        requests.warn_if_in_doubt(self._fit, method)
+        if not discards_intervals():
+            requests.warn_if_in_doubt(self._fit, method)
         for reason in missing:
             warn(f"A row of the intervals is not available. {reason}", InferenceWarning)
         return table.copy()

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -33,9 +33,6 @@ class Response:
     def take(self, index: Array) -> Response:
         parts = (self.y, self.weights, self.offset, self.trials)
         return Response(self.family, *(part[index] for part in parts))
-
-    def with_values(self, y: Array) -> Response:
-        return replace(self, y=y)
 
     @cached_property
     def average(self) -> float:

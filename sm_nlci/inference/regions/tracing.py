@@ -137,7 +137,7 @@ class _RidgeChart(_Chart):
     def ridge(self, t: Array) -> tuple[Array, Array]:
         """At each theta, the other target's estimate and its Wald half-width."""
         centre, error = self.other.moments(self.fit.profile.fits(t[:, None]), FIRST)
-        return centre, error * np.sqrt(self.fit.variance * self.cutoff)
+        return centre, error * np.sqrt(self.fit.dispersion * self.cutoff)
 
     def pair(self, t: Array, value: Array) -> Array:
         """Points of the plane, in the order of the targets."""
@@ -155,26 +155,26 @@ class _RidgeChart(_Chart):
 
     def _thetas(self) -> Array:
         """Values of theta over the whole region."""
-        fit, path = self.fit, self.fit.path
+        fit, path = self.fit, self.fit.profile
         size = _ALONG_RIDGE_COARSE if self.method.is_dear else _ALONG_RIDGE
         inflation = fit.inflation(self.gradient).max()
         cutoff = fit.cutoff(self.alpha / _ALPHA_DIVISOR, 2) * (1 + fit.is_robust * inflation)
         t = path.grid(fit.level(cutoff), size)
         if self.method.accepts_poor_fits:
             t = np.union1d(t, path.grid(fit.level(_POOR_FIT_FACTOR * cutoff), size))
-        if np.isinf(path.scan.limits).any():
+        if np.isinf(fit.path.scan.limits).any():
             reach = self._reach()
-            t = np.unique(t.clip(path.scan.estimate - reach, path.scan.estimate + reach))
+            t = np.unique(t.clip(path.theta[0] - reach, path.theta[0] + reach))
         return t
 
     def _reach(self) -> float:
         """How far from the estimate to follow a region that may be unbounded in theta."""
-        path, distances = self.fit.path, []
+        path, distances = self.fit.profile, []
         # A rise of 1 is about one standard error away, and may be reached where the cutoff is not.
         multiples = (self.cutoff, _END_MULTIPLE), (1.0, _HALF_WIDTH_MULTIPLE * np.sqrt(self.cutoff))
         for rise, multiple in multiples:
             ends = np.ravel([part[:2] for part in path.theta_set(0, self.fit.level(rise))])
-            distances += list(multiple * np.abs(ends[np.isfinite(ends)] - path.scan.estimate))
+            distances += list(multiple * np.abs(ends[np.isfinite(ends)] - path.theta[0]))
         return max(distances, default=np.inf)
 
     def _split_at_poles(self, t: Array) -> list[Array]:

@@ -26,6 +26,8 @@ class Loss(ABC):
         errors rest on that.
     defaults_to_wald : bool
         Whether intervals are Wald's unless a method is named.
+    is_reweighted : bool
+        Whether least squares on its `working_design` matches the objective to second order.
     has_sandwich : bool
         Whether robust covariances may be made from the residuals of its `working_design`.
     has_additive_errors : bool
@@ -42,6 +44,7 @@ class Loss(ABC):
     is_quadratic: bool
     option: str
     has_sandwich, defaults_to_wald, has_additive_errors = False, True, True
+    is_reweighted = False
     no_fit = "The loss is not finite at any value that was tried. Give `start` or `bounds`."
     keywords: Mapping[str, Sequence[str]] = {}
 

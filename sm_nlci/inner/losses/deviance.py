@@ -29,7 +29,7 @@ from ...design.errors.whitening import Whitener
 from ...design.response.family import Family, RowLoss
 from ...design.response.rows import MARGIN
 from ...numerics.arrays import Array, finite
-from ...numerics.linalg import dot, times, transpose
+from ...numerics.linalg import dot, inner_products, times, transpose
 from ..base import SLACK, InnerFit
 from ..convex import LEVEL_SLACK, combine
 from .base import Loss
@@ -51,6 +51,8 @@ _BARRIERS, _RELAXED = 10.0 ** -np.arange(2, 11, 2), 1e-2
 _OVER_THE_EDGE = 1e-9
 # No exponent exceeds this, so that sums of squared means stay finite.
 _GREATEST_EXPONENT = 300.0
+# Accounting for every segment costs some twenty times a GLM fit at 1,000 rows, so it stops at 400.
+_PROOF_WORK = 400.0**2
 
 Rows = Callable[[Array], RowLoss]
 
@@ -71,7 +73,7 @@ def _solve(hessian: Array, vectors: Array) -> Array:
 
 
 def _hessian(columns: Array, curvature: Array) -> Array:
-    return (columns * curvature[:, None]) @ transpose(columns)
+    return inner_products(columns * curvature[:, None], columns)
 
 
 class DevianceFit(InnerFit):
@@ -83,20 +85,28 @@ class DevianceFit(InnerFit):
         self.response = response = design.response
         self.family, self.y, self.weights = response.family, response.y, response.weights
         self.limits, self.has_edge = response.limits(), bool(np.isfinite(self.family.edges).any())
-        self._pilot = response.pilot()
-        self.information = float(np.mean(self._pilot[1].variances ** -1))
+        self.information = float(np.mean(design.whitener(np.ones(design.nobs)) ** 2))
         usual = self.family.link.inverse(centre := self.family.link(response.average))
         self._size = 1.0 if self.family.link.has_unit_scale else abs(usual.mean / usual.slope)
         self._is_weighted, self._is_offset = (self.weights != 1).any(), response.offset.any()
-        self._rows: Rows = {
-            ("Binomial", "logit"): self._logit,
-            ("Poisson", "log"): self._poisson,
-        }.get((self.family.name, self.family.link.name), self._any)
+        self._rows: Rows = self._any
+        if self.family.link.name == "logit" and self.family.name == "Binomial":
+            if not (self.y * (1 - self.y)).any():
+                self._rows, self._signs, self._opposite = (
+                    self._binary,
+                    1 - 2 * self.y,
+                    2 * self.y - 1,
+                )
+        elif self.family.link.name == "log" and self.family.name == "Poisson":
+            self._rows, self._log_y = self._poisson, np.log(self.y + (self.y == 0))
         self._flat = float(self._rows(np.full((1, design.nobs), centre)).value[0])
         counts = self.y * self.weights
         self._is_counts = self.family.has_known_scale and np.allclose(counts, counts.round())
-        if not self.is_convex:
-            self.proof_work = 0.0
+        self.proof_work = _PROOF_WORK * self.is_convex
+
+    @cached_property
+    def _pilot(self) -> tuple[Array, Whitener]:
+        return self.response.pilot()
 
     @property
     def is_convex(self) -> bool:
@@ -106,6 +116,10 @@ class DevianceFit(InnerFit):
         eta = self.family.link(np.r_[means[(means > low) & (means < high)], 0.999][:, None])
         found = self.family.loss(np.array([self.y.min(), self.y.max()]), eta)
         return not (found.curvature < -1e-9 * np.abs(found.score) / self._size).any()
+
+    @cached_property
+    def _is_inside(self) -> Array:
+        return (self.y > self.family.means[0]) & (self.y < self.family.means[1])
 
     @cached_property
     def saturated(self) -> Array:
@@ -124,24 +138,26 @@ class DevianceFit(InnerFit):
         value = 2 * (half @ self.weights)
         return RowLoss(np.where(np.isnan(value), np.inf, value), score, curvature)
 
-    @cached_property
-    def _constant(self) -> Array:
-        """The part of a row's half deviance that is free of the predictor."""
-        return self.family.loss(self.y, np.zeros(1)).value - (
-            np.log(2) if self.family.name == "Binomial" else 1.0
+    def _binary(self, eta: Array) -> RowLoss:
+        """For a response of 0 or 1, from the odds against the outcome that was seen."""
+        odds = eta * self._signs
+        beyond = (
+            np.maximum(odds - _GREATEST_EXPONENT, 0) if odds.max() > _GREATEST_EXPONENT else None
         )
-
-    def _logit(self, eta: Array) -> RowLoss:
-        odds = np.exp(-np.abs(eta))
+        np.exp(odds if beyond is None else odds - beyond, out=odds)
         total = odds + 1
-        rarer = odds / total
-        pull: Array = (eta > 0) - self.y
-        half = np.log(total) + eta * pull + self._constant
-        return self._weighted(half, np.copysign(rarer, eta - 1e-300) - pull, rarer / total)
+        half = np.log(total) if beyond is None else np.log(total) + beyond
+        chance = np.divide(odds, total, out=odds)
+        curvature = np.divide(chance, total, out=total)
+        return self._weighted(half, np.multiply(chance, self._opposite, out=chance), curvature)
 
     def _poisson(self, eta: Array) -> RowLoss:
-        mean = np.exp(np.minimum(eta, _GREATEST_EXPONENT))
-        return self._weighted(mean - self.y * eta + self._constant, self.y - mean, mean)
+        mean = np.minimum(eta, _GREATEST_EXPONENT)
+        np.exp(mean, out=mean)
+        score, half = self.y - mean, self._log_y - eta
+        half *= self.y
+        half -= score
+        return self._weighted(half, score, mean)
 
     def _continued(self, eta: Array, limits: Array) -> RowLoss:
         """Beyond the limits a row's loss goes on as a parabola."""
@@ -156,6 +172,10 @@ class DevianceFit(InnerFit):
         if self.has_edge:
             low, high = self.family.edges + _OVER_THE_EDGE * self._size * np.array([-1, 1])
             found.value[(eta.min(axis=1) < low) | (eta.max(axis=1) > high)] = np.inf
+            # Only a response that is itself on an edge can have its mean there.
+            is_pinned = (eta < self.limits[0]) | (eta > self.limits[1])
+            is_pinned &= np.isfinite(self.family.edges)[(eta > self.limits[1]).astype(int)]
+            found.value[(is_pinned & self._is_inside).any(axis=1)] = np.inf
         return found
 
     def _with_barrier(self, eta: Array, share: float, unit: float) -> RowLoss:
@@ -233,7 +253,7 @@ class DevianceFit(InnerFit):
     def _from_pilot(self, columns: Array, eta: Array) -> Array:
         """The change in beta that the pilot's least squares asks for."""
         y, whitener = self._pilot
-        weights = whitener.variances**-1 + np.zeros((1, 1))
+        weights = whitener(np.ones((1, len(y)))) ** 2
         gradient = times(columns, (y + self.response.offset - eta) * weights)
         return _solve(_hessian(columns, weights), gradient[:, None])[:, 0]
 
@@ -312,7 +332,7 @@ class DevianceLoss(Loss):
     """Whitened residuals are Pearson's. With `by_deviance`, the deviance estimates the scale."""
 
     label, is_quadratic, has_sandwich, defaults_to_wald = "Maximum Likelihood", False, True, False
-    has_additive_errors = False
+    has_additive_errors, is_reweighted = False, True
 
     def __init__(self, family: Family, by_deviance: bool = False) -> None:
         self.family, self.by_deviance = family, by_deviance

@@ -148,16 +148,22 @@ class Line:
             self._split(cells, which)
         return self.cells()
 
-    def settle(self, is_flat: bool) -> None:
-        """Add each task's best point. If `is_flat`, no point between corners can beat both."""
+    def settle(self, is_flat: bool, settled: float = -np.inf) -> None:
+        """Add each task's best point. If `is_flat`, no point between corners can beat both.
+
+        A node whose score is `settled` or less is known to be the best of the cells beside it.
+        """
+
+        def is_open() -> Array:
+            return np.minimum(self.nodes.score[:-1], self.nodes.score[1:]) > settled
 
         def may_be_better(cells: Cells) -> Array:
-            return cells.floor < cells.best - _NOISE * cells.unit
+            return (cells.floor < cells.best - _NOISE * cells.unit) & is_open()
 
         cells = self._refine(may_be_better, _LEFT_TO_DESCENT, is_flat)
         # The cells beside the best node are searched whatever their slopes suggest.
         is_beside = np.minimum(self.nodes.score[:-1], self.nodes.score[1:]) <= cells.best
-        is_beside &= np.isfinite(cells.best) & (cells.stop <= cells.first)
+        is_beside &= np.isfinite(cells.best) & (cells.stop <= cells.first) & is_open()
         which = np.flatnonzero(
             cells.is_wide & (is_beside | ~cells.is_monotone & may_be_better(cells))
         )

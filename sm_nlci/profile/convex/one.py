@@ -7,7 +7,7 @@ import numpy as np
 from ...inner.base import SLACK
 from ...inner.estimands import Estimands
 from ...numerics.arrays import Array, evenly, thin
-from ...numerics.intervals import Interval
+from ...numerics.intervals import BOUND, Interval
 from ...numerics.roots import level_set
 from ...optimize.any_loss import SearchedOptimum, interpolated
 from ...optimize.convex.goals import BestFit, Goal, HeldFit, Points, SetEnd, pool
@@ -29,6 +29,9 @@ _DIVERGING_RATIO, _DIVERGING_STEP = 0.95, 1e-4
 _POLE_GROWTH = 1e3
 # The accuracy of the ends of theta's set, as a share of the profile t. Levels that are kept.
 _ROOT_TOLERANCE, _CACHED_LEVELS = 1e-9, 8
+# The thetas at which the working least squares is read, and the share of a half-width by which its
+# ends may differ from the loss's own.
+_WORKING_NODES, _AGREEMENT = 2000, 0.02
 
 
 class OneTheta(Search):
@@ -126,7 +129,37 @@ class OneTheta(Search):
         task = np.r_[np.repeat(np.arange(count), len(t)), more[1]]
         return goal(interpolated(known, np.r_[np.tile(t, count), more[0]]), task)
 
+    def _at_working_witnesses(self, goal: SetEnd) -> Points | None:
+        """Each end at the theta where the working least squares has it, if the two agree.
+
+        An end is stationary in theta, so its error is about the square of their disagreement.
+        """
+        scan, pieces = self.optimum.working_scan, self._at(float(goal.levels.max()))[0]
+        if scan is None or len(pieces) > 1 or BOUND in pieces[0][2:]:
+            return None
+        low, high = pieces[0][:2]
+        inside = self.places[(self.places > low) & (self.places < high)]
+        own = self._kinks(goal.estimands, goal.which)[0].clip(low, high)
+        t = np.r_[inside[evenly(len(inside), _WORKING_NODES)], own]
+        fits = scan.fits_at(np.union1d(t, np.linspace(low, high, _WORKING_NODES)))
+        params, halves, promised = [], [], []
+        for which, sign, level in zip(goal.which, goal.signs, goal.levels):
+            centre, error = goal.estimands.moments(fits, which)
+            half = error * np.sqrt(scan.ssr + level - self.least - fits.ssr)
+            best = np.nan_to_num(sign * centre + half, nan=-np.inf).argmax()
+            params.append(fits.params[best])
+            promised.append(sign * centre[best] + half[best])
+            halves.append(promised[-1] - sign * goal.estimands.value(self.optimum.params, which))
+        found = goal(np.array(params), np.arange(len(params)))
+        return (
+            found
+            if (np.abs(found.score + promised) <= _AGREEMENT * np.array(halves)).all()
+            else None
+        )
+
     def ends(self, goal: SetEnd) -> Points:
+        if (quick := self._at_working_witnesses(goal)) is not None:
+            return quick
         level, count = float(goal.levels.max()), len(goal.signs)
         pieces, known = self._at(level)
         probes = self._probes(level)

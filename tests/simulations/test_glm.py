@@ -1,0 +1,69 @@
+"""Coverage and the level of the test for a break, in GLMs and under the quantile and Lp losses."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from sm_nlci import hinge
+
+from ..glm.designs import draw, fit_glm
+from ..helpers import BROKEN_LINE, HINGE, fit
+from .test_levels import assert_between, shares
+
+X = np.linspace(0, 10, 200)
+# The intercept, the slope, and a clear and a weak change of slope at x = 5.
+CURVES = {
+    "Binomial": (-2.5, 1.0, {"clear": -2.0, "weak": -0.6}),
+    "Poisson": (0.0, 0.3, {"clear": -0.6, "weak": -0.12}),
+    "median": (0.0, 0.0, {"clear": 2.0, "weak": 0.3}),
+    "L1.5": (0.0, 0.0, {"clear": 2.0, "weak": 0.3}),
+    "0.9": (0.0, 0.0, {"clear": 2.0, "weak": 0.4}),
+}
+LOSSES = {"median": {"quantile": 0.5}, "L1.5": {"norm": 1.5}, "0.9": {"quantile": 0.9}}
+DRAWS = 2000
+
+
+def fitted(name, slope, change, random, formula=BROKEN_LINE, **options):
+    mean = CURVES[name][0] + slope * X + change * hinge(X, 5)
+    if name in LOSSES:
+        return fit(
+            formula, pd.DataFrame({"x": X, "y": mean + random.normal(size=200)}), LOSSES[name]
+        )
+    return fit_glm(formula, pd.DataFrame({"x": X, "y": draw(name, mean, random)}), name, options)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("kind", "method"), [("clear", "profile"), ("weak", "calibrated")])
+@pytest.mark.parametrize("name", CURVES)
+def test_coverage(name, kind, method):
+    _, slope, changes = CURVES[name]
+    slope = slope if kind == "clear" or name != "Binomial" else 0.5
+    truth = {"theta": 5, "x": slope, HINGE: changes[kind], f"x + {HINGE}": slope + changes[kind]}
+
+    def verdicts(random, _):
+        res = fitted(name, slope, changes[kind], random)
+        return {
+            key: res.test_value(key, value, method).pvalue > 0.05 for key, value in truth.items()
+        }
+
+    assert_between(shares(verdicts, DRAWS), 0.93, 0.97, DRAWS)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("name", "formula", "options"),
+    [
+        *((name, BROKEN_LINE, {}) for name in CURVES),
+        *((name, "y ~ x + step(x, theta)", {}) for name in ["Binomial", "Poisson", "median"]),
+        ("Poisson", BROKEN_LINE, {"cov_type": "HC1"}),
+    ],
+)
+def test_level_of_the_test_for_a_break(name, formula, options):
+    def verdicts(random, seed):
+        res = fitted(
+            name, {"Binomial": 0.4, "Poisson": 0.15}.get(name, 0), 0, random, formula, **options
+        )
+        more = {"reps": 399, "rng": seed} if options or "step" in formula else {}
+        return {"rejected": res.test_term("theta", **more).pvalue <= 0.05}
+
+    assert_between(shares(verdicts, DRAWS), 0.025, 0.065, DRAWS)
