@@ -80,17 +80,22 @@ class InnerFit:
         """The predictor at which every row's loss is least."""
         return self.design.whitener(self.design.y)
 
+    @cached_property
+    def length(self) -> float:
+        return float(np.linalg.norm(self.saturated))
+
     def unit(self, least: float) -> float:
         """Roughly the rise that one standard error causes. It sets only tolerances."""
-        rounding = (_ROUNDING * EPS) ** 2 * float(self.saturated @ self.saturated)
+        rounding = (_ROUNDING * EPS * self.length) ** 2
         return max(least / self.design.nobs, rounding, _TINY)
 
     def minimise(
-        self, columns: Array, offset: Array, near: Array | None = None, above: float = np.inf
+        self, columns: Array, offset: Array, noise: Array | float = 0.0, above: float = np.inf
     ) -> tuple[Array, Array]:
         """The least objective of the predictor ``offset + beta @ columns``, and its beta.
 
-        `near` is a predictor close to the answer. An objective that exceeds `above` may be too high
+        The offset should be near the answer. `noise` is the relative rounding error of each task's
+        columns. An objective that exceeds `above` may be too high
         by `SLACK` times that excess; NaN stands for the least objective of the stack.
         """
         return self.regress(columns, self.saturated - offset)[:2]

@@ -16,7 +16,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..numerics.arrays import Array, finite
+from ..numerics.arrays import EPS, Array, finite
 from ..numerics.linalg import dot, inner_products, invert_triangle, orthonormalise, times
 from ..numerics.roots import find_roots
 from .base import InnerFit
@@ -46,12 +46,16 @@ class Solved(NamedTuple):
 
 
 class _Conditioned(NamedTuple):
-    """Columns of the same span. The original coefficients are `back` times theirs."""
+    """Columns of the same span. The original coefficients are `back` times theirs.
+
+    `noise` is their relative rounding error, which is large if the originals were nearly collinear.
+    """
 
     columns: Array
     back: Array
     n_lost: Array
     is_finite: Array
+    noise: Array
 
 
 def _conditioned(columns: Array, offset: Array) -> _Conditioned:
@@ -69,7 +73,10 @@ def _conditioned(columns: Array, offset: Array) -> _Conditioned:
         columns, is_zero[poor] = columns.copy(), factors.collinear
         columns[poor], back[poor] = factors.basis, invert_triangle(factors.triangle)
         is_finite[poor] &= factors.finite.all(axis=1)
-    return _Conditioned(columns, back * ~is_zero[:, None], is_zero.sum(axis=1), is_finite)
+    back *= ~is_zero[:, None]
+    noise = EPS * finite(np.abs(back * sizes[..., None])).max(axis=(1, 2), initial=0)
+    noise *= np.isin(np.arange(count), poor)
+    return _Conditioned(columns, back, is_zero.sum(axis=1), is_finite, noise)
 
 
 def combine(beta: Array, columns: Array) -> Array:
@@ -80,15 +87,14 @@ def free_fit(
     inner: InnerFit,
     columns: Array,
     offset: Array,
-    near: Array | None = None,
     above: float = np.inf,
     n_zero: Array | int = 0,
 ) -> Solved:
     """`n_zero` columns of each task are known to be zero, and do not make it singular."""
-    columns, back, n_lost, is_finite = _conditioned(columns, offset)
+    columns, back, n_lost, is_finite, noise = _conditioned(columns, offset)
     if not is_finite.all():
-        offset, near = np.where(is_finite[:, None], offset, np.nan), None
-    value, beta = inner.minimise(columns, offset, near, above)
+        offset = np.where(is_finite[:, None], offset, np.nan)
+    value, beta = inner.minimise(columns, offset, noise, above)
     return Solved(np.where(is_finite, value, np.inf), times(back, beta), n_lost > n_zero)
 
 
@@ -125,14 +131,12 @@ def _eliminate(columns: Array, rows: Array, gaps: Array) -> _Eliminated:
     return _Eliminated(point, directions[tasks[:, None], kept], n_zero, np.asarray(is_met))
 
 
-def held_fit(
-    inner: InnerFit, columns: Array, offset: Array, rows: Array, gaps: Array, near: Array | None
-) -> Solved:
+def held_fit(inner: InnerFit, columns: Array, offset: Array, rows: Array, gaps: Array) -> Solved:
     """The fit with ``rows @ beta = gaps``; infinite where no beta can obey that."""
     point, directions, n_zero, is_met = _eliminate(columns, rows, gaps)
     if point.any():
         offset = offset + combine(point, columns)
-    value, own, is_singular = free_fit(inner, directions @ columns, offset, near, n_zero=n_zero)
+    value, own, is_singular = free_fit(inner, directions @ columns, offset, n_zero=n_zero)
     return Solved(np.where(is_met, value, np.inf), point + combine(own, directions), is_singular)
 
 
@@ -143,25 +147,25 @@ def extremes(
 
     The offset should be near the answer. With an infinite end comes a beta far towards it.
     """
-    columns, back, n_lost, is_finite = _conditioned(columns, offset)
+    columns, back, n_lost, is_finite, noise = _conditioned(columns, offset)
     loadings = combine(loadings, back)
     is_finite &= np.isfinite(loadings).all(axis=1)
     value, beta = inner.quick_extremes(columns, offset, finite(loadings), levels)
     value[~is_finite] = -np.inf
     if len(rest := np.flatnonzero(np.isnan(value))):
-        parts = (part[rest] for part in (columns, offset, loadings, levels))
+        parts = (part[rest] for part in (columns, offset, loadings, levels, noise))
         value[rest], beta[rest] = _by_bracketing(inner, *parts)
     return Solved(value, times(back, beta), n_lost > 0)
 
 
 def _by_bracketing(
-    inner: InnerFit, columns: Array, offset: Array, loadings: Array, levels: Array
+    inner: InnerFit, columns: Array, offset: Array, loadings: Array, levels: Array, noise: Array
 ) -> tuple[Array, Array]:
-    least, beta = inner.minimise(columns, offset, offset)
+    least, beta = inner.minimise(columns, offset, noise)
     is_inside = least <= levels + LEVEL_SLACK * inner.unit(float(levels.max()))
     value = np.where(is_inside, dot(loadings, beta), -np.inf)
     if len(tasks := np.flatnonzero((least < levels) & loadings.any(axis=1))):
-        ray = _Ray(inner, *(part[tasks] for part in (columns, offset, loadings, beta)))
+        ray = _Ray(inner, *(part[tasks] for part in (columns, offset, loadings, beta, noise)))
         distance = ray.reach(least[tasks], levels[tasks] - least[tasks])
         value[tasks] += distance
         beta[tasks] += ray.moves
@@ -175,8 +179,15 @@ class _Ray:
     """
 
     def __init__(
-        self, inner: InnerFit, columns: Array, offset: Array, loadings: Array, beta: Array
+        self,
+        inner: InnerFit,
+        columns: Array,
+        offset: Array,
+        loadings: Array,
+        beta: Array,
+        noise: Array,
     ) -> None:
+        self.noise = noise
         self.inner, self.columns, self.centre = inner, columns, offset + combine(beta, columns)
         factors = orthonormalise(columns.copy(), np.empty((0, columns.shape[-1])))
         root = invert_triangle(factors.triangle) * ~factors.collinear[:, None]
@@ -191,7 +202,7 @@ class _Ray:
         """The root of the rise over the room, less one."""
         move = self.slope[tasks] * distance[:, None]
         offset = self.centre[tasks] + combine(move, self.columns[tasks])
-        found, own = self.inner.minimise(self.free_columns[tasks], offset, offset)
+        found, own = self.inner.minimise(self.free_columns[tasks], offset, self.noise[tasks])
         excess = np.sqrt(np.maximum(found - least[tasks], 0) / room[tasks]) - 1
         move += combine(own, self.free[tasks])
         is_inside = excess <= _END_TOLERANCE
@@ -202,11 +213,16 @@ class _Ray:
     def reach(self, least: Array, room: Array) -> Array:
         """The distance at which the objective has risen by `room`."""
         first = np.sqrt(self.variance * room)
+        # Where the data separate, the free fit itself lies far out, and the way back is long.
+        back = np.abs(self.centre).max(axis=1) / np.abs(combine(self.slope, self.columns)).max(
+            axis=1
+        )
+        farthest = np.fmax(_FARTHEST * first, _MOST_GROWTH * finite(back))
         inside, at_inside = np.zeros(len(room)), np.full(len(room), -1.0)
         outside, at_outside, tasks = first.copy(), np.zeros(len(room)), np.arange(len(room))
         while len(tasks):
             at_outside[tasks] = self._excess(outside[tasks], tasks, least, room)
-            tasks = tasks[(at_outside[tasks] <= 0) & (outside[tasks] < _FARTHEST * first[tasks])]
+            tasks = tasks[(at_outside[tasks] <= 0) & (outside[tasks] < farthest[tasks])]
             inside[tasks], at_inside[tasks] = outside[tasks], at_outside[tasks]
             outside[tasks] *= np.minimum(_OVERSHOOT / (1 + at_inside[tasks]), _MOST_GROWTH)
         distance, ended = np.full(len(room), np.inf), np.flatnonzero(~(at_outside <= 0))

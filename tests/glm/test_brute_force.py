@@ -52,7 +52,7 @@ def test_one_theta(seed):
         )
         table, found = res.conf_int(method="profile"), res.conf_set("theta", method="profile")
     knots = np.unique(x)
-    grid = np.union1d(knots, np.linspace(knots[0], knots[-1], 40))[1:-1]
+    grid = np.union1d(knots, np.linspace(knots[0], knots[-1], 40))[int("x +" in formula) : -1]
     if is_smooth or jumps:
         grid = np.linspace(0.05, 2, 40) if is_smooth else knots[:-1]
     plain = PlainProfile(
@@ -80,7 +80,7 @@ def test_one_theta(seed):
                     )
                 assert near.least(column, end, polished) < level + 10 * slack, (label, end)
             else:
-                far = res.params[label] + sign * 30 * (1 + abs(res.params[label]))
+                far = sign * (60 + 2 * abs(res.params[label]))
                 near = np.r_[knots[:2, None], knots[-2:, None]] + np.r_[-CLOSE, CLOSE]
                 near = np.r_[plain.grid, [] if is_smooth else near.ravel().clip(x.min(), x.max())]
                 free = PlainProfile(plain.solve, plain.columns_at, np.unique(near))

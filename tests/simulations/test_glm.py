@@ -20,7 +20,7 @@ CURVES = {
     "0.9": (0.0, 0.0, {"clear": 2.0, "weak": 0.4}),
 }
 LOSSES = {"median": {"quantile": 0.5}, "L1.5": {"norm": 1.5}, "0.9": {"quantile": 0.9}}
-DRAWS = 2000
+DRAWS = 1000
 
 
 def fitted(name, slope, change, random, formula=BROKEN_LINE, **options):

@@ -45,6 +45,9 @@ _SHORTER, _MOST_SHORTENINGS = 0.3, 25
 _LONGEST_STEP = 10.0
 # Added to the diagonal of a scaled Hessian, which separation makes singular.
 _RIDGE = 1e-14
+# A separated row costs nothing to move, so a huge step could fit the rounding errors of its column.
+# This multiple of them is therefore added to every curvature, and to the tolerance.
+_NOISE_MARGIN = 30.0
 # The weights of the barrier, in units. It is a parabola within this share of that from the edge.
 _BARRIERS, _RELAXED = 10.0 ** -np.arange(2, 11, 2), 1e-2
 # A predictor may pass an edge by this share of its usual size.
@@ -192,7 +195,14 @@ class DevianceFit(InnerFit):
         return RowLoss(value, score, curvature)
 
     def _newton(
-        self, rows: Rows, columns: Array, eta: Array, at: RowLoss, steps: int, above: float = np.inf
+        self,
+        rows: Rows,
+        columns: Array,
+        eta: Array,
+        at: RowLoss,
+        noise: Array,
+        steps: int = _STEPS,
+        above: float = np.inf,
     ) -> _Newton:
         """From the predictor `eta`, at which the loss is `at`. beta is the change from there."""
         value, beta = at.value.copy(), np.zeros(columns.shape[:2])
@@ -205,7 +215,10 @@ class DevianceFit(InnerFit):
             if not len(tasks):
                 break
             gradient = times(columns, at.score)
-            step = _solve(_hessian(columns, at.curvature), gradient[:, None])[:, 0]
+            curvature, blur = at.curvature, _NOISE_MARGIN * noise[tasks]
+            if blur.any():
+                curvature = curvature + self.information * blur[:, None]
+            step = _solve(_hessian(columns, curvature), gradient[:, None])[:, 0]
             change, gain = combine(step, columns), dot(gradient, step)
             length = np.abs(change).max(axis=1) / self._size
             # The parabola's own error is about the change in the curvatures, times the gain.
@@ -213,7 +226,7 @@ class DevianceFit(InnerFit):
             least = self.unit(float(at.value.min()))
             ceiling = value.min() if np.isnan(above) else above
             allowed = np.maximum(SLACK * (at.value - 2 * gain - ceiling) * (length < 1), 0)
-            is_done = error <= _TOLERANCE * least + _ROUNDING * np.abs(at.value) + allowed
+            is_done = error <= (_TOLERANCE + blur) * least + _ROUNDING * np.abs(at.value) + allowed
             has_converged[tasks[is_done]] = True
             if not self.has_edge:  # the last step needs no check
                 value[tasks[is_done]] -= (gain * (length < 1))[is_done]
@@ -262,12 +275,12 @@ class DevianceFit(InnerFit):
         for share in _BARRIERS:
             rows = partial(self._with_barrier, share=share, unit=unit)
             start = eta + combine(beta, columns)
-            beta += self._newton(rows, columns, start, rows(start), _STEPS).beta
+            beta += self._newton(rows, columns, start, rows(start), np.zeros(len(eta))).beta
         value = self._rows(eta + combine(beta, columns)).value
         return _Newton(value, beta, np.isfinite(value))
 
     def minimise(
-        self, columns: Array, offset: Array, near: Array | None = None, above: float = np.inf
+        self, columns: Array, offset: Array, noise: Array | float = 0.0, above: float = np.inf
     ) -> tuple[Array, Array]:
         base = offset + self.response.offset if self._is_offset else offset
         eta, at, beta = base, self._rows(base), np.zeros(columns.shape[:2])
@@ -281,8 +294,9 @@ class DevianceFit(InnerFit):
             eta = base.copy()
             for part, new in zip((beta, eta, *at), (own, start, *other)):
                 part[poor[is_better]] = new[is_better]
+        noise = noise + np.zeros(len(eta))
         steps = _STEPS_NEAR_EDGE if self.has_edge else _STEPS
-        value, move, has_converged = self._newton(self._rows, columns, eta, at, steps, above)
+        value, move, has_converged = self._newton(self._rows, columns, eta, at, noise, steps, above)
         beta += move
         if len(rest := np.flatnonzero(~has_converged & np.isfinite(base.sum(axis=1)))):
             columns, own = columns[rest], self._from_pilot(columns[rest], base[rest])
@@ -290,7 +304,7 @@ class DevianceFit(InnerFit):
             if self.has_edge:
                 again = self._at_edges(columns, eta)
             else:
-                again = self._newton(self._rows, columns, eta, self._rows(eta), _STEPS)
+                again = self._newton(self._rows, columns, eta, self._rows(eta), noise[rest])
             is_better = again.value < value[rest]
             value[rest[is_better]] = again.value[is_better]
             beta[rest[is_better]] = (own + again.beta)[is_better]

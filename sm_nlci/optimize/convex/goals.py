@@ -21,10 +21,14 @@ from ...inner.convex import Solved, combine, extremes, free_fit, held_fit
 from ...inner.estimands import Constraints, Estimands
 from ...inner.least_squares import LeastSquares
 from ...numerics.arrays import Array, batches, finite
+from ...numerics.linalg import dot
 
 # Under a constraint that is not linear in beta: the most steps at one theta, the factor on a step
 # that failed, and the gain, in units of the objective, at which they stop.
 _CURVED_STEPS, _SHORTER, _CURVED_GAIN = 30, 0.3, 1e-10
+# A start with a term this many times as long as the response is dropped. Its rounding errors would
+# stay in the offset, and might be taken for a better fit.
+_WILD = 1e5
 
 
 class Points(NamedTuple):
@@ -86,7 +90,12 @@ class Goal(ABC):
         for part in self._batches(len(allowed)):
             rows = allowed[part]
             own = finite(params[rows])
-            value, move, is_singular = self._solve(*self._vectors(own), own, task[rows], None)
+            columns, offset = self._vectors(own)
+            terms = np.abs(own[:, : self.m]) * np.sqrt(dot(columns, columns))
+            if (is_wild := terms.max(axis=1, initial=0) > _WILD * self.inner.length).any():
+                own[is_wild, : self.m] = 0.0
+                offset[is_wild] = self._vectors(own[is_wild])[1]
+            value, move, is_singular = self._solve(columns, offset, own, task[rows], None)
             score[rows] = np.where(is_singular | np.isnan(value), np.inf, value)
             params[rows, : self.m] = own[:, : self.m] + move
         params[score == np.inf, : self.m] = np.nan
@@ -124,7 +133,7 @@ class BestFit(Goal):
     def _solve(
         self, columns: Array, offset: Array, params: Array, task: Array, free: Array | None
     ) -> Solved:
-        return free_fit(self.inner, columns, offset, offset, self.above)
+        return free_fit(self.inner, columns, offset, self.above)
 
     def at(self, theta: Array, beta: Array | float = np.nan) -> Points:
         params = np.empty((len(theta), self.m + self.design.n_theta))
@@ -162,7 +171,7 @@ class HeldFit(Goal):
         rows = self._loadings(own.gradient(params), free)
         rows[..., : self.m] *= on_beta[..., None]
         gaps = np.where(on_beta, own.gap(params), 0.0)  # theta obeys the others already
-        return held_fit(self.inner, columns, offset, rows, gaps, offset)
+        return held_fit(self.inner, columns, offset, rows, gaps)
 
     def __call__(self, params: Array, task: Array) -> Points:
         own, params = self.constraints.pick(task), np.array(params, dtype=float)
@@ -184,7 +193,7 @@ class HeldFit(Goal):
             near = fits.pick(rows)._replace(beta=beta)
             distance, there = constrain_beta(near, self.constraints.pick(task[rows]))
             columns, offset = self._vectors(finite(there))
-            score = free_fit(self.inner, columns[:, :0], offset, offset).value
+            score = free_fit(self.inner, columns[:, :0], offset).value
             is_usable = np.isfinite(distance + fits.regular_ssr[rows])
             return Points(task[rows], np.where(is_usable, score, np.inf), there)
 

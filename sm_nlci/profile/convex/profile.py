@@ -137,7 +137,7 @@ class ConvexProfile(Profile):
                 beta = fits.beta[j] + room * np.r_[root[j].T, -root[j].T]
                 offset = beta @ vectors[:-1] + vectors[-1]
                 columns = np.zeros((2 * m, 0, design.nobs))
-                if (free_fit(inner, columns, offset, offset).value <= level).all():
+                if (free_fit(inner, columns, offset).value <= level).all():
                     break
                 root[j] *= _SHRINKAGE
             else:
