@@ -37,8 +37,8 @@ class Report:
     `coefficients` maps each linear coefficient to its ends, `nonlinear` each theta to its ends by
     method, and `tests` each break to a method, a statistic and a p-value. A test stands for all the
     breaks that are `alike`. Without `pvalues` the coefficients have Wald's. Older saved reports
-    lack the fields that have defaults. A calibrated report that outlives its data keeps the
-    profile's too, in `by_profile`.
+    lack the fields that have defaults. A report that outlives its data keeps that of
+    `conf_int`'s default method too, in `by_profile`.
     """
 
     alpha: float
@@ -190,6 +190,11 @@ def _covariance_notes(fit: FittedModel, method: Method) -> Iterator[str]:
             f"({options.cov_kwds.get('errors', 'estimated')} errors)."
             + " For a break they are somewhat too short; see method='profile'."
             * bool(fit.design.break_forms)
+        )
+    elif fit.loss.defaults_to_wald:
+        yield (
+            f"This is an {fit.loss.label.removesuffix(' norm')} fit. conf_int() gives Wald "
+            f"intervals, unless it is given method={method.name!r}."
         )
     elif options.quantile is not None:
         yield "The intervals assume errors that are alike on all rows, apart from any weights."

@@ -40,9 +40,10 @@ def method_named(fit: FittedModel, name: str | None) -> Method:
 
 
 def printed_method(fit: FittedModel, name: str | None) -> Method:
-    """The method asked for; else the calibrated one if the default's cutoff is in doubt."""
-    is_replaced = name is None and not fit.loss.defaults_to_wald and is_in_doubt(fit)
-    return CALIBRATED if is_replaced else method_named(fit, name)
+    """The method asked for; else the profile, calibrated if its cutoff is in doubt."""
+    if name is not None:
+        return method_named(fit, name)
+    return CALIBRATED if is_in_doubt(fit) else PROFILE
 
 
 def applicable(fit: FittedModel, targets: Sequence[Target]) -> list[Method]:

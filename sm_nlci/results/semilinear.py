@@ -75,7 +75,7 @@ class SemilinearResults(PredictionResults):
     def _kept_report(self, alpha: float, method: str | None) -> Report | None:
         if self._kept is None or alpha != (report := self._kept[0]).alpha:
             return None
-        if method == "profile" and report.by_profile:
+        if report.by_profile and method == report.by_profile["method"]:
             return Report(**report.by_profile)
         return report if method in (None, report.method) else None
 
@@ -156,7 +156,8 @@ class SemilinearResults(PredictionResults):
                    0      1
         theta  3.412  4.825
         """
-        if self._kept and method != "calibrated" and self._kept_report(alpha, method):
+        default = "wald" if self._options.loss.defaults_to_wald else "profile"
+        if self._kept and method in (None, default) and alpha == self._kept[0].alpha:
             return pd.DataFrame(self._kept[1], index=self.model.exog_names, copy=True)
         table, missing = requests.conf_int(self._fit, alpha, method, **options)
         if not discards_intervals():
@@ -608,8 +609,8 @@ class SemilinearResults(PredictionResults):
             warnings.simplefilter("ignore", SemilinearWarning)
             if self._kept is None:
                 report = self._report(0.05, None, {})
-                if report.method == "calibrated":
-                    report = replace(report, by_profile=asdict(self._report(0.05, "profile", {})))
+                if report.method != (default := requests.default_method(self._fit).name):
+                    report = replace(report, by_profile=asdict(self._report(0.05, default, {})))
                 self._kept = report, self.conf_int().to_numpy()
         self.model = self.model._without_data()
         kwds = dict(self._options.cov_kwds)

@@ -10,7 +10,10 @@ import warnings
 
 import numpy as np
 
-from .cases import CASES, SEVERAL, hinge_data, hinge_fit, look_at
+from . import cases, other_models, structural_breaks
+from .cases import SEVERAL, hinge_data, hinge_fit, look_at
+
+CASES = [*cases.CASES, *other_models.CASES, *structural_breaks.CASES]
 
 
 def seconds(*functions):
@@ -60,6 +63,11 @@ def memory():
         tracemalloc.stop()
         print(f"| {n:,} | {show(taken)} | {' | '.join(peaks)} |", flush=True)
         del res
+    data = other_models.panel(200_000)
+    tracemalloc.start()
+    other_models.absorbed(data)
+    print(f"\n20,000 absorbed levels: {tracemalloc.get_traced_memory()[1] / 1e6:,.0f} MB")
+    tracemalloc.stop()
     print("\n| Model, n = 100,000 | Fit, `summary()`, `plot()` | Peak memory |\n|---|---|---|")
     for name in ("Three hinges", "Logistic", "Five logistic curves"):
         fit = SEVERAL[name][0](100_000)[1]

@@ -20,6 +20,7 @@ from sm_nlci.exceptions import (
     InferenceWarning,
     NotApplicableError,
 )
+from sm_nlci.inference.existence.term_tests import alternative_for
 
 from ..helpers import BROKEN_LINE, HINGE, ends
 from .designs import counts, family, fit_glm, theirs
@@ -120,7 +121,8 @@ def test_the_test_for_a_break_is_of_the_fall_in_the_deviance():
     data = counts(change=-0.05)
     res, line = fit_glm(BROKEN_LINE, data, "Poisson"), theirs("y ~ x", data, "Poisson")
     bound, simulated = res.test_term("theta"), res.test_term("theta", "exact")
-    assert_allclose(np.square([bound.statistic, simulated.statistic]), line.deviance - res.deviance)
+    assert bound.statistic == simulated.statistic
+    assert 1.001 < (line.deviance - res.deviance) / bound.statistic**2 < 1.02  # Bartlett's factor
     single = stats.chi2.sf(bound.statistic**2, 1)
     assert 3 * single < simulated.pvalue < bound.pvalue * 1.2 < 2 * simulated.pvalue
     robust = res.model.fit("HC1").test_term("theta")
@@ -241,3 +243,11 @@ def test_a_coverage_study_draws_from_the_family():
     assert_allclose(study.mean_length, 2 * 1.96 * res.bse.x, rtol=0.02)
     with pytest.raises(NotApplicableError, match="nothing to simulate"):
         coverage_study(res.model.fit(scale="X2"), reps=2)
+
+
+def test_bartletts_factor_for_a_column_on_few_counts():
+    """The term rests on the last row, whose expected count is 2."""
+    data = {"x": np.arange(400.0), "y": np.tile([1, 3], 200)}
+    res = fit_glm("y ~ step(x, theta)", data, "Poisson", bounds={"theta": (398, 398.5)})
+    expected = 1 + 1 / 12  # one over six times the count
+    assert_allclose(alternative_for(res._fit, "theta").factor, expected, atol=2e-3)

@@ -1,4 +1,4 @@
-"""Published data. The values come with the files; see tests/README.md."""
+"""Published data. The values and their sources are in the README beside the files."""
 
 import numpy as np
 import pytest

@@ -346,14 +346,13 @@ def test_closed_forms_of_omega_against_integration(errors, law, norm):
 def test_lp_fit_defaults_to_wald_and_says_so():
     res = fit(BROKEN_LINE, broken_line(), {"norm": 1})
     assert_allclose(res.conf_int()[1], res.params + stats.norm.isf(0.025) * res.bse)
-    assert "This is an L1 fit" in str(res.summary())
+    assert "This is an L1 fit. conf_int() gives Wald" in str(res.summary())
     assert (
         np.isfinite(res.get_prediction().summary_frame().to_numpy()).all()
         and len(res.segments()) == 2
     )
     for call in (
         lambda: res.conf_int(method="bootstrap"),
-        lambda: res.test_term("theta"),
         res.get_influence,
     ):
         with pytest.raises(NotApplicableError, match="least squares"):

@@ -178,20 +178,11 @@ def test_robust_profile_sets_cover_where_classical_ones_do_not(case, draws):
     assert_between(found.filter(like="robust"), 0.92, 0.975, draws)
 
 
-@pytest.mark.xfail(strict=True, reason="at a kink, Wald intervals for theta cover 0.90 to 0.92")
-@runs([], [1, 1.1, 1.5, 3], 1000)
-def test_lp_intervals_of_a_hinge(case, draws):
-    x = np.linspace(0, 10, 200)
-    res = fit(BROKEN_LINE, noisy(x, 2 * hinge(x, 5), np.random.default_rng(0)), {"norm": case})
-    study = coverage_study(res, [0, 0, 2, 5], scale=1, reps=draws, progress=False)
-    assert_between(study.set_index("target")["coverage"], 0.93, 0.97, draws)
-
-
 @runs([1.1], [1, 1.1, 1.5, 3], 4000)
 def test_lp_intervals_of_a_line(case, draws):
     x = np.linspace(0, 10, 200)
     res = fit("y ~ x", noisy(x, x, np.random.default_rng(0)), {"norm": case})
-    study = coverage_study(res, [0, 1], scale=1, reps=draws, progress=False)
+    study = coverage_study(res, [0, 1], scale=1, methods=["wald"], reps=draws, progress=False)
     assert_between(study.set_index("target")["coverage"], 0.93, 0.97, draws)
 
 

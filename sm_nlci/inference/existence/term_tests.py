@@ -39,6 +39,7 @@ from ..simulation.resampling import Resampler, is_panel
 from ..simulation.workers import Simulation
 from .davies import davies_bound
 from .serial_ratio import SerialRatio
+from .small_counts import bartlett_factor
 
 _REPS = {"exact": 20_000, "bootstrap": 999}
 # The thetas at which draws are refitted: along a path, or in a design of several thetas, which is
@@ -49,13 +50,15 @@ _VERTICES, _DESIGN_POINTS, _SMALL_COLUMNS = 300, 4096, 4000
 class _Alternative(NamedTuple):
     """The model whose moving columns are under test. With one theta, also its profile.
 
-    Under another loss, these belong to the `working` fit, and `rise` is the loss's own gain.
+    Under another loss, these belong to the `working` fit, and `rise` is the loss's own gain, over
+    Bartlett's `factor`.
     """
 
     problem: LeastSquares
     path: OneThetaProfile | None = None
     working: FittedModel | None = None
     rise: float | None = None
+    factor: float = 1.0
 
     @classmethod
     def scanned(cls, profile: Profile) -> _Alternative:
@@ -150,10 +153,11 @@ def _under_any_loss(
         full = fitted(null + terms, list(range(design.n_theta)))
     working = without.working_fit(design)
     rise = float(full.rise(np.array(without.profile.ssr)))
-    # The wild bootstrap compares the working fit's own gain, which is a score statistic.
-    return _alternative(working, tested)._replace(
-        working=working, rise=None if fit.is_robust else rise
-    )
+    found = _alternative(working, tested)._replace(working=working)
+    if fit.is_robust:  # the wild bootstrap compares the working fit's gain, a score statistic
+        return found
+    factor = bartlett_factor(without, found.path) if found.path else 1.0
+    return found._replace(rise=rise / factor, factor=factor)
 
 
 def _alternative(fit: FittedModel, tested: list[int]) -> _Alternative:

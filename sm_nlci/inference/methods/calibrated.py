@@ -37,11 +37,13 @@ from typing import Any
 
 import numpy as np
 
+from ...exceptions import NotApplicableError
 from ...inner.estimands import FIRST, Estimands
 from ...numerics.arrays import Array
 from ...profile.cutoffs import Cutoff, FCutoff, Greater, Rescaled, SimulatedCutoff
 from ..covariance import HETEROSKEDASTIC
 from ..existence.strength import simulable, weak_terms
+from ..existence.term_tests import alternative_for
 from ..fitted_model import FittedModel
 from ..outcomes import SetResult, TestResults
 from ..serial import bartlett_factors, with_known_rho
@@ -119,6 +121,16 @@ def _f_law(fit: FittedModel) -> FCutoff:
     return FCutoff(np.inf if fit.is_known else fit.df_inference)
 
 
+def _for_small_counts(fit: FittedModel, index: int) -> float:
+    """The factor that the test for this break takes in a GLM, so that the two agree."""
+    if fit.family is None:
+        return 1.0
+    try:
+        return alternative_for(fit, fit.design.mean.theta_names[index]).factor
+    except NotApplicableError:
+        return 1.0
+
+
 def cutoffs_of(
     fit: FittedModel, estimands: Estimands, which: Array, simulation: Simulation | None = None
 ) -> list[Cutoff]:
@@ -131,16 +143,15 @@ def cutoffs_of(
     cutoffs: list[Cutoff] = []
     for one, factor in zip(which, inflation.tolist()):
         floor = Rescaled(_f_law(fit), factor)
-        laws = [
-            null_laws(fit, k, factor, simulation).of(estimands, one, factor)
-            for k in thetas_in_doubt(fit, estimands, one)
-        ]
+        doubtful = thetas_in_doubt(fit, estimands, one)
+        laws = [null_laws(fit, k, factor, simulation).of(estimands, one, factor) for k in doubtful]
         cutoff: Cutoff = floor
         if laws:
             cutoff = SimulatedCutoff(floor, [law.at_ends for law in laws])
-        for law in laws:
+        for k, law in zip(doubtful, laws):
             if law.without_term is not None:
-                cutoff = Greater(cutoff, SimulatedCutoff(floor, [[law.without_term]]), law.gain)
+                without = law.without_term * _for_small_counts(fit, k)
+                cutoff = Greater(cutoff, SimulatedCutoff(floor, [[without]]), law.gain)
         cutoffs.append(cutoff)
     return cutoffs
 

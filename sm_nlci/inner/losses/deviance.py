@@ -39,6 +39,9 @@ _TOLERANCE, _ROUNDING = 1e-10, 1e-15
 # Steps of a fit: under separation each gains less than one digit. A fit that may cross an edge, and
 # the search for an end, hand over to a slower method after fewer.
 _STEPS, _STEPS_NEAR_EDGE, _END_STEPS = 60, 10, 9
+# Under separation steps are long and gain little: less than this share of the unit. Every other one
+# is then made so many times longer, which halves their number.
+_SEPARATING, _STRIDE = 0.1, 6.0
 # A step that fails is shortened by this factor, so many times at most.
 _SHORTER, _MOST_SHORTENINGS = 0.3, 25
 # No step changes the predictor by more than this multiple of its present size.
@@ -208,7 +211,7 @@ class DevianceFit(InnerFit):
         value, beta = at.value.copy(), np.zeros(columns.shape[:2])
         has_converged, tasks = np.zeros(len(eta), dtype=bool), np.arange(len(eta))
         going = np.isfinite(value)
-        for _ in range(steps):
+        for count in range(steps):
             if not going.all():
                 tasks, columns, eta = tasks[going], columns[going], eta[going]
                 at = RowLoss(*(part[going] for part in at))
@@ -233,6 +236,14 @@ class DevianceFit(InnerFit):
                 beta[tasks[is_done]] += (step * (length < 1)[:, None])[is_done]
             if is_done.all():
                 break
+            if count % 2 and not self.has_edge:
+                stride = np.where((gain < _SEPARATING * least) & (length > 0.5), _STRIDE, 1.0)
+                if stride.max() > 1:
+                    step, change, length = (
+                        step * stride[:, None],
+                        change * stride[:, None],
+                        length * stride,
+                    )
             if is_done.any():
                 parts = (tasks, columns, eta, step, change, length, *at)
                 tasks, columns, eta, step, change, length, *rest = (p[~is_done] for p in parts)
