@@ -29,11 +29,20 @@ def assert_same(ours, theirs):
         pd.testing.assert_series_equal(
             getattr(ours, name), getattr(theirs, name), check_index_type=False, rtol=1e-6
         )
-    for name in ("llf", "rsquared", "df_resid", "scale"):
+    for name in ("llf", "ssr", "df_resid", "scale"):
         assert_allclose(getattr(ours, name), getattr(theirs, name))
+    assert_allclose(*(getattr(res, "rsquared", 0) for res in (ours, theirs)))
     assert_allclose(ours.conf_int(0.1), theirs.conf_int(0.1), 1e-6)
     assert_allclose(ours.predict(NEW), theirs.predict(NEW), 1e-6)
     assert str(ours.summary()) == str(theirs.summary())
+
+
+def assert_predicts(bare, expected, name):
+    if name == "absorbed":  # the effects go with the rows
+        with pytest.raises(NotApplicableError, match="remove_data"):
+            bare.predict(NEW)
+    else:
+        assert_allclose(bare.predict(NEW), expected, 1e-6)
 
 
 @pytest.mark.parametrize("name", SAMPLES)
@@ -55,6 +64,7 @@ def test_saved_state_names_no_internal_class(name):
     found = set()
     Recorder(io.BytesIO(pickle.dumps(build(name)))).load()
     plain = ("numpy.", "datetime.", "zoneinfo.", "builtins.")
+    found -= {"sm_nlci.glm.SemilinearGLM"}  # a public class
     assert {name for name in found if not name.startswith(plain)} == {
         "sm_nlci.results.SemilinearResultsWrapper",
         "sm_nlci.model._load_results",
@@ -88,7 +98,7 @@ def test_without_data(name, tmp_path):
     assert str(res.summary()) == str(whole.summary())
     assert_allclose(res.conf_int(), whole.conf_int())
     assert_allclose(res.cov_params(), whole.cov_params())
-    assert_allclose(res.predict(NEW), whole.predict(NEW))
+    assert_predicts(res, whole.predict(NEW), name)
     for call in (lambda: res.resid, lambda: res.conf_int(0.1), res.predict, res.model.fit):
         with pytest.raises(NotApplicableError, match="remove_data"):
             call()
@@ -141,8 +151,9 @@ def test_files_of_every_format(version, name):
     whole, bare = load_pickle(ROOT / "tests" / "saved" / f"format_{version}.pickle")[name]
     assert_same(whole, build(name))
     assert_allclose(bare.conf_int(), whole.conf_int(), 1e-6)
-    assert_allclose(bare.predict(NEW), whole.predict(NEW), 1e-6)
-    assert f"{whole.rsquared:.3f}" in str(bare.summary())
+    assert_predicts(bare, whole.predict(NEW), name)
+    assert f"{whole.llf:.5g}" in str(bare.summary())
+    assert getattr(bare, "rsquared", None) == getattr(whole, "rsquared", None)
 
 
 def test_a_hand_written_break_of_format_1():

@@ -5,8 +5,9 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from statsmodels.genmod import families
 
-from sm_nlci import SemilinearModel
+from sm_nlci import SemilinearGLM, SemilinearModel
 from sm_nlci.results import saving
 
 _ROW = np.arange(36)
@@ -50,14 +51,29 @@ SAMPLES = {
     "fixed": ("y ~ x + z + bent_cable(x, theta, delta)", {"fixed": {"delta": 1, "z": 0.1}}, {}),
     "lag": ("y ~ x + hinge(x, theta) + x.shift() + gappy", {}, {}),
     "categories": ("y ~ x + hinge(x, theta) + I(grade > 2)", {}, {}),
+    "absorbed": ("y ~ x + hinge(x, theta)", {"absorb": "g", "weights": "w"}, {}),
+    "serial": ("y ~ x + hinge(x, theta) + gappy", {"ar": 1}, {}),
+    "quantile": ("y ~ x + hinge(x, theta)", {}, {"quantile": 0.6}),
+    "counts": (
+        "np.round(y**2) ~ x + hinge(x, theta)",
+        {"family": families.NegativeBinomial(alpha=0.01), "exposure": "w", "trim": 0.2},
+        {"scale": "dev"},
+    ),
+    "shares": (
+        "np.round(y**2) + I(20 + k) ~ x + hinge(x, theta)",
+        {"family": families.Binomial(families.links.Probit()), "trim": 0.2},
+        {},
+    ),
 }
 # The first format that holds a sample, where that is not format 1.
 SINCE = {"fixed": 2, "lag": 2, "categories": 2}
+SINCE |= dict.fromkeys(["absorbed", "serial", "quantile", "counts", "shares"], 3)
 
 
 def build(name):
     formula, options, fit_options = SAMPLES[name]
     make = SemilinearModel.from_expression if name == "expression" else SemilinearModel.from_formula
+    make = SemilinearGLM.from_formula if "family" in options else make
     return make(formula, DATA, **options).fit(**fit_options)
 
 
