@@ -8,6 +8,8 @@ import nbclient
 import nbformat
 import pytest
 
+import sm_nlci
+
 from .helpers import ROOT, broken_line, fit, fit_expression, unwarned
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -68,3 +70,8 @@ def test_study_script_fills_every_table_and_figure(tmp_path, monkeypatch):
     page = read(tmp_path / "study.md")
     assert len(re.findall(r"-->\n\|", page)) == 6 and "c = 0.2 |" not in page
     assert all((tmp_path / name).exists() for name in re.findall(r"\((figures/.*?)\)", page))
+
+
+def test_the_site_lists_every_public_name():
+    listed = read(ROOT / "docs" / "api.rst")
+    assert [name for name in sm_nlci.__all__ if not re.search(rf"\b{name}\b", listed)] == []
