@@ -37,27 +37,32 @@ class Chain:
     least: int
     jumps: bool
 
+    @cached_property
+    def _limits(self) -> tuple[Array, Array]:
+        """`next_after` and `last_before`, by the number of knots that a break has passed."""
+        knots, rows = self.axis.knots, self.axis.sorted
+        passed = np.arange(len(knots) + 1)
+        rows_passed = np.flatnonzero(np.r_[True, rows[1:] > rows[:-1], True])
+
+        def nth(values: Array, index: Array) -> Array:
+            return np.r_[-np.inf, values, np.inf].take(index + 1, mode="clip")
+
+        distinct = 1 if self.jumps else 2
+        earliest, latest = nth(knots, passed + distinct - 1), nth(knots, passed - distinct)
+        if self.least:
+            earliest = np.maximum(earliest, nth(rows, rows_passed + self.least - 1))
+            latest = np.minimum(latest, nth(rows, rows_passed - self.least))
+        return earliest, just_below(latest) if self.jumps else latest
+
     def next_after(self, theta: Array) -> Array:
         """The least place for the break that follows one at `theta`."""
-        side = "right" if self.jumps else "left"
-
-        def nth(values: Array, count: int) -> Array:
-            index = np.searchsorted(values, theta, side) + count - 1  # type: ignore[call-overload]
-            return np.where(index < len(values), values[np.minimum(index, len(values) - 1)], np.inf)
-
-        earliest = nth(self.axis.knots, 1 if self.jumps else 2)
-        return np.maximum(earliest, nth(self.axis.sorted, self.least)) if self.least else earliest
+        return self._limits[0][
+            self.axis.knots.searchsorted(theta, "right" if self.jumps else "left")
+        ]
 
     def last_before(self, theta: Array) -> Array:
         """The greatest place for the break that precedes one at `theta`."""
-
-        def nth(values: Array, count: int) -> Array:
-            index = np.searchsorted(values, theta, "right") - count
-            return np.where(index >= 0, values[np.maximum(index, 0)], -np.inf)
-
-        latest = nth(self.axis.knots, 1 if self.jumps else 2)
-        latest = np.minimum(latest, nth(self.axis.sorted, self.least)) if self.least else latest
-        return just_below(latest) if self.jumps else latest
+        return self._limits[1][self.axis.knots.searchsorted(theta, "right")]
 
 
 @dataclass(frozen=True)
@@ -156,7 +161,7 @@ class Space:
 
     def windows(self, theta: Array) -> tuple[Array, Array]:
         """At each point, how far each parameter may move while the others stay."""
-        low, high = (np.tile(bound, (*theta.shape[:-1], 1)) for bound in (self.lower, self.upper))
+        low, high = np.full(theta.shape, self.lower), np.full(theta.shape, self.upper)
         for chain in self.chains:
             before, after = chain.members[:-1], chain.members[1:]
             low[..., after] = np.maximum(low[..., after], chain.next_after(theta[..., before]))

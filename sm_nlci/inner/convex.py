@@ -79,6 +79,12 @@ def _conditioned(columns: Array, offset: Array) -> _Conditioned:
     return _Conditioned(columns, back, is_zero.sum(axis=1), is_finite, noise)
 
 
+def are_distinct(columns: Array) -> Array:
+    """Whether each task's columns are ten times farther from collinear than a fit needs."""
+    none = np.empty((0, columns.shape[-1]))
+    return ~orthonormalise(columns.copy(), none, 10 * _COLLINEAR).collinear.any(axis=1)
+
+
 def combine(beta: Array, columns: Array) -> Array:
     return (beta[:, None] @ columns)[:, 0]
 

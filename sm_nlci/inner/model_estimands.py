@@ -30,10 +30,10 @@ _NEAR_ZERO = 1e-7
 
 def _side_by_side(values: Sequence[Array | float], shape: tuple[int, ...]) -> Array:
     """Broadcast the values to `shape`, and stack them along a new last axis."""
-    result = np.empty((*shape, len(values)))
+    result = np.empty((len(values), *shape))  # each value is contiguous, and so quick to write
     for j, value in enumerate(values):
-        result[..., j] = value
-    return result
+        result[j] = value
+    return result.transpose(*range(1, result.ndim), 0)
 
 
 def _with_zero_beta(theta: Array, n_linear: int) -> Array:

@@ -17,7 +17,7 @@ from ..design.trial_values import trial_values
 from ..exceptions import IdentificationError
 from ..formula.tree import ZERO
 from ..inner.base import LinearFits
-from ..inner.convex import free_fit
+from ..inner.convex import are_distinct, free_fit
 from ..inner.least_squares import LeastSquares
 from ..inner.losses import Loss
 from ..numerics.arrays import Array, batches, evenly, thin
@@ -35,8 +35,9 @@ from .scan import Scan
 _NODE_WORK, _NODES, _SMOOTH_FACTOR = 24_000, (20, 160), 3
 # Among few knots, an even grid of this size is added.
 _GRID = 33
-# A limit at which the columns are singular gives way to a node this share of the next cell inside.
-SINGULAR_OFFSET = 1e-6
+# A limit at which the columns are singular gives way to a node inside the next cell: at the first
+# of these shares of it at which the columns have digits to spare.
+_SINGULAR_OFFSETS = np.array([1e-6, 1e-4, 1e-2])
 # Bounds are not worth their own fits for fewer segments than this.
 _LEAST_BOUNDED = 30
 # One step solves a segment. A second allows for a break that is written in several columns.
@@ -136,8 +137,11 @@ class SearchedOptimum(Optimum):
         t = t[np.isfinite(t) & (t >= low) & (t <= high)]
         is_singular = np.isinf(scan.fits_at(t[[0, -1]]).regular_ssr) & (t[[0, -1]] == self.limits)
         self.is_open = is_singular | np.isinf(self.limits)
-        if len(t) > 1:
-            t[[0, -1]] += is_singular * SINGULAR_OFFSET * (t[[1, -2]] - t[[0, -1]])
+        for end, inner in [(0, 1), (-1, -2)] if len(t) > 1 else ():
+            if is_singular[end]:
+                near = t[end] + _SINGULAR_OFFSETS * (t[inner] - t[end])
+                vectors = self.inner.design.vectors(design.mean.columns, near[:, None])
+                t[end] = near[np.argmax(np.r_[are_distinct(vectors)[:-1], True])]
         return t
 
     def _search_one(self, scan: Scan, first: Points) -> None:

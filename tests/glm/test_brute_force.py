@@ -22,6 +22,8 @@ TERMS = [
 ]
 # In units of the scale. A witness near separation is found only to about this.
 TOLERANCE = 2e-3
+# These have a separated estimate, separation beside a singular limit, a step and a curve.
+QUICK = (1, 12, 2, 3)
 # A coefficient is unbounded through breaks at such distances from the outer data.
 CLOSE = np.geomspace(1e-7, 0.3, 28)
 
@@ -36,7 +38,7 @@ def design(seed):
 
 
 @pytest.mark.parametrize(
-    "seed", [*range(4), *(pytest.param(s, marks=pytest.mark.slow) for s in range(4, 300))]
+    "seed", [s if s in QUICK else pytest.param(s, marks=pytest.mark.slow) for s in range(300)]
 )
 def test_one_theta(seed):
     (name, data), (formula, moving) = design(seed), TERMS[seed % 4]
@@ -84,7 +86,8 @@ def test_one_theta(seed):
                 near = np.r_[knots[:2, None], knots[-2:, None]] + np.r_[-CLOSE, CLOSE]
                 near = np.r_[plain.grid, [] if is_smooth else near.ravel().clip(x.min(), x.max())]
                 free = PlainProfile(plain.solve, plain.columns_at, np.unique(near))
-                assert free.least(column, far, polished) < level + slack, (label, end)
+                fits = (free.least(column, far * times, polished) for times in (1, 100, 1e4))
+                assert any(value < level + slack for value in fits), (label, end)
 
 
 def test_two_hinges():

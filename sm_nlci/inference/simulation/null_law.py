@@ -50,6 +50,9 @@ _FAR = 1e6
 # The grid covers the thetas that fit within this many error variances: every theta of a term that
 # is not clear, and none that a draw could favour if it is.
 _REACH = 80.0
+# Up to this t statistic of the term, single precision gives a rise to four decimals, in half the
+# time.
+_SINGLE_PRECISION = 30.0
 
 
 @lru_cache(maxsize=8)
@@ -139,7 +142,10 @@ class NullLaws:
         self.observed = grid.coordinates(problem.resid[None])[..., 0] / np.sqrt(fit.variance)
         self.lengths: Array | None
         fixed, moving, self.lengths = self._robust_draws() if fit.is_robust else self._draws(gram)
-        self.on_fixed, self.on_moving = fixed, moving.reshape(len(grid), grid.width, -1)
+        is_small = np.abs(self.observed).max() < _SINGLE_PRECISION
+        self.dtype = np.float32 if is_small else np.float64
+        self.on_fixed = fixed.astype(self.dtype)
+        self.on_moving = moving.reshape(len(grid), grid.width, -1).astype(self.dtype)
 
     def _normals(self, count: int) -> Array:
         size = 1 << max(count, _SOBOL_DIMENSIONS).bit_length()  # so that calls share the numbers
@@ -187,10 +193,9 @@ class NullLaws:
     def of(self, estimands: Estimands, which: int, inflation: float) -> Laws:
         """The simulated rises of one estimand."""
         target, fixed = self._linearised(estimands, which), len(self.on_fixed) - 1
-        errors = target.loadings[:, :fixed] @ self.on_fixed[:-1]
-        errors += np.einsum("gq,gqr->gr", target.loadings[:, fixed:], self.on_moving)
-        if target.noise.any():
-            errors += target.noise[:, None] * self.on_fixed[-1]
+        errors = np.c_[target.loadings[:, :fixed], target.noise].astype(self.dtype) @ self.on_fixed
+        for column, loading in enumerate(target.loadings[:, fixed:].T.astype(self.dtype)):
+            errors += loading[:, None] * self.on_moving[:, column]
         room = self.fit.cutoff(_NULL_ALPHA) * inflation - self.rises
         is_usable = (room >= 0) & np.isfinite(target.centre + target.error)
         radius, at_ends = np.sqrt(np.maximum(room, 0)), []
@@ -219,7 +224,9 @@ class NullLaws:
         move = distance * loadings[null]
         own = self.observed[null] + move[fixed:]
         mean = self.overlaps[:, :, null] @ own
-        gain = gains(self.on_moving + mean[..., None])
+        squares = self.on_moving + mean[..., None].astype(self.dtype)
+        squares *= squares
+        gain = squares[:, 0] if self.grid.width == 1 else squares.sum(axis=1)
         free = gain.max(axis=0)
         if target.error.any():
             # Each vertex's estimate changes as the data are replaced by the null's mean.
@@ -232,21 +239,24 @@ class NullLaws:
                 + change
                 + target.noise * target.noise[null] * distance
             )
-            held = self._best_under_null(
-                gain, errors + np.nan_to_num(bias, nan=_FAR, posinf=_FAR, neginf=-_FAR)[:, None]
-            )
+            bias = np.where(np.isnan(bias), _FAR, bias.clip(-_FAR, _FAR)).astype(self.dtype)
+            held = self._best_under_null(gain, errors + bias[:, None])
         else:  # a function of this theta alone
             held = gain[null]
         return np.maximum(free - held, 0) / self._variances(free, null, own)
 
     def _best_under_null(self, gain: Array, gap: Array) -> Array:
-        held = (gain - gap**2).max(axis=0)
+        held = np.square(gap)
+        np.subtract(gain, held, out=held)
         if not self.path.scan.jumps:
             # Between neighbours on opposite sides of the value, some theta meets it exactly.
-            cell, draw = np.nonzero((gap[1:] > 0) != (gap[:-1] > 0))
-            share = gap[cell, draw] / (gap[cell, draw] - gap[cell + 1, draw])
-            np.maximum.at(held, draw, gain[cell, draw] * (1 - share) + gain[cell + 1, draw] * share)
-        return held
+            is_above, gap, gain = gap > 0, gap.ravel(), gain.ravel()
+            before = np.flatnonzero(is_above[1:] != is_above[:-1])
+            after = before + held.shape[1]
+            share = gap[before] / (gap[before] - gap[after])
+            between = gain[before] + (gain[after] - gain[before]) * share
+            held.put(before, np.maximum(held.take(before), between))
+        return held.max(axis=0)
 
     def _variances(self, free: Array, null: int, own: Array) -> Array | float:
         """Each draw's estimate of the error variance, over the true one."""

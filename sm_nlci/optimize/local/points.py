@@ -49,7 +49,11 @@ class Points(NamedTuple):
     degeneracy: Array
 
     def pick(self, index: Array | slice | list[int] | list[np.intp]) -> Points:
-        return Points(*(part[index] for part in self))
+        if isinstance(index, slice):
+            return Points(*(part[index] for part in self))
+        index = np.asarray(index)
+        index = np.flatnonzero(index) if index.dtype == bool else index
+        return Points(*[part.take(index, axis=0) for part in self])  # faster than indexing
 
     def put(self, index: Array, other: Points) -> None:
         for part, new in zip(self, other):
@@ -145,10 +149,12 @@ class PointFitter:
 
     def __call__(self, theta: Array) -> Points:
         count, m = len(theta), self.design.n_linear
+        allowed = np.flatnonzero(self.space.allows(theta))
         root = np.zeros((count, m, len(self.problem.moving)))
         points = Points(theta, np.full(count, np.inf), np.zeros((count, m)), root, np.ones(count))
-        allowed = np.flatnonzero(self.space.allows(theta))
         for part in batches(len(allowed), self.cost):
+            if part.stop - part.start == count:
+                return self._fit(theta)
             points.put(allowed[part], self._fit(theta[allowed[part]]))
         return points
 
@@ -166,7 +172,7 @@ class PointFitter:
         """At each point, for the coefficients in `params`, whose theta picks the side of a kink."""
         parts = batches(len(params), 2 * self.cost)
         found = [self._slopes(points.pick(part), params[part]) for part in parts]
-        return Slopes(*map(np.concatenate, zip(*found)))
+        return Slopes(*map(np.concatenate, zip(*found))) if len(found) > 1 else found[0]
 
     def full(self, points: Points) -> LinearFits:
         """The points as fits with their whole root."""
@@ -188,5 +194,11 @@ class PointFitter:
 
     def moments(self, points: Points, estimands: Estimands, which: Array) -> tuple[Array, Array]:
         """Affine estimands' estimates and unscaled standard errors: ``(points, which)``."""
-        centre, spread = self.spread(points, estimands, which)
-        return centre, length(spread, estimands.noise[which])
+        if which.shape[1] == 1:
+            centre, spread = self.spread(points, estimands, which)
+            return centre, length(spread, estimands.noise[which])
+        # With many estimands they are the last axis, along which NumPy is fastest.
+        constant, loadings = estimands.linear(points.theta[:, None], which)
+        maps = np.concatenate([points.beta[..., None], self.full(points).root], axis=-1)
+        found = transpose(maps) @ transpose(loadings)
+        return constant + found[:, 0], length(transpose(found[:, 1:]), estimands.noise[which])

@@ -21,7 +21,7 @@ from ...formula import tree
 from ...formula.breaks import BreakTerm, break_terms
 from ...inner.least_squares import LeastSquares
 from ...numerics.arrays import EPS, Array, batches
-from ...numerics.linalg import dot, times, transpose
+from ...numerics.linalg import dot
 from .points import PointFitter, Points, Slopes
 
 # The rounding error allowed in a sum of squares, in error variances. It moves an end by less than
@@ -33,7 +33,8 @@ _MOST_ROWS = 1000
 # A fit this many error variances worse than the estimate needs only two digits of that gap.
 _FAR = 100.0
 # Below this share of the sums that it was subtracted from, a squared pivot has too few digits.
-_SMALL_PIVOT = 1e-9
+# The second share leaves enough for a fit that is far.
+_SMALL_PIVOT, _LEAST_PIVOT = 1e-9, 1e-13
 # The most numbers kept as running sums: 160 MB.
 _MOST_SUMS = 2e7
 # About the numbers handled for each term, and for each pair of terms, at one theta.
@@ -41,15 +42,34 @@ _TERM_COST = 20
 
 
 class _Products(NamedTuple):
-    """Terms times each other (off the fixed columns), the fixed basis, and the residuals.
+    """Some vectors times each other, and times the fixed basis followed by the residuals.
 
-    `sizes` bounds the sums from which each term's square was found, and so its rounding error.
+    The points are the last axis, here and in `_Runs`, since NumPy is slow along a short one.
     """
 
     gram: Array
     shared: Array
-    response: Array
+
+
+class _Runs(NamedTuple):
+    """The products of the `terms`, of the `ones` on their runs, and between the two (`mixed`).
+
+    `sizes` bounds the sums from which each term's square was found, and so its rounding error.
+    """
+
+    terms: _Products
+    ones: _Products
+    mixed: Array
     sizes: Array
+
+
+def _off_fixed(gram: Array, left: Array, right: Array) -> Array:
+    """Products of two sets of vectors, less their parts on the fixed basis."""
+    return gram - np.einsum("ifk,jfk->ijk", left[:, :-1], right[:, :-1])
+
+
+def _points_first(values: Array) -> Array:
+    return np.ascontiguousarray(values.transpose(-1, *range(values.ndim - 1)))
 
 
 def _tail_sums(values: Array) -> Array:
@@ -62,11 +82,12 @@ def _tail_sums(values: Array) -> Array:
 def _cholesky_solve(gram: Array, response: Array) -> tuple[Array, Array]:
     """Upper triangles U with ``U'U = gram``, and the solutions of ``U'z = response``.
 
+    The arguments have the points as their last axis, and `gram` is overwritten.
+
     `np.linalg.cholesky` raises for the whole stack if one matrix is singular; here that one gets
     NaN or infinity. With `solve` it also took 6 times as long, for 1,000 matrices of order 3.
     """
-    gram, solution = gram.T.copy(), response.T.copy()  # faster with the points as the last axis
-    triangle = np.zeros(gram.shape)
+    solution, triangle = response.copy(), np.zeros(gram.shape)
     for j in range(len(gram)):
         pivot = np.sqrt(gram[j, j])
         triangle[j, j:] = row = gram[j, j:] / pivot
@@ -108,10 +129,11 @@ class RunningSums(PointFitter):
         weights = design.vectors(nodes, estimate).T[order]
         powers = (self._x - self._middle)[:, None] ** np.arange(3)
         pairs = (weights[:, :, None] * weights[:, None]).reshape(len(x), -1)
-        self._pair_sums = [_tail_sums(pairs * power[:, None]).ravel() for power in powers.T]
+        self._pair_sums = np.array([_tail_sums(pairs * p[:, None]).ravel() for p in powers.T])
         vectors = np.c_[problem.basis.T, problem.resid][order]
-        mixed = weights[:, :, None] * vectors[:, None]
-        self._vector_sums = [_tail_sums(mixed * p[:, None, None]) for p in powers.T[:2]]
+        mixed = (weights[:, :, None] * vectors[:, None]).reshape(len(x), -1)
+        sums = [_tail_sums(mixed * p[:, None]).reshape(-1, vectors.shape[1]) for p in powers.T[:2]]
+        self._vector_sums, self._weights = np.array(sums), len(nodes)
 
         self._weight = np.array([nodes.index(term.weight) for term in terms])
         self._theta = np.array([term.theta for term in terms])
@@ -120,58 +142,50 @@ class RunningSums(PointFitter):
         self._slope = 1.0 * (ops == "hinge") - (ops == "hinge_left")
         self._is_right, self._is_left = (ops == "hinge") | (ops == "step"), ops == "hinge_left"
         self._to_columns = 1.0 * (np.arange(len(problem.moving))[:, None] == self._column)
+        self._to_thetas = 1.0 * (np.arange(len(estimate))[:, None] == self._theta)
+        self._has_own_columns = np.array_equal(self._to_columns, np.eye(len(problem.moving)))
+        self._has_own_thetas = np.array_equal(self._to_thetas, np.eye(len(estimate)))
 
-    def _products(self, theta: Array, with_slopes: bool) -> _Products:
-        """The products of the terms and, if asked, of their derivatives by theta after them."""
-        place, count = theta[:, self._theta], self._vector_sums[0].shape[1]
+    def _runs(self, theta: Array) -> _Runs:
+        place, count = theta.T[self._theta], self._weights
         cut = np.searchsorted(self._x, place, "right")
-        start, stop = cut * self._is_right, np.where(self._is_left, cut, len(self._x))
-        slope, weight = self._slope, self._weight
-        height = np.where(slope == 0, 1.0, slope * (self._middle - place))
-        if with_slopes:  # a hinge's derivative is constant on the same run
-            start, stop, weight = np.tile(start, 2), np.tile(stop, 2), np.tile(weight, 2)
-            height, slope = np.c_[height, 0 * height - slope], np.r_[slope, 0 * slope]
-        first = np.maximum(start[:, :, None], start[:, None])
-        pair = weight[:, None] * count + weight
-        moments = [sums[first * count**2 + pair] for sums in self._pair_sums]
-        sizes = np.einsum("kii->ki", moments[0]) * np.where(slope, 2 * self._half_range, 1.0) ** 2
-        shared = [sums[start, weight] for sums in self._vector_sums]
+        slope, weight = self._slope[:, None], self._weight[:, None]
+        start = cut * self._is_right[:, None]
+        first, pair = np.maximum(start[:, None], start), (weight * count + weight.T)[..., None]
+        moments = self._pair_sums.take(first * count**2 + pair, axis=1)
+        sizes = np.einsum("iik->ik", moments[0]) * np.where(slope, 2 * self._half_range, 1.0) ** 2
+        shared = self._vector_sums.take(start * count + weight, axis=1)
         if self._is_left.any():  # runs that stop before the last row
-            last = np.maximum(np.minimum(stop[:, :, None], stop[:, None]), first) * count**2 + pair
-            moments = [part - sums[last] for part, sums in zip(moments, self._pair_sums)]
-            shared = [part - sums[stop, weight] for part, sums in zip(shared, self._vector_sums)]
-        left = height[:, :, None]
-        gram = (left * moments[0] + slope[:, None] * moments[1]) * height[:, None]
-        gram += (left * moments[1] + slope[:, None] * moments[2]) * slope
-        products = left * shared[0] + slope[:, None] * shared[1]
-        on_fixed = np.ascontiguousarray(products[..., :-1])
-        gram -= on_fixed @ transpose(on_fixed).copy()
-        return _Products(gram, on_fixed, products[..., -1], sizes)
-
-    @staticmethod
-    def _combined(products: _Products, matrix: Array) -> _Products:
-        """The products of the combinations of terms that are the rows of `matrix`."""
-        gram, shared, response, sizes = products
-        return _Products(
-            matrix @ gram @ transpose(matrix),
-            matrix @ shared,
-            times(matrix, response),
-            times(matrix**2, sizes),
+            stop = np.where(self._is_left[:, None], cut, len(self._x))
+            last = np.maximum(np.minimum(stop[:, None], stop), first)
+            moments -= self._pair_sums.take(last * count**2 + pair, axis=1)
+            shared -= self._vector_sums.take(stop * count + weight, axis=1)
+        height = np.where(slope == 0, 1.0, slope * (self._middle - place))
+        by_power = height[:, None] * moments[:2] + slope[:, None] * moments[1:]
+        on_ones, on_x = np.ascontiguousarray(shared.transpose(0, 1, 3, 2))
+        terms = _Products(
+            by_power[0] * height + by_power[1] * slope,
+            height[:, None] * on_ones + slope[:, None] * on_x,
         )
+        return _Runs(terms, _Products(moments[0], on_ones), by_power[0], sizes)
 
     def _fit(self, theta: Array) -> Points:
-        problem, products = self.problem, self._products(theta, False)
-        if len(self._column) > len(problem.moving):
-            products = self._combined(products, self._to_columns)
-        triangle, coordinates = _cholesky_solve(products.gram, products.response)
-        is_sure = (np.einsum("kjj->kj", triangle) ** 2 > _SMALL_PIVOT * products.sizes).all(axis=1)
+        problem, ((gram, shared), _, _, sizes) = self.problem, self._runs(theta)
+        gram = _off_fixed(gram, shared, shared)
+        if not self._has_own_columns:
+            gram = np.einsum("ai,bj,ijk->abk", self._to_columns, self._to_columns, gram)
+            shared, sizes = np.tensordot(self._to_columns, shared, 1), self._to_columns @ sizes
+        triangle, coordinates = _cholesky_solve(gram, shared[:, -1])
+        pivots = (np.einsum("kjj->jk", triangle) ** 2 / sizes).min(axis=0)
+        is_sure = pivots > _LEAST_PIVOT
         ssr = problem.null_ssr - dot(coordinates, coordinates)
-        root = problem.root(triangle, products.shared, thin=True)
+        root = problem.root(triangle, _points_first(shared[:, :-1]), thin=True)
         fits = problem.assemble(theta, ssr, root, problem.shares, coordinates, ~is_sure)
         # A fit that is not sure has NaN for beta, so it is made again too.
-        error = EPS * dot(fits.beta[:, problem.moving] ** 2, products.sizes)
+        error = EPS * (fits.beta.T[problem.moving] ** 2 * sizes).sum(axis=0)
         variance, rise = ssr / min(self.design.nobs, _MOST_ROWS), ssr - self._least
-        allowed = np.where(rise > _FAR * variance, rise / _FAR, _ROUNDING * variance)
+        near = _ROUNDING * variance * (pivots > _SMALL_PIVOT)
+        allowed = np.where(rise > _FAR * variance, rise / _FAR, near)
         unsure = np.flatnonzero(~(error < allowed))
         points = Points(*fits, np.zeros(len(theta)))
         for part in batches(len(unsure), self._direct_cost):
@@ -179,17 +193,24 @@ class RunningSums(PointFitter):
         return points
 
     def _slopes(self, points: Points, params: Array) -> Slopes:
-        m, moving, terms = self.design.n_linear, self.problem.moving, len(self._column)
-        q, d = len(moving), params.shape[1] - m
-        matrix = np.zeros((len(params), q + d, 2 * terms))
-        # The first rows make the orthonormal basis of the columns, the others the slopes.
-        matrix[:, :q, :terms] = transpose(points.root[:, moving]) @ self._to_columns
-        coefficients = params[:, moving][:, self._column] * ~self.space.jumps[self._theta]
-        matrix[:, q + self._theta, terms + np.arange(terms)] = coefficients
-        gram, shared, response, _ = self._combined(self._products(params[:, m:], True), matrix)
-        on_moving = gram[:, q:, :q]
-        return Slopes(
-            np.concatenate([shared[:, q:], on_moving], axis=-1),
-            gram[:, q:, q:] - on_moving @ transpose(on_moving),
-            response[:, q:] - times(on_moving, response[:, :q]),
-        )
+        """A hinge's derivative is a constant on its run, and a step has none."""
+        m, moving = self.design.n_linear, self.problem.moving
+        terms, ones, mixed, _ = self._runs(params[:, m:])
+        is_bend = ~self.space.jumps[self._theta]
+        heights = params.T[moving][self._column] * (-self._slope * is_bend)[:, None]
+        gram = _off_fixed(ones.gram, ones.shared, ones.shared) * heights * heights[:, None]
+        mixed = _off_fixed(mixed, terms.shared, ones.shared) * heights
+        shared, response = ones.shared * heights[:, None], terms.shared[:, -1]
+        if not self._has_own_columns:
+            mixed, response = np.tensordot(self._to_columns, mixed, 1), self._to_columns @ response
+        if not self._has_own_thetas:
+            gram = np.einsum("ai,bj,ijk->abk", self._to_thetas, self._to_thetas, gram)
+            mixed, shared = self._to_thetas @ mixed, np.tensordot(self._to_thetas, shared, 1)
+        # The root takes the moving columns to their orthonormal basis.
+        root = np.ascontiguousarray(points.root.transpose(1, 2, 0)[moving])
+        on_moving = np.einsum("cbk,ctk->tbk", root, mixed)
+        coordinates = np.einsum("cbk,ck->bk", root, response)
+        gram -= np.einsum("sbk,tbk->stk", on_moving, on_moving)
+        pull = shared[:, -1] - np.einsum("tbk,bk->tk", on_moving, coordinates)
+        on_columns = np.concatenate([shared[:, :-1], on_moving], axis=1)
+        return Slopes(*map(_points_first, (on_columns, gram, pull)))

@@ -207,7 +207,7 @@ class LocalSearch:
         if not len(busy := np.flatnonzero(~is_idle)):
             return
         before = starts.pick(busy)
-        there, score, chosen = self._best_trial(proposal.theta[:, busy], before)
+        there, score, chosen = self._best_trial(proposal, busy, before)
         is_nearer = np.isneginf(before.score) & (there.ssr < points.ssr[busy] * (1 - _NEARER))
         better = (score > before.score) | is_nearer
         moved, there = busy[better], there.pick(better)
@@ -240,14 +240,17 @@ class LocalSearch:
         has_prospect = promise + self.optimism * gain > record + enough * (score < record)
         return has_converged | ~has_prospect
 
-    def _best_trial(self, theta: Array, starts: _Starts) -> tuple[Points, Array, Array]:
-        """The best of each start's trial points, its score, and which trial it was.
+    def _best_trial(
+        self, proposal: Proposal, busy: Array, starts: _Starts
+    ) -> tuple[Points, Array, Array]:
+        """The best trial point of each of the `busy` starts, its score, and which trial it was.
 
         If all lie outside the region, the best is the one with the least ssr.
         """
         is_tried = self.trials.wanted(starts.tasks, starts.is_regular, starts.roams)
-        tasks = np.broadcast_to(starts.tasks, is_tried.shape)[is_tried]
-        points = self.evaluate(theta[is_tried], tasks)
+        trials, owners = np.nonzero(is_tried)
+        tasks = starts.tasks[owners]
+        points = self.evaluate(self.trials.points(proposal, trials, busy[owners]), tasks)
         score, ssr = np.full(is_tried.shape, -np.inf), np.full(is_tried.shape, np.inf)
         score[is_tried], ssr[is_tried] = self.objective.score(points, tasks), points.ssr
         chosen = np.where(score.max(axis=0) > -np.inf, score.argmax(axis=0), ssr.argmin(axis=0))

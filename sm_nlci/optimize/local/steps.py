@@ -16,6 +16,9 @@ never releases a bound; the next iteration starts afresh.
 
 For example, with one theta, ``gram = 4``, no pull or damping, and a `room` of 1, the ellipsoid is
 ``|d| <= 0.5``. If the estimand is theta itself, the step is 0.5, or less if a bound is nearer.
+
+There are few thetas and many points, so the arrays here have the thetas as their first axes. NumPy
+then loops over the points, which is several times as fast.
 """
 
 from __future__ import annotations
@@ -25,10 +28,11 @@ from typing import NamedTuple
 import numpy as np
 
 from ...numerics.arrays import Array
-from ...numerics.linalg import dot, times
 
-# Added to the unit diagonal of a system, so that it can be inverted; far below any damping in use.
+# The diagonal of a system grows by this share, so that it can be inverted; far below any damping.
 _RIDGE = 1e-13
+# Keeps the distance to a bound positive.
+_TINY = 1e-300
 
 
 class Model(NamedTuple):
@@ -47,12 +51,6 @@ class Model(NamedTuple):
     gradient: Array | None = None
     variance: Array | None = None
 
-    def pick(self, index: Array) -> Model:
-        picked = Model(*(part[index] for part in self[:5]))
-        if self.gradient is None or self.variance is None:
-            return picked
-        return picked._replace(gradient=self.gradient[index], variance=self.variance[index])
-
 
 class Step(NamedTuple):
     """A move in theta, the room at the ellipsoid's centre, and the score that the model promises.
@@ -66,49 +64,70 @@ class Step(NamedTuple):
     reach: Array
 
 
-def solve_step(model: Model, damping: Array, normals: Array, limits: Array) -> Step:
-    """The best step d with ``normals @ d <= limits``, to which bounds are added greedily."""
-    count, size = model.pull.shape
-    matrix = model.gram + damping[:, None, None] * np.eye(size)
-    # Invert with a unit diagonal, since the thetas' curvatures may differ by many decades.
-    scale = np.abs(np.einsum("kii->ki", matrix)) ** -0.5
-    scale = scale[:, :, None] * scale[:, None]
-    inverse = np.linalg.inv(matrix * scale + _RIDGE * np.eye(size)) * scale
-    centre = times(inverse, model.pull)
-    room = model.room + dot(centre, model.pull)
-    step = Step(np.zeros((count, size)), *np.zeros((3, count)))
-    rows, limits = np.arange(count), limits.copy()
+def _inner(left: Array, right: Array) -> Array:
+    return np.einsum("i...,i...->...", left, right)
+
+
+def _inverse(matrix: Array) -> Array:
+    """Of positive definite matrices, in place, by Gauss-Jordan elimination.
+
+    It needs no scaling, though the thetas' curvatures may differ by many decades.
+    """
+    for j in range(len(matrix)):
+        column, reciprocal = matrix[:, j].copy(), 1 / matrix[j, j]
+        matrix[:, j], matrix[j, j] = 0.0, 1.0
+        row = matrix[j] * reciprocal
+        matrix -= column[:, None] * row
+        matrix[j] = row
+    return matrix
+
+
+def solve_step(model: Model, damping: Array, normals: Array, scale: Array, limits: Array) -> Step:
+    """The best steps d with ``normals @ (scale * d) <= limits``; bounds are added greedily.
+
+    Each point gets several kinds of step. `damping` is ``(kinds, points)``, as are the first axes
+    of `limits` and of the results.
+    """
+    size, kinds = model.pull.shape[1], len(damping)
+
+    def for_each_kind(values: Array) -> Array:
+        return np.concatenate([values.T] * kinds, axis=-1)
+
+    matrix, pull, scale = map(for_each_kind, (model.gram, model.pull, scale))
+    diagonal = np.einsum("iik->ik", matrix)
+    diagonal += damping.ravel()
+    diagonal *= 1 + _RIDGE
+    inverse = _inverse(matrix)
+    move = centre = _inner(inverse, pull)
+    room = for_each_kind(model.room) + _inner(centre, pull)
+    if model.gradient is not None and model.variance is not None:
+        gradient, variance = for_each_kind(model.gradient), for_each_kind(model.variance)
+    limits, every = limits.reshape(len(room), -1).T.copy() + _TINY, np.arange(len(room))
     for held in range(size + 1):
-        found = _farthest(model.pick(rows) if held else model, inverse, centre, room)
-        for part, new in zip(step, found):
-            part[rows] = new
-        along = times(normals, found.move)
-        share = np.where((along > limits) & (along > 0), limits / along, np.inf)
-        going = np.flatnonzero(share.min(axis=1) < np.inf)
-        if not len(going) or held == size:
+        if model.gradient is not None:  # go from the ellipsoid's centre to its farthest point
+            outwards = _inner(inverse, gradient)
+            reach = np.sqrt(variance + np.maximum(_inner(outwards, gradient), 0))
+            radius = np.sqrt(np.maximum(room, 0))
+            move = centre + outwards * np.where(reach > 0, radius / reach, 0.0)
+        overshoot = normals @ (move * scale) / limits
+        passes = overshoot.max(axis=0) > 1
+        if held == size or not passes.any():
             break
         # Hold each step that passes a bound on the first one that it meets.
-        first = share[going].argmin(axis=1)
-        normal, limit = normals[going, first], limits[going, first]
-        rows, normals, limits, inverse = rows[going], normals[going], limits[going], inverse[going]
-        limits[np.arange(len(rows)), first] = np.inf
-        direction = times(inverse, normal)
-        variance = dot(direction, normal)
-        variance = np.where(variance > 0, variance, np.inf)
-        gap = limit - dot(normal, centre[going])
-        centre = centre[going] + direction * (gap / variance)[:, None]
-        room = room[going] - gap**2 / variance
-        inverse = inverse - direction[:, :, None] * (direction / variance[:, None])[:, None]
-    return step
-
-
-def _farthest(model: Model, inverse: Array, centre: Array, room: Array) -> Step:
-    """The best point of an ellipsoid, whose matrix is given by its `inverse`."""
+        first = overshoot.argmax(axis=0)
+        normal, limit = normals.T.take(first, axis=1) * scale, limits[first, every]
+        limits[first, every] = np.where(passes, np.inf, limit)
+        direction = _inner(inverse, normal)
+        spread = _inner(direction, normal)
+        weight = np.where(passes & (spread > 0), 1 / spread, 0.0)
+        gap = np.where(passes, limit - _inner(normal, centre), 0.0)
+        move = centre = centre + direction * (gap * weight)
+        room -= gap**2 * weight
+        inverse -= direction[:, None] * (direction * weight)
     if model.gradient is None:
-        return Step(centre, room, model.value + model.unit * room, model.unit)
-    direction = times(inverse, model.gradient)
-    reach = np.sqrt(model.variance + np.maximum(dot(direction, model.gradient), 0))
-    radius = np.sqrt(np.maximum(room, 0))
-    move = centre + direction * np.where(reach > 0, radius / reach, 0.0)[:, None]
-    promise = model.value + model.unit * (dot(model.gradient, centre) + radius * reach)
-    return Step(move, room, promise, model.unit * reach)
+        gain, reach = room, np.ones(len(room))
+    else:
+        gain = _inner(gradient, centre) + radius * reach
+    room, gain, reach = (part.reshape(damping.shape) for part in (room, gain, reach))
+    move = move.T.reshape(*damping.shape, size)
+    return Step(move, room, model.value + model.unit * gain, model.unit * reach)

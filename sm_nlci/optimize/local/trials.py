@@ -59,14 +59,18 @@ _NEARLY_WHOLE, _AFTER_WHOLE, _AFTER_CUT = 0.9, 0.5, 2.0
 
 
 class Proposal(NamedTuple):
-    """Trial points ``(trials, starts, thetas)``, and what the local model says of them.
+    """The `moves` from `theta` for each kind of step, and what the local model says of them.
 
-    `promises` has the score promised by each kind of step, or minus infinity if it cannot get below
-    the level. For each start, `value` is the model's, `reach` is that of the full step, and
-    `on_kink` says that a break lies on the edge of its cell.
+    A move stays between `low` and `high`; all three are ``(kinds, starts, thetas)``. `promises` has
+    the score promised by each, or minus infinity if it cannot get below the level. For each start,
+    `value` is the model's, `reach` is that of the full step, and `on_kink` says that a break lies
+    on the edge of its cell.
     """
 
     theta: Array
+    moves: Array
+    low: Array
+    high: Array
     promises: Array
     value: Array
     reach: Array
@@ -90,10 +94,14 @@ class Trials:
         self.has_smooth = len(self.fitter.design.break_forms) < len(space.lower)
         self._has_kinks = any(not space.jumps[k] for k in space.axes)
         self._trials = _ALWAYS + _FOR_KINKS * self._has_kinks + _FOR_CURVES * self.has_smooth
-        dampings, shares, self.crosses, _, self._is_first = map(np.array, zip(*self._trials))
+        dampings, shares, self.crosses, in_logs, self._is_first = map(np.array, zip(*self._trials))
+        self._shares, self._takes_logs = shares, in_logs
         self.damping_factors = dampings * np.where(shares > _NEARLY_WHOLE, _AFTER_WHOLE, _AFTER_CUT)
         self._kinds = list(dict.fromkeys((trial.damping, trial.crosses) for trial in self._trials))
         self._kind_dampings, self.kind_crosses = map(np.array, zip(*self._kinds))
+        self._kind_of = np.array([self._kinds.index(one) for one in zip(dampings, self.crosses)])
+        own = np.eye(len(space.lower))
+        self._normals = np.vstack([own, -own, *(-mirror.normal for mirror in space.mirrors)])
         self._edges = {k: np.r_[-np.inf, axis.knots, np.inf] for k, axis in space.axes.items()}
         self._is_threshold = space.jumps & [k in space.axes for k in range(len(space.lower))]
 
@@ -108,7 +116,7 @@ class Trials:
     def propose(
         self, points: Points, tasks: Array, damping: Array, scale: Array, leftwards: bool
     ) -> Proposal:
-        """Every trial from each point. A break on a knot looks `leftwards`, or else rightwards."""
+        """Every kind of step from each point. A break on a knot looks `leftwards`, or not."""
         space, theta = self.space, points.theta
         low, high, inside = self._cells(theta, tasks, leftwards)
         model = self.objective.model(points, inside, scale, tasks)
@@ -117,20 +125,25 @@ class Trials:
         in_cell = ~self.kind_crosses[:, None, None] | self._is_threshold
         low, high = np.where(in_cell, low, space.lower), np.where(in_cell, high, space.upper)
         steps = self._steps(model, theta, scale, damping, low, high)
-        found = np.empty((len(self._trials), *theta.shape))
-        for slot, trial in enumerate(self._trials):
-            kind = self._kinds.index((trial.damping, trial.crosses))
-            move = trial.share * steps.move[kind] * scale
-            if trial.in_logs:
-                move = self._in_logs(theta, move)
-            there, near = theta + move, _ON_BOUND * np.abs(move)
-            there = np.where(there <= low[kind] + near, low[kind], there)
-            found[slot] = np.where(there >= high[kind] - near, high[kind], there)
-        if space.chains:
-            found = space.repair(found)
         promises = np.where(steps.room >= 0, steps.promise, -np.inf)
         on_kink = (inside != points.theta).any(axis=1)
-        return Proposal(space.onto_branch(found), promises, model.value, steps.reach[0], on_kink)
+        moves = steps.move * scale
+        return Proposal(theta, moves, low, high, promises, model.value, steps.reach[0], on_kink)
+
+    def points(self, proposal: Proposal, trials: Array, starts: Array) -> Array:
+        """The thetas for some pairs of a trial and a start."""
+        index = self._kind_of[trials] * len(proposal.theta) + starts
+        move, low, high = (
+            part.reshape(-1, part.shape[-1]).take(index, axis=0)
+            for part in (proposal.moves, proposal.low, proposal.high)
+        )
+        theta, move = proposal.theta.take(starts, axis=0), move * self._shares[trials, None]
+        if len(logged := np.flatnonzero(self._takes_logs[trials])):
+            move[logged] = self._in_logs(theta[logged], move[logged])
+        there, near = theta + move, _ON_BOUND * np.abs(move)
+        there = np.where(there <= low + near, low, there)
+        there = np.where(there >= high - near, high, there)
+        return self.space.onto_branch(self.space.repair(there) if self.space.chains else there)
 
     def _cells(self, theta: Array, tasks: Array, leftwards: bool) -> tuple[Array, Array, Array]:
         """The edges of each point's cell, and where to take derivatives: just inside it."""
@@ -170,20 +183,18 @@ class Trials:
         self, model: Model, theta: Array, scale: Array, damping: Array, low: Array, high: Array
     ) -> Step:
         """The step of each kind from each start, between `low` and `high` and on the branch."""
-        (count, size), kinds = theta.shape, len(self._kinds)
-        mirrors = np.reshape([mirror.normal for mirror in self.space.mirrors], (-1, size))
-        normals = np.r_[np.eye(size), -np.eye(size), -mirrors] * scale[:, None]
-        to_mirrors = np.broadcast_to(theta @ mirrors.T, (kinds, count, len(mirrors)))
-        limits = np.concatenate([high - theta, theta - low, to_mirrors], axis=-1)
-        limits = np.where(limits >= 0, limits, np.inf).reshape(kinds * count, -1)
-        every = np.tile(np.arange(count), kinds)
-        dampings = np.outer(self._kind_dampings, damping).ravel()
-        step = solve_step(model.pick(every), dampings, normals[every], limits)
-        return Step(*(part.reshape(kinds, count, *part.shape[1:]) for part in step))
+        to_mirrors = theta @ -self._normals[2 * theta.shape[1] :].T
+        limits = np.concatenate([high - theta, theta - low, [to_mirrors] * len(low)], axis=-1)
+        limits = np.where(limits >= 0, limits, np.inf)
+        return solve_step(
+            model, self._kind_dampings[:, None] * damping, self._normals, scale, limits
+        )
 
     def _in_logs(self, theta: Array, move: Array) -> Array:
         """The move that has the same direction in the logarithms of the smooth thetas."""
         growth = move / theta * self.fitter.is_smooth
-        shrink = np.minimum(_MOST_GROWTH / np.nanmax(np.abs(growth), 1, initial=_LEAST_GROWTH), 1)
+        shrink = np.minimum(
+            _MOST_GROWTH / np.fmax.reduce(np.abs(growth), 1, initial=_LEAST_GROWTH), 1
+        )
         relative = theta * np.expm1(growth * shrink[:, None])
         return np.where(self.fitter.is_smooth & (theta != 0), relative, move)

@@ -19,9 +19,11 @@ from .base import Search
 _NODE_WORK, _NODES, _HELD_NODES = 20_000, (5, 60), (16, 100)
 # Shares of a piece. They crowd at its ends, where an interval's width falls like a square root.
 _CROWDED = np.sin(np.linspace(0, np.pi / 2, 5)[1:-1]) ** 2
-# Towards a singular limit, probes lie at these shares of the last cell; towards an infinite one,
-# at these shares of the way to the last node.
-_NEAR_LIMIT, _TOWARDS_INFINITY = np.array([1e-4, 1e-3, 1e-2]), np.array([1.0, 0.5, 0.25])
+# Towards a singular limit, probes lie at these multiples of a share of the last cell, or of the
+# last node's own distance. Towards an infinite one they lie at these shares of the way to the last
+# node.
+_AWAY_FROM_LIMIT, _NEAR_LIMIT = np.array([1.0, 5.0, 25.0]), 1e-4
+_TOWARDS_INFINITY = np.array([1.0, 0.5, 0.25])
 # Probes diverge if their last step is nearly as long as the one before, as a logarithm's are, and
 # is more than this many of the goal's units.
 _DIVERGING_RATIO, _DIVERGING_STEP = 0.95, 1e-4
@@ -111,7 +113,8 @@ class OneTheta(Search):
                     centre = centre if centre != t[-side] else float(np.median(t))
                     found.append(centre + (t[-side] - centre) * _TOWARDS_INFINITY)
                 else:
-                    found.append(limit + (t[-2 if side else 1] - limit) * _NEAR_LIMIT)
+                    distances = (t[[-1, -2] if side else [0, 1]] - limit) * [1, _NEAR_LIMIT]
+                    found.append(limit + max(distances, key=abs) * _AWAY_FROM_LIMIT)
         return found
 
     def _kinks(self, estimands: Estimands, which: Array) -> tuple[Array, Array]:
