@@ -1,3 +1,5 @@
+import os
+
 import joblib
 import numpy as np
 import pandas as pd
@@ -96,8 +98,15 @@ def test_dask_cluster_gives_the_numbers_of_one_process(renal):
     ):
         with joblib.parallel_config("dask"):
             found = small_study(renal, n_jobs=-1)
+            caller = os.getpid()
+
+            def errors(random, size):  # all but the trial draws must come from a worker
+                return random.normal(size=size) * (1 if os.getpid() == caller else 1e-3)
+
+            marked = coverage_study(renal, targets=["x"], errors=errors, reps=40, n_jobs=-1)
             exact = renal.test_term("theta", "exact", n_jobs=-1)
         ran = client.run(lambda dask_worker: dask_worker.state.executed_count)
     assert sum(ran.values()) >= 2
+    assert (marked.mean_length < 0.01 * renal.bse.x).all()
     pd.testing.assert_frame_equal(found, small_study(renal))
     assert exact == renal.test_term("theta", "exact")

@@ -5,7 +5,7 @@ import statsmodels.formula.api as smf
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
-from scipy import stats
+from scipy import integrate, stats
 
 from sm_nlci import datasets
 from sm_nlci.exceptions import InferenceWarning, NotApplicableError
@@ -153,7 +153,7 @@ def test_narrowest_centre():
 
     def width(center):
         band = res.conf_band(new, over=(0, 4), center=center, power=1)
-        return np.trapezoid(band.upper - band.lower, new["x"])
+        return integrate.trapezoid(band.upper - band.lower, new["x"])
 
     assert width("narrowest") <= min(map(width, np.linspace(-1, 8, 19))) + 1e-5 < width(None)
 

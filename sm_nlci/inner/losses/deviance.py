@@ -163,6 +163,8 @@ class DevianceFit(InnerFit):
         score, half = self.y - mean, self._log_y - eta
         half *= self.y
         half -= score
+        if eta.max() > _GREATEST_EXPONENT:  # go on as a line, so that a step back still gains
+            half += mean * np.maximum(eta - _GREATEST_EXPONENT, 0)
         return self._weighted(half, score, mean)
 
     def _continued(self, eta: Array, limits: Array) -> RowLoss:
@@ -236,14 +238,13 @@ class DevianceFit(InnerFit):
                 beta[tasks[is_done]] += (step * (length < 1)[:, None])[is_done]
             if is_done.all():
                 break
-            if count % 2 and not self.has_edge:
-                stride = np.where((gain < _SEPARATING * least) & (length > 0.5), _STRIDE, 1.0)
-                if stride.max() > 1:
-                    step, change, length = (
-                        step * stride[:, None],
-                        change * stride[:, None],
-                        length * stride,
-                    )
+            if count % 2 and not self.has_edge and (length > 0.5).any():
+                stride = self._stride(at.value, gain / least, length)
+                step, change, length = (
+                    step * stride[:, None],
+                    change * stride[:, None],
+                    length * stride,
+                )
             if is_done.any():
                 parts = (tasks, columns, eta, step, change, length, *at)
                 tasks, columns, eta, step, change, length, *rest = (p[~is_done] for p in parts)
@@ -253,6 +254,12 @@ class DevianceFit(InnerFit):
             value[tasks[going]] = at.value[going]
             beta[tasks[going]] += (share[:, None] * step)[going]
         return _Newton(value, beta, has_converged)
+
+    def _stride(self, value: Array, gain: Array, length: Array) -> Array:
+        """A multiple of Newton's step, which moves only by one along an exponential."""
+        far_too_high = np.log(np.maximum(value / (self._flat + self.unit(0)), 1)) / 2
+        stride = np.where(gain < _SEPARATING, _STRIDE, np.maximum(far_too_high, 1))
+        return np.where(length > 0.5, stride, 1.0)
 
     def _line_search(
         self, rows: Rows, eta: Array, change: Array, length: Array, before: Array

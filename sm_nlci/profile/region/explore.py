@@ -29,7 +29,7 @@ from ...optimize.breaks.partition import switching_columns
 from ...optimize.local.objectives import EndObjective, EndTasks, FitObjective
 from ...optimize.local.points import PointFitter, Points, pool
 from ...optimize.local.search import LocalSearch
-from .moves import offspring
+from .moves import offspring, sharp_turns
 from .population import NEAR, TINY, Population
 from .sample import RegionSample, best_of_groups, by_cell, by_cluster
 
@@ -104,6 +104,8 @@ class Exploration:
         self._evolve(_ROUNDS)
         self._descend_in_boxes(remote_only=True)
         if self.space.axes and not self._lies_within(_COMPACT, self.level):
+            if len(turns := sharp_turns(self.population, self.round_size)):
+                self.population.add(turns)
             self._descend_in_cells()
         return self._settle()
 

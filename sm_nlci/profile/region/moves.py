@@ -34,6 +34,8 @@ _STEP_DECADES, _DIFFERENCE_DECADES, _SHRINK_DECADES = (-2.5, 0.5), (-1.5, 0.2), 
 _FACTOR_PER_STEP, _MOST_FACTOR = 8, 5
 # The shares of points with two breaks side by side, with all breaks on knots, and with a given one.
 _SIDE_BY_SIDE, _ALL_ON_KNOTS, _ONE_ON_KNOT = 0.2, 0.15, 0.25
+# The gaps that `sharp_turns` tries. Later ones are wider, and so give smaller coefficients.
+_NARROWEST = 40
 
 
 def offspring(population: Population, records: Array, count: int) -> Array:
@@ -46,6 +48,23 @@ def offspring(population: Population, records: Array, count: int) -> Array:
     parents = np.concatenate([random.choice(group, count // len(groups)) for group in groups])
     theta = _moved(population, population.points.theta[parents], varied)
     return space.repair(_onto_kinks(space, space.in_order(theta), random))
+
+
+def sharp_turns(population: Population, count: int) -> Array:
+    """Points with two hinges across one of the narrowest gaps between the data.
+
+    Such a pair acts as a step, and its coefficients grow as the gap shrinks. So the ends of their
+    sets lie in a few tiny cells, which random moves seldom hit.
+    """
+    space, random, found = population.fitter.space, population.random, []
+    parents = population.points.theta[random.choice(population.inside(), count)]
+    for chain in (chain for chain in space.chains if not chain.jumps):
+        knots, theta, rows = chain.axis.knots, parents.copy(), np.arange(count)[:, None]
+        gaps = np.resize(np.argsort(np.diff(knots))[:_NARROWEST], count)
+        pairs = random.permuted(np.tile(chain.members, (count, 1)), axis=1)[:, :2]
+        theta[rows, pairs] = knots[gaps[:, None] + [0, 1]]
+        found.append(space.in_order(theta))
+    return np.concatenate([parents[:0], *found])
 
 
 def _moved(population: Population, theta: Array, varied: Array) -> Array:
