@@ -74,8 +74,9 @@ def _logit(y, eta):
 
 
 def _poisson(y, eta):
-    mean = np.exp(eta)
-    return special.xlogy(y, y) - y * eta - y + mean, mean - y, mean
+    mean = np.exp(np.minimum(eta, 30))  # and a line beyond, which no best fit reaches
+    loss = special.xlogy(y, y) - y * eta - y + mean * (1 + np.maximum(eta - 30, 0))
+    return loss, mean - y, mean
 
 
 def _gamma(y, eta):
@@ -103,6 +104,8 @@ def deviance_solver(y, family, weights=1.0):
             step, before = basis @ np.linalg.solve(hessian, basis.T @ (weights * slope)), total(eta)
             while not total(eta - step) <= before and np.abs(step).max() > 1e-12:
                 step = step / 2
+            while total(eta - 2 * step) < total(eta - step) - 1e-9:
+                step = 2 * step
             eta = eta - step
             if before - total(eta) < 1e-11:
                 break

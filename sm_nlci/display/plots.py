@@ -222,8 +222,8 @@ def plot_curve(curve: CurveData, ax: Any) -> Any:
     reach = max(min(size.max(), 1.8 * critical), 1.15 * critical)
     steps = "steps-pre" if curve.is_stepwise else "default"  # the values run up the vertical axis
     ax.plot(size, values, color="C0", linewidth=1.7, drawstyle=steps, label="likelihood")
-    error = ((frame["value"] - curve.estimate) / frame["wald_t"]).median()
-    if np.isfinite(error):
+    errors = ((frame["value"] - curve.estimate) / frame["wald_t"]).dropna()
+    if len(errors) and np.isfinite(error := errors.median()):
         wald = curve.estimate + error * reach * np.array([-1, 0, 1])
         ax.plot(
             [reach, 0, reach],

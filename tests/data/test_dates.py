@@ -138,6 +138,10 @@ def dated(zone=None, unit="D"):
     "zone, name", [(tz.gettz("Asia/Tokyo"), "Asia/Tokyo"), (tz.tzoffset(None, 32400), "Etc/GMT-9")]
 )
 def test_time_zones_of_dateutil(zone, name):
+    try:
+        dated(zone)
+    except AttributeError:
+        pytest.skip("this old pandas cannot itself make dates in dateutil's zone")
     ours, expected = (fit("y ~ x + x.dt.day + hinge(x, theta)", dated(z)) for z in (zone, name))
     assert_allclose(ours.params, expected.params)
     assert repr(ours.conf_set("theta")) == repr(expected.conf_set("theta"))

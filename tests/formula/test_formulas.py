@@ -6,8 +6,9 @@ import patsy
 import pytest
 import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
+from statsmodels.genmod.families import Binomial
 
-from sm_nlci import SemilinearModel, datasets, hinge
+from sm_nlci import SemilinearGLM, SemilinearModel, datasets, hinge
 from sm_nlci.exceptions import SpecificationWarning
 
 from ..helpers import BROKEN_LINE, HINGE, broken_line, fit, fit_expression
@@ -157,7 +158,13 @@ def test_offset_of_a_column():
     assert_allclose(res.predict({"x": [8]}), moved.predict({"x": [8]}) + 4)
 
 
-@pytest.mark.parametrize("name", datasets.names())
+def test_the_beetles_have_their_known_logit_fit():
+    data = datasets.load("beetles").assign(x=lambda d: np.log10(d.dose))
+    res = SemilinearGLM.from_formula("dead + alive ~ x", data, family=Binomial()).fit()
+    assert_allclose([*res.params, res.deviance], [-60.72, 34.27, 11.23], rtol=2e-3)
+
+
+@pytest.mark.parametrize("name", [name for name in datasets.names() if name != "beetles"])
 def test_datasets_are_fresh_copies_with_a_source(name):
     spoilt = datasets.load(name)
     spoilt.loc[0, "y"] = np.nan

@@ -46,6 +46,10 @@ _SEPARATING, _STRIDE = 0.1, 6.0
 _SHORTER, _MOST_SHORTENINGS = 0.3, 25
 # No step changes the predictor by more than this multiple of its present size.
 _LONGEST_STEP = 10.0
+# The search for an end has converged at this error, after a step no longer than the second number,
+# and gives up at one as long as the third. No beta is within the level if the parabola's minimum
+# misses it by the last multiple of the gain that is left.
+_END_TOLERANCE, _SHORT, _WILD_STEP, _FAR_OUTSIDE = 1e-9, 1e-2, 100.0, 10.0
 # Added to the diagonal of a scaled Hessian, which separation makes singular.
 _RIDGE = 1e-14
 # A separated row costs nothing to move, so a huge step could fit the rounding errors of its column.
@@ -345,10 +349,14 @@ class DevianceFit(InnerFit):
             change = combine(step, columns)
             length = np.abs(change).max(axis=1) / self._size
             error = dot(change * at.curvature, change) * np.minimum(length, 1)
-            is_sound = np.isfinite(at.value) & (length < _LONGEST_STEP * 10)
+            is_sound = np.isfinite(at.value) & (length < _WILD_STEP)
             is_sound &= (variance > 0) | ~own.any(axis=1)
-            is_close = (error <= 10 * _TOLERANCE * unit) & (length < _RELAXED)
-            is_done = is_sound & (is_close | (room < -10 * gain - unit) & (length < 0.1))
+            is_close = (error <= _END_TOLERANCE * unit) & (length < _SHORT)
+            # Where a row has no curvature left, the step's two parts are huge and may cancel.
+            is_close &= (room < 0) | (at.value < levels[tasks] + _SHORT * unit)
+            is_done = is_sound & (
+                is_close | (room < -_FAR_OUTSIDE * gain - unit) & (length < 10 * _SHORT)
+            )
             beta[tasks] += step
             is_inside = room >= -LEVEL_SLACK * unit
             value[tasks[is_done]] = np.where(is_inside, dot(own, beta[tasks]), -np.inf)[is_done]

@@ -1,0 +1,363 @@
+"""Deliberate faults, each of which a quick test must catch.
+
+``python -m tests.faults`` makes each in a copy of the package and runs the tests named beside it.
+Words choose faults by their names.
+"""
+
+import shutil
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+from .helpers import ROOT
+
+# The fault, its file, the code that it replaces, its own code, and the tests.
+FAULTS = [
+    (
+        "Lp errors times 10",
+        "inner/losses/lp.py",
+        "np.mean(psi(unit) ** 2) / slope**2)",
+        "100 * np.mean(psi(unit) ** 2) / slope**2)",
+        "inference/test_robust_and_resampling profile/test_convex",
+    ),
+    (
+        "L1 variance doubled",
+        "inner/losses/lp.py",
+        "0.5) ** 2 / 4",
+        "0.5) ** 2 / 2",
+        "inner/test_quantile",
+    ),
+    (
+        "Lp cutoff a fifth high",
+        "inner/losses/lp.py",
+        "return size * float(",
+        "return 1.2 * size * float(",
+        "profile/test_convex",
+    ),
+    (
+        "eta squared times 4",
+        "inference/methods/profile.py",
+        "return weight @ fit.resid**2",
+        "return 4 * weight @ fit.resid**2",
+        "inference/test_robust_and_resampling",
+    ),
+    (
+        "Hansen's statistic over n - k",
+        "inference/methods/profile.py",
+        "fit.df_resid / design.dimension",
+        "1.0",
+        "profile/test_one_break",
+    ),
+    (
+        "Hansen's law one-sided",
+        "profile/cutoffs.py",
+        "one_side * (2 - one_side)",
+        "one_side",
+        "profile/test_one_break",
+    ),
+    (
+        "joint F cutoff lacks its count",
+        "profile/cutoffs.py",
+        "self.count * f_quantile(",
+        "f_quantile(",
+        "inference/test_regions_and_curves inference/test_prediction",
+    ),
+    (
+        "theta not counted in df",
+        "inference/fitted_model.py",
+        "design.dimension - len(self.params)",
+        "design.dimension - design.n_linear",
+        "profile/test_one_break",
+    ),
+    (
+        "clusters' df one too many",
+        "inference/fitted_model.py",
+        "count - 1",
+        "count",
+        "inference/test_robust_and_resampling",
+    ),
+    (
+        "profile not rescaled when robust",
+        "inference/methods/profile.py",
+        "fit.level(cutoff * inflation)",
+        "fit.level(cutoff + 0 * inflation)",
+        "inference/test_robust_and_resampling",
+    ),
+    (
+        "HC3 as HC2",
+        "inference/covariance/meat.py",
+        '0.5 if cov_type == "HC2" else 1',
+        "0.5",
+        "inference/test_robust_and_resampling",
+    ),
+    (
+        "HC1 lacks its factor",
+        "inference/covariance/meat.py",
+        'nobs / (nobs - count) if cov_type == "HC1" else 1',
+        "1",
+        "inference/test_robust_and_resampling",
+    ),
+    (
+        "CRV3 lacks its factor",
+        "inference/covariance/meat.py",
+        "1 - corrects / cluster_count",
+        "1 - 0 / cluster_count",
+        "inference/test_robust_and_resampling",
+    ),
+    (
+        "absorbed levels not counted in the sandwich",
+        "inference/covariance/meat.py",
+        'cov_type == "HC1" or corrects and cov_type in DEPENDENT',
+        "False",
+        "design/test_absorb",
+    ),
+    (
+        "panel HAC lacks the transposed lags",
+        "inference/covariance/panel_hac.py",
+        "(product + product.T)",
+        "product",
+        "inference/test_panel_covariances",
+    ),
+    (
+        "Davies' bound lacks its crossings",
+        "inference/existence/davies.py",
+        "length / np.pi * decay",
+        "length / (2 * np.pi) * decay",
+        "inference/test_term_tests",
+    ),
+    (
+        "simulated p-value omits the data",
+        "inference/simulation/workers.py",
+        "(1 + (simulated >=",
+        "(0 + (simulated >=",
+        "inference/test_term_tests inference/test_robust_and_resampling",
+    ),
+    (
+        "the test for a break has a df too many",
+        "inference/existence/term_tests.py",
+        "/ (df - grid.width)",
+        "/ df",
+        "inference/test_term_tests",
+    ),
+    (
+        "one more step has a wrong variance",
+        "inference/existence/one_more.py",
+        "self.null_df - grid.width",
+        "self.null_df",
+        "test_selection",
+    ),
+    (
+        "CLR's sphere one too large",
+        "inference/methods/clr.py",
+        "self.dimension - 1",
+        "self.dimension",
+        "inference/test_conditional",
+    ),
+    (
+        "lack of fit has a df too many",
+        "inference/methods/lack_of_fit.py",
+        "design.n_linear - df)",
+        "design.n_linear - df + 1)",
+        "inference/test_conditional",
+    ),
+    (
+        "Bayes' power off by a half",
+        "inference/methods/bayes.py",
+        "design.n_linear + nu) / 2",
+        "design.n_linear + nu + 1) / 2",
+        "inference/test_conditional",
+    ),
+    (
+        "pseudo-values with the wrong sign",
+        "inference/methods/jackknife.py",
+        "(estimates - without)",
+        "(without - estimates)",
+        "inference/test_robust_and_resampling",
+    ),
+    (
+        "wild errors half again too large",
+        "inference/simulation/resampling.py",
+        "total * size / df",
+        "2 * total * size / df",
+        "inference/test_robust_and_resampling inference/test_term_tests design/test_absorb",
+    ),
+    (
+        "calibration adds nothing",
+        "profile/cutoffs.py",
+        "usual + excess)",
+        "usual + 0 * excess)",
+        "inference/test_calibrated",
+    ),
+    (
+        "calibration adds double",
+        "profile/cutoffs.py",
+        "usual + excess)",
+        "usual + 2 * excess)",
+        "inference/test_calibrated",
+    ),
+    (
+        "calibration forgets the law with no break",
+        "inference/methods/calibrated.py",
+        "law.without_term is not None",
+        "False",
+        "inference/test_calibrated",
+    ),
+    (
+        "every term counts as clear",
+        "inference/existence/strength.py",
+        "CLEAR = 8.0",
+        "CLEAR = 0.0",
+        "inference/test_calibrated",
+    ),
+    (
+        "a new observation has no noise",
+        "inference/prediction/pointwise.py",
+        "self._noise if obs else 0.0",
+        "0.0",
+        "inference/test_prediction",
+    ),
+    (
+        "the tube is one-sided",
+        "inference/prediction/bands.py",
+        "* self.sides / 2",
+        "* self.sides / 4",
+        "inference/test_prediction",
+    ),
+    (
+        "Scheffe lacks a parameter",
+        "inference/prediction/bands.py",
+        "len(fit.params) - jumps",
+        "len(fit.params) - jumps - 1",
+        "inference/test_prediction",
+    ),
+    (
+        "curvature's guide lacks its root",
+        "inference/diagnostics/curvature.py",
+        "count, df) ** -0.5",
+        "count, df) ** -1",
+        "inference/test_regions_and_curves",
+    ),
+    (
+        "percent change is the plain slope",
+        "inference/prediction/rates.py",
+        "np.expm1(np.array(values)",
+        "(np.array(values)",
+        "inference/test_regimes_and_rates",
+    ),
+    (
+        "a second piece is dropped",
+        "inference/requests.py",
+        "for part in intervals]",
+        "for part in intervals[:1]]",
+        "profile/test_one_break",
+    ),
+    (
+        "AR(1) lacks its determinant",
+        "design/errors/serial.py",
+        "+ float(np.log(self._bands[0]).sum())",
+        "",
+        "design/test_serial",
+    ),
+    (
+        "Bartlett's factor for rho lacks its variance",
+        "inference/serial.py",
+        "_PER_LOG_VARIANCE = 0.75",
+        "_PER_LOG_VARIANCE = 0.0",
+        "design/test_serial",
+    ),
+    ("REML is ML", "inference/serial.py", "+ logs[:-1].sum() ", "", "design/test_serial"),
+    (
+        "Poisson deviance halved",
+        "inner/losses/deviance.py",
+        "2 * (half @ self.weights)",
+        "half @ self.weights",
+        "glm/test_against_statsmodels",
+    ),
+    (
+        "exposure not logged",
+        "design/response/reading.py",
+        "np.log(values))",
+        "values)",
+        "glm/test_against_statsmodels",
+    ),
+    (
+        "trials not in the weights",
+        "design/assembly.py",
+        "weights * trials, offset",
+        "weights, offset",
+        "glm/test_against_statsmodels",
+    ),
+    (
+        "ends not sorted under a decreasing link",
+        "inference/fitted_model.py",
+        "np.sort(self.family.mean(ends), axis=0)",
+        "self.family.mean(ends)",
+        "glm/test_calls",
+    ),
+    (
+        "no correction for small counts",
+        "inference/existence/term_tests.py",
+        "rise=rise / factor",
+        "rise=rise",
+        "glm/test_calls",
+    ),
+    (
+        "separation goes unseen",
+        "inference/diagnostics/glm.py",
+        "_FITTED_EXACTLY = 1e-7",
+        "_FITTED_EXACTLY = 0.0",
+        "glm/test_calls",
+    ),
+    (
+        "quantile tilted the wrong way",
+        "inner/losses/quantile.py",
+        "2 * quantile - 1",
+        "1 - 2 * quantile",
+        "inner/test_quantile",
+    ),
+    (
+        "quantile cutoff doubled",
+        "inner/losses/quantile.py",
+        "float(2 * np.sqrt(",
+        "float(4 * np.sqrt(",
+        "inner/test_quantile",
+    ),
+    (
+        "a GLM's set has no gaps",
+        "profile/convex/profile.py",
+        "is_gap := at_middle > 0",
+        "is_gap := at_middle > np.inf",
+        "glm/test_calls profile/test_convex",
+    ),
+]
+
+
+def verdict(copy, file, old, new, tests):
+    path = copy / "sm_nlci" / file
+    text = path.read_text(encoding="utf-8")
+    if text.count(old) != 1:
+        return "OUT OF DATE"
+    path.write_text(text.replace(old, new), encoding="utf-8")
+    command = [
+        sys.executable,
+        "-B",
+        "-m",
+        "pytest",
+        "-xq",
+        *(f"tests/{t}.py" for t in tests.split()),
+    ]
+    status = subprocess.run(command, cwd=copy, capture_output=True).returncode
+    path.write_text(text, encoding="utf-8")
+    return {0: "SURVIVED", 1: "caught"}.get(status, "DID NOT RUN")
+
+
+if __name__ == "__main__":
+    with tempfile.TemporaryDirectory() as folder:
+        copy, verdicts = Path(folder) / "main", []
+        shutil.copytree(ROOT, copy, ignore=shutil.ignore_patterns(".*", "__pycache__"))
+        for name, *fault in FAULTS:
+            if any(word in name for word in sys.argv[1:] or [""]):
+                verdicts.append(verdict(copy, *fault))
+                print(f"{verdicts[-1]}: {name}", flush=True)
+    sys.exit(set(verdicts) != {"caught"})
