@@ -86,6 +86,12 @@ class Setup:
 
 def set_up(inputs: Inputs) -> Setup:
     spec, table = inputs.spec, inputs.table
+    example = table.columns[spec.response][0] if spec.response in table.columns else None
+    if spec.glm and isinstance(example, str):
+        raise DataError(
+            f"The response {spec.response!r} holds labels. Say which is a success, as in "
+            f"I({spec.response} == {example!r}); or convert it with pd.to_numeric."
+        )
     y = spec.evaluator.numbers(spec.response, table)
     rows = spec.rows(table, spec.trees)
     kept = _usable_rows(inputs, y, rows)

@@ -239,6 +239,8 @@ def _serial_notes(fit: FittedModel, findings: Findings) -> Iterator[str]:
         cure = "ar=1 or cov_type='HAC'" if fit.loss.is_quadratic else "a model of the errors"
         cure = "cov_type='HAC'" if fit.design.response else cure
         cure = "cov_type='cluster'" if found.is_panel else cure
+        if found.order == "row order" and not found.is_panel and fit.loss.has_sandwich:
+            cure += "; or 'cluster', if neighbouring rows belong to one unit"
         yield (
             f"The residuals are correlated in {found.order} ({found.value:.2f} between "
             f"neighbours), and the intervals take them as independent, so they are too short. "
@@ -258,11 +260,12 @@ def _serial_notes(fit: FittedModel, findings: Findings) -> Iterator[str]:
 
 def _estimate_notes(fit: FittedModel, findings: Findings) -> Iterator[str]:
     names, space, theta = fit.setup.spec.theta_names, fit.design.space, fit.optimum.theta
-    for k in np.flatnonzero(space.jumps):
+    if steps := [names[k] for k in np.flatnonzero(space.jumps)]:
+        subject = f"{steps[0]} is" if len(steps) == 1 else f"Each of {', '.join(steps)} is"
         cutoff = ", and its profile set takes Hansen's cutoff" * (
-            PROFILE in findings.sets[names[k]]
+            PROFILE in findings.sets[steps[0]]
         )
-        yield f"{names[k]} is a threshold: it has no standard error{cutoff}."
+        yield f"{subject} a threshold: it has no standard error{cutoff}."
     for k in np.flatnonzero((theta <= space.lower) | (theta >= space.upper)):
         yield (
             f"The estimate of {names[k]} lies on a bound of its range, where standard "

@@ -82,7 +82,7 @@ def _conditioned(columns: Array, offset: Array) -> _Conditioned:
 def are_distinct(columns: Array) -> Array:
     """Whether each task's columns are ten times farther from collinear than a fit needs."""
     none = np.empty((0, columns.shape[-1]))
-    return ~orthonormalise(columns.copy(), none, 10 * _COLLINEAR).collinear.any(axis=1)
+    return orthonormalise(columns.copy(), none, 10 * _COLLINEAR).collinear.sum(axis=1) == 0
 
 
 def combine(beta: Array, columns: Array) -> Array:

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy import stats
 
-from sm_nlci import SemilinearGLM, coverage_study, datasets, select_breaks
+from sm_nlci import SemilinearGLM, coverage_study, datasets, hinge, select_breaks
 from sm_nlci.design.response.family import Family
 from sm_nlci.exceptions import (
     DataError,
@@ -21,6 +21,7 @@ from sm_nlci.exceptions import (
     NotApplicableError,
 )
 from sm_nlci.inference.existence.term_tests import alternative_for
+from sm_nlci.inference.prediction.plot_data import plot_data
 
 from ..helpers import BROKEN_LINE, HINGE, ends
 from .designs import counts, family, fit_glm, theirs
@@ -251,3 +252,28 @@ def test_bartletts_factor_for_a_column_on_few_counts():
     res = fit_glm("y ~ step(x, theta)", data, "Poisson", bounds={"theta": (398, 398.5)})
     expected = 1 + 1 / 12  # one over six times the count
     assert_allclose(alternative_for(res._fit, "theta").factor, expected, atol=2e-3)
+
+
+def test_a_response_of_labels_or_truth_values():
+    data = DATA.assign(s=np.where(DATA.y > 5, "yes", "no"), b=DATA.y > 5).sort_values("b")
+    with pytest.raises(DataError, match=r"I\(s == 'no'\)"):
+        fit_glm("s ~ x", data, "Binomial")
+    res = fit_glm("b ~ x", data, "Binomial")
+    assert_allclose(res.params, fit_glm("I(s == 'yes') ~ x", data, "Binomial").params)
+    assert "correlated" not in str(res.summary())  # the rows are sorted by outcome, not by time
+
+
+def test_a_plotted_band_is_close_to_the_exact_one(res):
+    (series,) = plot_data(res._fit, None, 0.05, False, "profile").series
+    exact = res.get_prediction({"x": series.grid[::9]}, "profile").conf_int().T
+    assert np.abs((series.pointwise[:, ::9] - exact) / (exact[1] - exact[0])).max() < 0.03
+
+
+def test_a_coefficients_set_has_a_gap_where_two_breaks_fit():
+    x = np.linspace(0, 10, 61)
+    y = np.round(np.exp(5 + 0.1 * (hinge(x, 3) - hinge(x, 7))))
+    res = fit_glm(BROKEN_LINE, {"x": x, "y": y}, "Poisson", {"scale": 2}, trim=0.1)
+    falling, rising = res.conf_set(HINGE, method="profile").intervals
+    assert falling[1] < 0 < rising[0]
+    pvalues = [res.test_value(HINGE, end, "profile").pvalue for end in (falling[1], rising[0])]
+    assert_allclose(pvalues, 0.05, rtol=1e-3)

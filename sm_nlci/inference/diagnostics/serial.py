@@ -33,7 +33,9 @@ class SerialCorrelation(NamedTuple):
 def _times(fit: FittedModel) -> dict[str, Array]:
     """Whatever may be time, by its name in a note."""
     table = fit.setup.table
-    found = {"row order": np.arange(table.size)}
+    steps = np.diff((fit.design.response or fit.design).y)
+    is_sorted_by_outcome = (steps.min() >= 0 or steps.max() <= 0) and np.mean(steps == 0) > 0.5
+    found = {} if is_sorted_by_outcome else {"row order": np.arange(table.size)}
     for name, values in table.columns.items():
         is_numeric = isinstance(values, np.ndarray) and values.dtype.kind in "fi"
         is_time = name in table.zones or _TIME.fullmatch(name)

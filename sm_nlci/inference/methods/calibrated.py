@@ -6,9 +6,9 @@
     otherwise                                   the profile set, at a simulated cutoff
 
 The cutoff is in doubt along a theta if its term is weak; if the target has a kink where the break
-may lie, as the mean at the break has; or if the target is a threshold under dependent errors.
-`simulation.null_law` then gives the law of the target's rise, and the cutoff is its quantile, but
-never less than F's. Each theta in doubt adds its excess over F.
+may lie, as the mean at the break has; or if the target is a threshold under dependent errors, or
+any break under AR(1) errors. `simulation.null_law` then gives the law of the target's rise, and the
+cutoff is its quantile, but never less than F's. Each theta in doubt adds its excess over F.
 
 For example, with 17 degrees of freedom F allows a rise of 4.45 error variances at 95%. If the
 simulation allows 6.0 along one break and 4.9 along another, the cutoff is
@@ -113,6 +113,8 @@ def thetas_in_doubt(fit: FittedModel, estimands: Estimands, which: Array) -> lis
     if _has_no_known_cutoff(fit):
         by_theta = estimands.gradient(fit.params, which)[..., fit.design.n_linear :]
         doubtful |= set(np.flatnonzero(space.jumps & np.atleast_2d(by_theta).any(axis=0)).tolist())
+    if fit.setup.design.whitener.has_unknown_rho:  # no conditional test serves a break's place
+        doubtful |= space.axes.keys() & set(np.ravel(estimands.parameter[which]).tolist())
     return sorted(doubtful & set(possible))
 
 

@@ -62,7 +62,7 @@ def sharp_turns(population: Population, count: int) -> Array:
         knots, theta, rows = chain.axis.knots, parents.copy(), np.arange(count)[:, None]
         gaps = np.resize(np.argsort(np.diff(knots))[:_NARROWEST], count)
         pairs = random.permuted(np.tile(chain.members, (count, 1)), axis=1)[:, :2]
-        theta[rows, pairs] = knots[gaps[:, None] + [0, 1]]
+        theta[rows, pairs] = np.c_[knots[gaps], knots[gaps + 1]]
         found.append(space.in_order(theta))
     return np.concatenate([parents[:0], *found])
 
