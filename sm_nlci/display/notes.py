@@ -107,6 +107,16 @@ def fit_warnings(fit: FittedModel, checks: FitChecks) -> Iterator[str]:
             + " For a break, set `trim` or `min_obs`."
             * bool(fit.design.space.axes)
         )
+    if checks.tied:
+        yield (
+            f"{checks.tied} rows lie exactly on the fit. Its intervals assume a continuous "
+            f"response, and do not hold with so many ties. For counts, use SemilinearGLM."
+        )
+    if checks.in_tail is not None:
+        yield (
+            f"Only about {checks.in_tail:.2g} rows lie beyond this quantile, which is too few for "
+            f"its intervals to hold. Fit a quantile nearer to the median."
+        )
     if checks.glm.on_edge:
         yield (
             f"The best fit would take the mean outside its range, so on {checks.glm.on_edge} rows "

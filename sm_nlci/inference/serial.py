@@ -81,6 +81,7 @@ def with_known_rho(fit: FittedModel, rho: float | None = None) -> FittedModel:
     return fit.cache[key]
 
 
+@np.errstate(all="ignore")
 def bartlett_factors(fit: FittedModel, gradient: Array, noise: Array | float = 0.0) -> Array:
     """For each row of `gradient`. What has no variance, as a threshold, takes the greatest."""
     reml, nobs, count = restricted(fit), fit.design.nobs, len(gradient)

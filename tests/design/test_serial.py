@@ -86,6 +86,7 @@ def test_a_threshold_takes_hansens_cutoff():
     rises = np.array([best(y, np.c_[x**0, x > t], x.astype(int)).fun + 2 * res.llf for t in x[:-1]])
     assert abs(rises.min()) < 1e-6 and 0 < (rises < 7.352).sum() < 49
     assert [t in found for t in x[:-1]] == list(rises < 7.352)
+    assert "theta is a threshold" in str(res.summary())
 
 
 def test_a_subset_is_a_series_of_its_own():
@@ -101,7 +102,11 @@ def test_calibration_rests_on_reml_and_fades_with_the_rows():
     assert_allclose(restricted(res._fit).rho, plain, rtol=1e-5)
     many = fit("y ~ x", series(2000, change=0), ar=1)
     factors = [bartlett_factors(one._fit, np.eye(2))[1] for one in (res, many)]
-    assert 1.3 < factors[0] < 1.9 and 1.005 < factors[1] < 1.02
+    assert 1.3 < factors[0] < 1.9
+    # In a long series REML adds 2 (1 + rho) / n to rho. A slope's variance goes as (1 - rho)**-2.
+    rho = many.rho
+    bias, spread = 2 + 4 * (1 + rho) / (1 - rho), 4 * (1 + rho) / (1 - rho)
+    assert_allclose(2000 * (factors[1] - 1), bias + 0.75 * spread, rtol=0.05)
     rise = (
         2 * res.llf
         + best(

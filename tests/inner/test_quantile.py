@@ -9,10 +9,10 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 from sm_nlci import hinge
-from sm_nlci.exceptions import NotApplicableError
+from sm_nlci.exceptions import FitWarning, NotApplicableError
 
 from ..convex_oracle import PlainProfile, quantile_solver
-from ..helpers import BROKEN_LINE, HINGE, broken_line, fit
+from ..helpers import BROKEN_LINE, HINGE, broken_line, fit, unwarned
 
 DATA = broken_line(50, change=3, noise=0.7)
 
@@ -21,7 +21,8 @@ DATA = broken_line(50, change=3, noise=0.7)
 @pytest.mark.parametrize("digits", [0, 6])
 def test_with_theta_fixed_it_solves_the_linear_program(quantile, digits):
     data, formula = DATA.round(digits), "y ~ x + hinge(x, 6) + C(g)"
-    res, other = fit(formula, data, {"quantile": quantile}), smf.quantreg(formula, data)
+    with unwarned():
+        res, other = fit(formula, data, {"quantile": quantile}), smf.quantreg(formula, data)
     resid = other.fit(quantile, max_iter=10_000).resid
     assert res.check_loss <= resid @ (quantile - (resid < 0)) + 1e-10
     least = quantile_solver(data.y.to_numpy(), quantile)(other.exog, np.zeros(50))
@@ -83,3 +84,11 @@ def test_summary_saving_and_refusals():
     ]:
         with pytest.raises(NotApplicableError, match=words):
             fit("y ~ x", DATA, {"quantile": 0.5}, **options)
+
+
+def test_ties_and_extreme_quantiles_warn():
+    with pytest.warns(FitWarning, match="rows lie exactly on the fit"):
+        res = fit("y ~ z", DATA.assign(y=1.0 * (DATA.x > 8)), {"quantile": 0.3})
+    assert (res.bse > 0.01).all()
+    with pytest.warns(FitWarning, match="about 0.5 rows lie beyond"):
+        fit("y ~ x", DATA, {"quantile": 0.99})

@@ -46,7 +46,8 @@ def test_coverage(name, kind, method):
             key: res.test_value(key, value, method).pvalue > 0.05 for key, value in truth.items()
         }
 
-    assert_between(shares(verdicts, DRAWS), 0.93, 0.97, DRAWS)
+    draws = 4 * DRAWS if kind == "clear" and name not in LOSSES else DRAWS  # these lie near a limit
+    assert_between(shares(verdicts, draws), 0.93, 0.97, draws)
 
 
 @pytest.mark.slow

@@ -19,6 +19,11 @@ _NEGATIVE = 1e-9
 _ONE_CLUSTER = 0.6
 # Halving an estimate that the data have any hold on raises the objective by more than this share.
 _NO_WORSE = 1e-6
+# A residual below the first share of their spread is zero. The second share of such rows shows that
+# the response has no density at the fitted quantile.
+_ON_THE_FIT, _TIED = 1e-8, 0.05
+# A quantile this near 0 or 1 needs at least so many rows beyond it for each parameter.
+_EXTREME, _IN_TAIL = 0.25, 2
 
 
 @dataclass(frozen=True)
@@ -35,6 +40,8 @@ class FitChecks:
     in_one_cluster: list[str]
     has_negative_variance: bool
     glm: GLMChecks
+    tied: int
+    in_tail: float | None
 
 
 def _in_one_cluster(fit: FittedModel) -> list[str]:
@@ -63,6 +70,23 @@ def _at_zero(fit: FittedModel) -> list[str]:
     return found
 
 
+def _tied(fit: FittedModel) -> int:
+    """The rows on a quantile fit, if they are many more than it must pass through."""
+    if fit.is_exact or fit.options.quantile is None and fit.options.norm != 1:
+        return 0
+    count = int((np.abs(fit.resid) < _ON_THE_FIT * np.sqrt(fit.variance)).sum())
+    return count if count > 2 * len(fit.params) + _TIED * len(fit.resid) else 0
+
+
+def _in_tail(fit: FittedModel) -> float | None:
+    """The rows to be expected beyond an extreme quantile, if they are few."""
+    if (quantile := fit.options.quantile) is None:
+        return None
+    share = min(quantile, 1 - quantile)
+    is_few = share < _EXTREME and share * len(fit.resid) < _IN_TAIL * len(fit.params)
+    return share * len(fit.resid) if is_few else None
+
+
 def check_fit(fit: FittedModel) -> FitChecks:
     optimum, spec = fit.optimum, fit.setup.spec
     loose = fit.tangent.is_undetermined(fit.setup.coordinates.matrix)
@@ -85,4 +109,6 @@ def check_fit(fit: FittedModel) -> FitChecks:
         clustered,
         is_negative,
         check_glm(fit),
+        _tied(fit),
+        _in_tail(fit),
     )

@@ -70,8 +70,12 @@ def sparsity(resid: Array, n_params: int, quantile: float) -> float:
         return 2 * float(np.abs(rest[0]))
     z = special.ndtri(quantile)
     reach = _HALL_SHEATHER * (len(rest) * np.exp(z**2) * (2 * z**2 + 1)) ** (-1 / 3)
-    shares = np.clip([quantile - reach, quantile + reach], 0, 1)
-    low, high = np.quantile(rest, shares)
+    while True:  # ties may fill the whole window, which is then widened
+        shares = np.clip([quantile - reach, quantile + reach], 0, 1)
+        low, high = np.quantile(rest, shares)
+        if high - low > ON_THE_FIT * np.abs(rest).sum() or np.ptp(shares) == 1:
+            break
+        reach *= 2
     return float((high - low) / np.ptp(shares) * (len(rest) + 1) / (len(rest) - 1))
 
 
