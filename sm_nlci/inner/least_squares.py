@@ -106,8 +106,8 @@ class LeastSquares(InnerFit):
         sizes = (operand_size(node, self.design.rows) for node in self.moving_trees)
         return {j: size for j, size in enumerate(sizes) if size is not None}
 
-    def _columns(self, theta: Array) -> tuple[Array, Array]:
-        """The whitened moving columns, and the share of each that survives cancellation."""
+    def _columns(self, theta: Array) -> tuple[Array, Array, Array | float]:
+        """The whitened moving columns, and the shares that survive cancellation and absorption."""
         design, sizes, count = self.design, self._operand_sizes, len(self.moving)
         nodes = [*self.moving_trees, *sizes.values()]
         values = design.mean.evaluate(nodes, design.rows, theta[:, None])
@@ -115,7 +115,11 @@ class LeastSquares(InnerFit):
         surviving = np.ones(columns.shape[:-1])
         for j, size in zip(sizes, values[count:]):
             surviving[:, j] = np.abs(columns[:, j]).max(axis=-1) / np.atleast_1d(size).max(axis=-1)
-        return design.whitener(columns), surviving
+        whitened = design.whitener(columns)
+        if not design.whitener.absorbed:
+            return whitened, surviving, 1.0
+        before = np.abs(design.whitener.without_effects(columns)).max(axis=-1)
+        return whitened, surviving, np.abs(whitened).max(axis=-1) / before
 
     def project(
         self, theta: Array, responses: Array | None = None, thin: bool = False
@@ -124,7 +128,7 @@ class LeastSquares(InnerFit):
 
         `responses`, whitened and one for each theta, take the place of `y`.
         """
-        columns, surviving = self._columns(theta)
+        columns, surviving, within = self._columns(theta)
         factors = orthonormalise(columns, self.basis)
         resid, shares = self.resid, self.shares
         if self.offset_moves or responses is not None:
@@ -142,7 +146,7 @@ class LeastSquares(InnerFit):
         root = self.root(factors.triangle, factors.shared, thin)
         inverse = root[:, len(self.fixed) :, root.shape[-1] - len(self.moving) :]
         inflation = inverse * factors.lengths[..., None]
-        own = (surviving / np.sqrt(dot(inflation, inflation))).min(axis=-1, initial=1.0)
+        own = (surviving * within / np.sqrt(dot(inflation, inflation))).min(axis=-1, initial=1.0)
         singular = factors.collinear.any(axis=-1) | np.isinf(ssr) | ~(own > COLLINEAR)
         singular |= (surviving < CANCELLED).any(axis=-1)
         fits = self.assemble(theta, ssr, root, shares, coordinates, singular)

@@ -302,3 +302,9 @@ def test_hansens_investment_panel():
     assert redrawn.pvalue < 0.012
     res = fit(two, data, absorb="firm", min_obs=80)
     assert_printed([*res.params[["a", "b"]], res.ssr], "0.01570 0.54003 17.723695")
+
+
+@pytest.mark.parametrize("seed", [2, 5])
+def test_a_pole_at_which_a_column_turns_into_the_effects(seed):
+    res = fit("y ~ x + np.exp(theta * x)", panel(seed=seed, change=0.1), absorb="firm")
+    assert res.conf_set("x", method="profile").intervals == [(-np.inf, np.inf)]
