@@ -26,8 +26,8 @@ import numpy as np
 
 from ...design.design import Design
 from ...design.errors.whitening import Whitener
+from ...design.response.deviance import Deviance
 from ...design.response.family import Family, RowLoss
-from ...design.response.rows import MARGIN
 from ...numerics.arrays import Array, finite
 from ...numerics.linalg import dot, inner_products, times, transpose
 from ..base import SLACK, InnerFit
@@ -55,12 +55,8 @@ _RIDGE = 1e-14
 # A separated row costs nothing to move, so a huge step could fit the rounding errors of its column.
 # This multiple of them is therefore added to every curvature, and to the tolerance.
 _NOISE_MARGIN = 30.0
-# The weights of the barrier, in units. It is a parabola within this share of that from the edge.
-_BARRIERS, _RELAXED = 10.0 ** -np.arange(2, 11, 2), 1e-2
-# A predictor may pass an edge by this share of its usual size.
-_OVER_THE_EDGE = 1e-9
-# No exponent exceeds this, so that sums of squared means stay finite.
-_GREATEST_EXPONENT = 300.0
+# The weights of the barrier, in units.
+_BARRIERS = 10.0 ** -np.arange(2, 11, 2)
 # Accounting for every segment costs some twenty times a GLM fit at 1,000 rows, so it stops at 400.
 _PROOF_WORK = 400.0**2
 
@@ -87,121 +83,35 @@ def _hessian(columns: Array, curvature: Array) -> Array:
 
 
 class DevianceFit(InnerFit):
-    """Its `design` is not whitened. `is_convex` is False for some pairs of family and link."""
+    """Its `design` is not whitened."""
 
     def __init__(self, design: Design) -> None:
         super().__init__(replace(design, whitener=Whitener()))
         assert design.response is not None
         self.response = response = design.response
-        self.family, self.y, self.weights = response.family, response.y, response.weights
-        self.limits, self.has_edge = response.limits(), bool(np.isfinite(self.family.edges).any())
+        self._rows = rows = Deviance(response)
+        self.family, self.has_edge, self._size = response.family, rows.has_edge, rows.size
         self.information = float(np.mean(design.whitener(np.ones(design.nobs)) ** 2))
-        usual = self.family.link.inverse(centre := self.family.link(response.average))
-        self._size = 1.0 if self.family.link.has_unit_scale else abs(usual.mean / usual.slope)
-        self._is_weighted, self._is_offset = (self.weights != 1).any(), response.offset.any()
-        self._rows: Rows = self._any
-        if self.family.link.name == "logit" and self.family.name == "Binomial":
-            if not (self.y * (1 - self.y)).any():
-                self._rows, self._signs, self._opposite = (
-                    self._binary,
-                    1 - 2 * self.y,
-                    2 * self.y - 1,
-                )
-        elif self.family.link.name == "log" and self.family.name == "Poisson":
-            self._rows, self._log_y = self._poisson, np.log(self.y + (self.y == 0))
-        self._flat = float(self._rows(np.full((1, design.nobs), centre)).value[0])
-        counts = self.y * self.weights
+        self.proof_work, self._is_offset = _PROOF_WORK * rows.is_convex, response.offset.any()
+        # The deviance of a constant mean.
+        self._flat = float(
+            rows(np.full((1, design.nobs), self.family.link(response.average))).value[0]
+        )
+        counts = response.y * response.weights
         self._is_counts = self.family.has_known_scale and np.allclose(counts, counts.round())
-        self.proof_work = _PROOF_WORK * self.is_convex
 
     @cached_property
     def _pilot(self) -> tuple[Array, Whitener]:
         return self.response.pilot()
 
-    @property
-    def is_convex(self) -> bool:
-        """Whether no row's deviance bends downwards, over a wide range of its mean."""
-        low, high = self.family.means
-        means = self.response.average * np.geomspace(1e-4, 1e4, 33)
-        eta = self.family.link(np.r_[means[(means > low) & (means < high)], 0.999][:, None])
-        found = self.family.loss(np.array([self.y.min(), self.y.max()]), eta)
-        return not (found.curvature < -1e-9 * np.abs(found.score) / self._size).any()
-
-    @cached_property
-    def _is_inside(self) -> Array:
-        return (self.y > self.family.means[0]) & (self.y < self.family.means[1])
-
     @cached_property
     def saturated(self) -> Array:
-        eta = self.family.link(self.y.clip(*self.family.means))
-        return eta.clip(*self.limits) - self.response.offset
+        eta = self.family.link(self.response.y.clip(*self.family.means))
+        return eta.clip(*self._rows.limits) - self.response.offset
 
     def unit(self, least: float) -> float:
         floor = 1.0 if self._is_counts else 1e-16 * self._flat / self.design.nobs + 1e-280
         return max(least / self.design.nobs, floor)
-
-    # These give each task's whole deviance, and its rows' weighted scores and curvatures. The
-    # first two are shortcuts for the commonest models, and several times as fast as the third.
-    def _weighted(self, half: Array, score: Array, curvature: Array) -> RowLoss:
-        if self._is_weighted:
-            score, curvature = score * self.weights, curvature * self.weights
-        value = 2 * (half @ self.weights)
-        return RowLoss(np.where(np.isnan(value), np.inf, value), score, curvature)
-
-    def _binary(self, eta: Array) -> RowLoss:
-        """For a response of 0 or 1, from the odds against the outcome that was seen."""
-        odds = eta * self._signs
-        beyond = (
-            np.maximum(odds - _GREATEST_EXPONENT, 0) if odds.max() > _GREATEST_EXPONENT else None
-        )
-        np.exp(odds if beyond is None else odds - beyond, out=odds)
-        total = odds + 1
-        half = np.log(total) if beyond is None else np.log(total) + beyond
-        chance = np.divide(odds, total, out=odds)
-        curvature = np.divide(chance, total, out=total)
-        return self._weighted(half, np.multiply(chance, self._opposite, out=chance), curvature)
-
-    def _poisson(self, eta: Array) -> RowLoss:
-        mean = np.minimum(eta, _GREATEST_EXPONENT)
-        np.exp(mean, out=mean)
-        score, half = self.y - mean, self._log_y - eta
-        half *= self.y
-        half -= score
-        if eta.max() > _GREATEST_EXPONENT:  # go on as a line, so that a step back still gains
-            half += mean * np.maximum(eta - _GREATEST_EXPONENT, 0)
-        return self._weighted(half, score, mean)
-
-    def _continued(self, eta: Array, limits: Array) -> RowLoss:
-        """Beyond the limits a row's loss goes on as a parabola."""
-        value, score, curvature = self.family.loss(self.y, inside := eta.clip(*limits))
-        curvature = np.maximum(curvature, 0)
-        if (gap := eta - inside).any():
-            value, score = value + gap * (gap * curvature / 2 - score), score - gap * curvature
-        return RowLoss(value, score, curvature)
-
-    def _any(self, eta: Array) -> RowLoss:
-        found = self._weighted(*self._continued(eta, self.limits))
-        if self.has_edge:
-            low, high = self.family.edges + _OVER_THE_EDGE * self._size * np.array([-1, 1])
-            found.value[(eta.min(axis=1) < low) | (eta.max(axis=1) > high)] = np.inf
-            # Only a response that is itself on an edge can have its mean there.
-            is_pinned = (eta < self.limits[0]) | (eta > self.limits[1])
-            is_pinned &= np.isfinite(self.family.edges)[(eta > self.limits[1]).astype(int)]
-            found.value[(is_pinned & self._is_inside).any(axis=1)] = np.inf
-        return found
-
-    def _with_barrier(self, eta: Array, share: float, unit: float) -> RowLoss:
-        near = max(share * _RELAXED, MARGIN)
-        value, score, curvature = self._weighted(*self._continued(eta, self.response.limits(near)))
-        for sign, edge in zip((1, -1), self.family.edges):
-            if np.isfinite(edge):
-                distance = sign * (eta - edge) / self._size
-                inside = np.maximum(distance, near)
-                gap, weight = 1 - distance / inside, share * unit
-                value = value + 2 * weight * (gap + gap**2 / 2 - np.log(inside)).sum(axis=1)
-                score = score + sign * weight * (1 + gap) / (inside * self._size)
-                curvature = curvature + weight / (inside * self._size) ** 2
-        return RowLoss(value, score, curvature)
 
     def _newton(
         self,
@@ -295,7 +205,7 @@ class DevianceFit(InnerFit):
     def _at_edges(self, columns: Array, eta: Array) -> _Newton:
         beta, unit = np.zeros(columns.shape[:2]), self.unit(self._flat)
         for share in _BARRIERS:
-            rows = partial(self._with_barrier, share=share, unit=unit)
+            rows = partial(self._rows.with_barrier, share=share, unit=unit)
             start = eta + combine(beta, columns)
             beta += self._newton(rows, columns, start, rows(start), np.zeros(len(eta))).beta
         value = self._rows(eta + combine(beta, columns)).value
