@@ -10,6 +10,7 @@ from scipy import stats
 
 from sm_nlci import hinge
 from sm_nlci.exceptions import FitWarning, NotApplicableError
+from sm_nlci.inference.existence.term_tests import alternative_for
 
 from ..convex_oracle import PlainProfile, quantile_solver
 from ..helpers import BROKEN_LINE, HINGE, broken_line, fit, unwarned
@@ -92,3 +93,12 @@ def test_ties_and_extreme_quantiles_warn():
     assert (res.bse > 0.01).all()
     with pytest.warns(FitWarning, match="about 0.5 rows lie beyond"):
         fit("y ~ x", DATA, {"quantile": 0.99})
+
+
+def test_outliers_raise_the_bar_for_a_break():
+    random, x = np.random.default_rng(0), np.linspace(0, 10, 200)
+    light, heavy = (
+        alternative_for(fit(BROKEN_LINE, {"x": x, "y": y}, {"quantile": 0.5})._fit, "theta").factor
+        for y in (random.normal(size=200), random.standard_cauchy(200))
+    )
+    assert 0.75 < light < 0.92 and heavy > 2

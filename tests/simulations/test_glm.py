@@ -16,19 +16,20 @@ CURVES = {
     "Binomial": (-2.5, 1.0, {"clear": -2.0, "weak": -0.6}),
     "Poisson": (0.0, 0.3, {"clear": -0.6, "weak": -0.12}),
     "median": (0.0, 0.0, {"clear": 2.0, "weak": 0.3}),
+    "median, outliers": (0.0, 0.0, {"clear": 2.0, "weak": 0.4}),
     "L1.5": (0.0, 0.0, {"clear": 2.0, "weak": 0.3}),
     "0.9": (0.0, 0.0, {"clear": 2.0, "weak": 0.4}),
 }
 LOSSES = {"median": {"quantile": 0.5}, "L1.5": {"norm": 1.5}, "0.9": {"quantile": 0.9}}
+LOSSES["median, outliers"] = LOSSES["median"]
 DRAWS = 1000
 
 
 def fitted(name, slope, change, random, formula=BROKEN_LINE, **options):
     mean = CURVES[name][0] + slope * X + change * hinge(X, 5)
     if name in LOSSES:
-        return fit(
-            formula, pd.DataFrame({"x": X, "y": mean + random.normal(size=200)}), LOSSES[name]
-        )
+        errors = random.standard_t(2, 200) if "outliers" in name else random.normal(size=200)
+        return fit(formula, pd.DataFrame({"x": X, "y": mean + errors}), LOSSES[name])
     return fit_glm(formula, pd.DataFrame({"x": X, "y": draw(name, mean, random)}), name, options)
 
 

@@ -38,8 +38,8 @@ from ..simulation.normal_draws import NormalDraws
 from ..simulation.resampling import Resampler, is_panel
 from ..simulation.workers import Simulation
 from .davies import davies_bound
+from .few_rows import few_rows_factor
 from .serial_ratio import SerialRatio
-from .small_counts import bartlett_factor
 
 _REPS = {"exact": 20_000, "bootstrap": 999}
 # The thetas at which draws are refitted: along a path, or in a design of several thetas, which is
@@ -51,7 +51,7 @@ class _Alternative(NamedTuple):
     """The model whose moving columns are under test. With one theta, also its profile.
 
     Under another loss, these belong to the `working` fit, and `rise` is the loss's own gain, over
-    Bartlett's `factor`.
+    the `factor` of `few_rows`.
     """
 
     problem: LeastSquares
@@ -156,7 +156,7 @@ def _under_any_loss(
     found = _alternative(working, tested)._replace(working=working)
     if fit.is_robust:  # the wild bootstrap compares the working fit's gain, a score statistic
         return found
-    factor = bartlett_factor(without, found.path) if found.path else 1.0
+    factor = few_rows_factor(without, full, found.path) if found.path else 1.0
     return found._replace(rise=rise / factor, factor=factor)
 
 

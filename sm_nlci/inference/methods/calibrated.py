@@ -123,9 +123,9 @@ def _f_law(fit: FittedModel) -> FCutoff:
     return FCutoff(np.inf if fit.is_known else fit.df_inference)
 
 
-def _for_small_counts(fit: FittedModel, index: int) -> float:
-    """The factor that the test for this break takes in a GLM, so that the two agree."""
-    if fit.family is None:
+def _for_few_rows(fit: FittedModel, index: int) -> float:
+    """The factor that the test for this break takes under another loss, so that the two agree."""
+    if fit.loss.is_quadratic:
         return 1.0
     try:
         return alternative_for(fit, fit.design.mean.theta_names[index]).factor
@@ -149,10 +149,14 @@ def cutoffs_of(
         laws = [null_laws(fit, k, factor, simulation).of(estimands, one, factor) for k in doubtful]
         cutoff: Cutoff = floor
         if laws:
-            cutoff = SimulatedCutoff(floor, [law.at_ends for law in laws])
+            # A break that fits well seldom rests on few rows, so their factor only ever lowers
+            # this.
+            shares = [min(_for_few_rows(fit, k), 1.0) for k in doubtful]
+            draws = [[rises * share for rises in law.at_ends] for law, share in zip(laws, shares)]
+            cutoff = SimulatedCutoff(floor, draws)
         for k, law in zip(doubtful, laws):
             if law.without_term is not None:
-                without = law.without_term * _for_small_counts(fit, k)
+                without = law.without_term * _for_few_rows(fit, k)
                 cutoff = Greater(cutoff, SimulatedCutoff(floor, [[without]]), law.gain)
         cutoffs.append(cutoff)
     return cutoffs

@@ -60,23 +60,27 @@ def lp_variance(resid: Array, n_params: int, norm: float, errors: str) -> float:
     return float(variance * nobs / (nobs - n_params) * np.mean(psi(unit) ** 2) / slope**2)
 
 
-def sparsity(resid: Array, n_params: int, quantile: float) -> float:
-    """One over the errors' density at a quantile, from order statistics either side of it.
+def sparsity_window(resid: Array, n_params: int, quantile: float) -> tuple[Array, Array, Array]:
+    """The sorted residuals; two shares either side of a quantile; and the residuals at those.
 
     The bandwidth is Hall and Sheather's. The residuals that the fit makes zero are left out.
     """
-    rest = np.sort(resid[np.argsort(np.abs(resid))[n_params:]])
-    if len(rest) < 2:
-        return 2 * float(np.abs(rest[0]))
-    z = special.ndtri(quantile)
+    rest, z = np.sort(resid[np.argsort(np.abs(resid))[n_params:]]), special.ndtri(quantile)
     reach = _HALL_SHEATHER * (len(rest) * np.exp(z**2) * (2 * z**2 + 1)) ** (-1 / 3)
     while True:  # ties may fill the whole window, which is then widened
         shares = np.clip([quantile - reach, quantile + reach], 0, 1)
-        low, high = np.quantile(rest, shares)
-        if high - low > ON_THE_FIT * np.abs(rest).sum() or np.ptp(shares) == 1:
-            break
+        ends = np.quantile(rest, shares)
+        if np.ptp(ends) > ON_THE_FIT * np.abs(rest).sum() or np.ptp(shares) == 1:
+            return rest, shares, ends
         reach *= 2
-    return float((high - low) / np.ptp(shares) * (len(rest) + 1) / (len(rest) - 1))
+
+
+def sparsity(resid: Array, n_params: int, quantile: float) -> float:
+    """One over the errors' density at a quantile, from order statistics either side of it."""
+    rest, shares, ends = sparsity_window(resid, n_params, quantile)
+    if len(rest) < 2:
+        return 2 * float(np.abs(rest[0]))
+    return float(np.ptp(ends) / np.ptp(shares) * (len(rest) + 1) / (len(rest) - 1))
 
 
 class LpFit(InnerFit):
