@@ -95,6 +95,7 @@ def test_ties_and_extreme_quantiles_warn():
         fit("y ~ x", DATA, {"quantile": 0.99})
 
 
+@np.errstate(all="ignore")
 def test_outliers_raise_the_bar_for_a_break():
     random, x = np.random.default_rng(0), np.linspace(0, 10, 200)
     light, heavy = (
