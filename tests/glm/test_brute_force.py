@@ -22,8 +22,7 @@ TERMS = [
 ]
 # In units of the scale. A witness near separation is found only to about this.
 TOLERANCE = 2e-3
-# These have a separated estimate, separation beside a singular limit, a step and a curve.
-QUICK = (1, 12, 2, 3)
+QUICK = (2, 3, 37)  # a step, a curve and a hinge
 # A coefficient is unbounded through breaks at such distances from the outer data.
 CLOSE = np.geomspace(1e-7, 0.3, 28)
 
@@ -88,6 +87,24 @@ def test_one_theta(seed):
                 free = PlainProfile(plain.solve, plain.columns_at, np.unique(near))
                 fits = (free.least(column, far * times, polished) for times in (1, 100, 1e4))
                 assert any(value < level + slack for value in fits), (label, end)
+
+
+@pytest.mark.parametrize(
+    ("seed", "row", "expected"),
+    [
+        (1, 1, [-np.inf, -0.26968]),  # the way back from a coefficient of 1e15
+        (12, 0, [-0.85619, 2.37409]),  # rounding errors beside a singular limit
+        (100, 0, [-np.inf, np.inf]),  # a limit that is singular well inside its cell
+        (130, 1, [-np.inf, np.inf]),  # a start whose means overflow
+        (165, 1, [-np.inf, np.inf]),  # a row with no curvature left
+    ],
+)
+def test_ends_under_separation(seed, row, expected):
+    """`test_one_theta` confirms these by brute force, slowly."""
+    name, data = design(seed)
+    with unwarned():
+        table = fit_glm(TERMS[seed % 4][0], data, name).conf_int(method="profile")
+    assert_allclose(table.iloc[row], expected, atol=1e-4)
 
 
 def test_two_hinges():
