@@ -34,7 +34,7 @@ LEVEL_SLACK = 1e-7
 # end is infinite beyond this many first steps.
 _OVERSHOOT, _MOST_GROWTH, _FARTHEST = 1.05, 10.0, 1e7
 # The accuracy of an end, as a share of its distance from the free fit.
-_END_TOLERANCE = 1e-9
+_END_TOLERANCE = 1e-7
 
 
 class Solved(NamedTuple):

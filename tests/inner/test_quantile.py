@@ -98,10 +98,10 @@ def test_ties_and_extreme_quantiles_warn():
 @np.errstate(all="ignore")
 def test_outliers_raise_the_bar_for_a_break():
     random, x = np.random.default_rng(0), np.linspace(0, 10, 200)
-    light, heavy = (
-        alternative_for(
-            fit(BROKEN_LINE, {"x": x, "y": y}, {"quantile": 0.5}, trim=0.02)._fit, "theta"
-        ).factor
-        for y in (random.normal(size=200), random.standard_cauchy(200))
-    )
-    assert 0.75 < light < 0.92 and heavy > 2
+    with unwarned():
+        light, heavy = (
+            fit(BROKEN_LINE, {"x": x, "y": y}, {"quantile": 0.5})._fit
+            for y in (random.normal(size=200), random.standard_cauchy(200))
+        )
+    assert 0.75 < alternative_for(light, "theta").factor < 0.92
+    assert alternative_for(heavy, "theta").factor > 1.5

@@ -58,6 +58,8 @@ def pool(parts: Sequence[Points]) -> Points:
 class Goal(ABC):
     """Some tasks on one inner fit. `units` are the changes in their scores that are of interest."""
 
+    has_poles = False
+
     def __init__(self, inner: InnerFit, units: Array) -> None:
         self.inner, self.design, self.units = inner, inner.design, units
         self.m = self.design.n_linear
@@ -216,6 +218,8 @@ class HeldFit(Goal):
 
 class SetEnd(Goal):
     """Ends of affine estimands' sets. The score is the end, times minus the task's sign."""
+
+    has_poles = True
 
     def __init__(
         self,

@@ -32,6 +32,8 @@ _DIP, _JUMP_DIP = 0.35, 1.0
 # In units of the score: the error of a fit, and the dips that are left to descent and that are
 # ignored beside a level.
 _NOISE, _LEFT_TO_DESCENT, _IGNORED = 2e-9, 0.05, 1e-4
+# A score that may have poles is taken as it is up to about so many units above the best.
+_POLE_REACH = 10.0
 # Rounds of splitting: enough to halve a million knots down to one. Next to an edge of the domain,
 # where no slope is known, a cell is split in the first few only.
 _ROUNDS, _BLIND_ROUNDS = 24, 4
@@ -95,6 +97,10 @@ class Line:
         task, score, params = self.nodes
         t, least = params[:, -1], np.full(len(self.goal.units), np.inf)
         np.minimum.at(least, task, score)
+        if self.goal.has_poles:  # on a log scale, so that a pole upwards draws no splits
+            reach = _POLE_REACH * self.goal.units[task]
+            squashed = least[task] + reach * np.arcsinh((score - least[task]) / reach)
+            score = np.where(np.isfinite(squashed), squashed, score)
         best, unit, is_cell = least[task[1:]], self.goal.units[task[1:]], task[1:] == task[:-1]
         u = np.interp(t, self.places, np.arange(len(self.places))) if self.jumps else t
         left, right, width = score[:-1], score[1:], u[1:] - u[:-1]
