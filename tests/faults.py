@@ -269,7 +269,7 @@ FAULTS = [
     ("REML is ML", "inference/serial.py", "+ logs[:-1].sum() ", "", "design/test_serial"),
     (
         "Poisson deviance halved",
-        "inner/losses/deviance.py",
+        "design/response/deviance.py",
         "2 * (half @ self.weights)",
         "half @ self.weights",
         "glm/test_against_statsmodels",
