@@ -149,7 +149,8 @@ class SearchedOptimum(Optimum):
         self.places = places[(places >= self.limits[0]) & (places <= self.limits[1])]
         self.is_stepwise = scan.jumps and scan.is_proven
         goal = BestFit(self.inner, self.unit, min(float(first.score[0]), np.finfo(float).max))
-        nodes = goal.at(self._first_nodes(scan)[:, None])
+        t = self._first_nodes(scan)
+        nodes = goal.at(t[:, None], scan.fits_at(t).beta if scan.formulas else np.nan)
         line = Line(goal, pool([first, nodes]), self.places)
         settled = self._by_reweighting(line, scan)
         line.settle(self.is_stepwise, settled)
