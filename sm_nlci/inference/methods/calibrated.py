@@ -47,7 +47,7 @@ from ..existence.term_tests import alternative_for
 from ..fitted_model import FittedModel
 from ..outcomes import SetResult, TestResults
 from ..serial import bartlett_factors, with_known_rho
-from ..simulation.null_law import null_laws
+from ..simulation.null_law import Laws, null_laws
 from ..simulation.workers import Simulation
 from ..targets import Target
 from .base import Method
@@ -131,6 +131,17 @@ def _for_few_rows(fit: FittedModel, index: int) -> float:
         return alternative_for(fit, fit.design.mean.theta_names[index]).factor
     except NotApplicableError:
         return 1.0
+
+
+def _at_ends(fit: FittedModel, index: int, law: Laws) -> list[Array]:
+    """The simulated rises under each null, of which the cutoff takes the least favourable."""
+    if fit.loss.is_quadratic:
+        return law.at_ends
+    # A break that fits well seldom rests on few rows, so their factor only ever lowers these.
+    draws = np.sort(law.at_ends, axis=1) * min(_for_few_rows(fit, index), 1.0)
+    # The greater of the two sides made a weak logit's sets cover 97.6%, and so they are averaged.
+    # More nulls than two are those at the target's own kink, which must keep their weight.
+    return [draws.mean(axis=0)] if len(draws) == 2 else list(draws)
 
 
 def cutoffs_of(
