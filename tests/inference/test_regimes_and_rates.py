@@ -235,7 +235,8 @@ def test_each_group_gets_its_average():
 def test_rates_under_another_loss():
     res = fit(LOG_LINE, growing(), {"norm": 1.5})
     slopes = res.segments()[["slope", "slope_lower", "slope_upper"]]
-    assert_allclose(res.percent_change()[RATE][:2], 100 * np.expm1(slopes))
+    assert_allclose(res.percent_change(method="wald")[RATE][:2], 100 * np.expm1(slopes))
+    assert res.percent_change().attrs["method"] == "calibrated"
 
 
 @pytest.mark.parametrize(

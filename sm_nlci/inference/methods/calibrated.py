@@ -160,10 +160,7 @@ def cutoffs_of(
         laws = [null_laws(fit, k, factor, simulation).of(estimands, one, factor) for k in doubtful]
         cutoff: Cutoff = floor
         if laws:
-            # A break that fits well seldom rests on few rows, so their factor only ever lowers
-            # this.
-            shares = [min(_for_few_rows(fit, k), 1.0) for k in doubtful]
-            draws = [[rises * share for rises in law.at_ends] for law, share in zip(laws, shares)]
+            draws = [_at_ends(fit, k, law) for k, law in zip(doubtful, laws)]
             cutoff = SimulatedCutoff(floor, draws)
         for k, law in zip(doubtful, laws):
             if law.without_term is not None:
