@@ -42,6 +42,9 @@ _STEPS, _STEPS_NEAR_EDGE, _END_STEPS = 60, 10, 9
 # Under separation steps are long and gain little: less than this share of the unit. Every other one
 # is then made so many times longer, which halves their number.
 _SEPARATING, _STRIDE = 0.1, 6.0
+# After a long step the parabola may understate what is left to gain. That is ignored only in a fit
+# so far too high that it may be wrong by this many units.
+_HOPELESS = 20.0
 # A step that fails is shortened by this factor, so many times at most.
 _SHORTER, _MOST_SHORTENINGS = 0.3, 25
 # No step changes the predictor by more than this multiple of its present size.
@@ -144,7 +147,8 @@ class DevianceFit(InnerFit):
             error = gain if self.has_edge else gain * np.minimum(length, 1)
             least = self.unit(float(at.value.min()))
             ceiling = value.min() if np.isnan(above) else above
-            allowed = np.maximum(SLACK * (at.value - 2 * gain - ceiling) * (length < 1), 0)
+            allowed = np.maximum(SLACK * (at.value - 2 * gain - ceiling), 0)
+            allowed *= (length < 1) | (allowed > _HOPELESS * least)
             is_done = error <= (_TOLERANCE + blur) * least + _ROUNDING * np.abs(at.value) + allowed
             has_converged[tasks[is_done]] = True
             if not self.has_edge:  # the last step needs no check
