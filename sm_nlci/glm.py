@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .data.table import as_frame
+from .data.table import as_frame, subset_mask
 from .design.assembly import Inputs
 from .design.limits import Limits
 from .design.reading import Errors, read_formula, with_spelling_hints
@@ -206,10 +206,11 @@ class SemilinearGLM(FormulaModel):
         missing: str,
     ) -> SemilinearGLM:
         frame, family = as_frame(data), Family.read(given_family)
-        offset = read_offset(family, offsets["exposure"], offsets["offset"], frame)
+        keep = subset_mask(subset, frame.index)
+        offset = read_offset(family, offsets["exposure"], offsets["offset"], frame, keep)
         with with_spelling_hints(formula, frame):
             text, form = read_form(formula, kind, family)
-            inputs = read_formula(kind, text, frame, subset, scope, limits, errors, missing, offset)
+            inputs = read_formula(kind, text, frame, keep, scope, limits, errors, missing, offset)
             check_offset(inputs.offset, inputs.table.index)
             inputs.spec.glm = form
             model = cls._from_inputs(inputs.spec, inputs, frame)
@@ -293,13 +294,18 @@ class SemilinearGLM(FormulaModel):
         family, by_deviance = self._family.plain, scale == "dev"
         return FitOptions(cov_type, kwds, use_t, family=family, by_deviance=by_deviance)
 
+    def _fitted_rows(self) -> pd.DataFrame:
+        """Of the user's frame, by position since labels may repeat. A loaded model has no more."""
+        frame, table = self.data.frame, self._setup.table
+        return frame if len(frame) == table.size else frame.iloc[table.positions]
+
     def _offset_for(self, exog: Any, index: pd.Index, exposure: Any, offset: Any) -> Array | float:
         """The model's own offset on its own rows; on new rows none, unless one is given."""
         if exposure is None and offset is None:
             return self._response.offset if exog is None else 0.0
         frame = pd.DataFrame(index=index)
         if isinstance(exposure, str) or isinstance(offset, str):
-            frame = as_frame(exog) if exog is not None else self.data.frame.loc[index]
+            frame = as_frame(exog) if exog is not None else self._fitted_rows()
         if exog is None and self._response.offset.any() and self._family.link.name == "log":
             name = "exposure" if exposure is None else "offset" if offset is None else None
             if name in self._offset_parts:

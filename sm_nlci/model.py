@@ -368,8 +368,9 @@ class SemilinearModel(FormulaModel):
         ----------
         cov_type : str
             ``"nonrobust"``, ``"fixed scale"``, ``"HC0"`` to ``"HC3"``, ``"HAC"``, ``"cluster"``,
-            or ``"cluster-crv3"``, the jackknife over clusters; for panels, ``"hac-panel"`` and
-            Driscoll and Kraay's ``"hac-groupsum"``. It carries over to profile sets.
+            or the jackknives over clusters, ``"cluster-crv3"`` and ``"cluster-jk"``; for panels,
+            ``"hac-panel"`` and Driscoll and Kraay's ``"hac-groupsum"``. It carries over to profile
+            sets.
         cov_kwds : mapping, optional
             statsmodels' keywords: ``scale``, the known variance; ``maxlags``, ``kernel``;
             ``groups`` and ``time``, each a column or its name;

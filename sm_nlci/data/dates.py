@@ -84,6 +84,30 @@ def to_days(value: Any, zone: str = "") -> float:
     return float(column_to_days(pd.Series([stamp], dtype=object), zone)[0][0])
 
 
+def to_durations(days: Any) -> pd.TimedeltaIndex:
+    """Numbers of days as durations, to the microsecond."""
+    return pd.to_timedelta(np.round(np.atleast_1d(days) * _SECONDS_A_DAY * 1e6), "us")
+
+
+def as_days(value: Any) -> Any:
+    """Dates or durations, one or a Series of them, as days. Anything else stays as it is."""
+    if isinstance(value, (pd.Timestamp, pd.Timedelta)):
+        return as_days(pd.Series([value]))[0]
+    kind = value.dtype.kind if isinstance(value, pd.Series) else None
+    if kind == "m":
+        return (value / pd.Timedelta(days=1)).to_numpy(dtype=float)
+    return column_to_days(value)[0] if kind == "M" else value
+
+
+def in_type_of(example: Any, number: Any) -> Any:
+    """The inverse of `as_days` for one value; an integer stays one too."""
+    if isinstance(example, pd.Timestamp):
+        return to_dates(number, "UTC")[0].tz_convert(example.tz)
+    if isinstance(example, pd.Timedelta):
+        return to_durations(number)[0]
+    return int(number) if isinstance(example, np.integer) and number % 1 == 0 else number
+
+
 def to_dates(days: Any, zone: str) -> pd.DatetimeIndex:
     """Days since 1970 as dates; NaT for what no calendar holds, such as an unbounded end."""
     days = np.atleast_1d(np.asarray(days, dtype=float))

@@ -138,7 +138,7 @@ def _plain_column(column: pd.Series, zone: str | None) -> tuple[Any, str | None]
         except ValueError as error:
             raise DataError(f"Column {column.name!r} must hold dates: {error}") from None
     if kind == "m":
-        return (column / pd.Timedelta(days=1)).to_numpy(dtype=float), None
+        return dates.as_days(column), None
     if kind == "c":
         raise DataError(f"Column {column.name!r} is complex. Use its real part or its modulus.")
     if kind in "iu" and len(column) and dtype != np.int64 and column.max() >= 2**63:

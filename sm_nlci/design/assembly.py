@@ -92,6 +92,13 @@ def set_up(inputs: Inputs) -> Setup:
             f"The response {spec.response!r} holds labels. Say which is a success, as in "
             f"I({spec.response} == {example!r}); or convert it with pd.to_numeric."
         )
+    if spec.response.startswith("C(") or isinstance(
+        table.columns.get(spec.response), pd.Categorical
+    ):
+        raise DataError(
+            f"The response {spec.response!r} is categorical, and must be numbers or booleans. For "
+            f"two outcomes, say which is a success, as in I(y == 'yes')."
+        )
     y = spec.evaluator.numbers(spec.response, table)
     rows = spec.rows(table, spec.trees)
     kept = _usable_rows(inputs, y, rows)

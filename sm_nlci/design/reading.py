@@ -111,6 +111,9 @@ def read_formula(
         dates.check_resolution(frame[name].iloc[table.positions], table.columns[name])
     _check_rows(table, frame)
     evaluator = Evaluator(names.scope, names.columns)
+    evaluator.note_durations(
+        [n for n in names.columns if n in frame and frame[n].dtype.kind == "m"]
+    )
     profiled = [name for name, pair in limits.bounds.items() if pair is not None]
     spec = Specification(
         kind, formula, names.parameters, evaluator, table.zones, profiled, fixed=dict(limits.fixed)
@@ -176,8 +179,15 @@ def _check_missing(missing: str) -> None:
         raise FormulaError(f"`missing` must be 'drop', 'raise' or 'none'; got {missing!r}.")
 
 
-def read_vector(values: Any, frame: pd.DataFrame, what: str) -> Array:
-    """Floats for each row, from a column's name, a number, a Series or an array."""
+def read_vector(values: Any, frame: pd.DataFrame, what: str, keep: Array | None = None) -> Array:
+    """Floats for each row, from a column's name, a number, a Series or an array.
+
+    They may be given for the subset `keep` alone, and the other rows then get ones.
+    """
+    if keep is not None and np.shape(values) == (keep.sum(),):
+        vector = np.ones(len(frame))
+        vector[keep] = read_vector(values, frame[keep], what)
+        return vector
     if isinstance(values, str):
         if values not in frame.columns:
             raise DataError(f"`{what}`: {no_such_column(values, frame.columns)}")
@@ -223,11 +233,7 @@ def _read_variance(
         whole = np.eye(size)
         whole[np.ix_(chosen, chosen)] = matrix
         return whole, False
-    if keep is not None and np.shape(given) == chosen.shape:  # given for the subset alone
-        vector = np.ones(size)
-        vector[chosen] = read_vector(given, frame.iloc[chosen], what)
-        return vector, what == "weights"
-    return read_vector(given, frame, what), what == "weights"
+    return read_vector(given, frame, what, keep), what == "weights"
 
 
 def _with_variance(

@@ -52,6 +52,13 @@ def _goodness_of_fit(results: Any) -> dict[str, str]:
     }
 
 
+def _likelihood(results: Any) -> dict[str, str]:
+    if getattr(results, "_is_quasi", False):
+        return {}
+    found = {"Log-Likelihood": results.llf, "AIC": results.aic, "BIC": results.bic}
+    return {name: f"{value:.5g}" for name, value in found.items()}
+
+
 class Content(NamedTuple):
     """`estimates` has the columns params, bse, tvalues and pvalues.
 
@@ -79,12 +86,8 @@ class Content(NamedTuple):
             "Df Model": int(results.df_model),
             "Covariance Type": results.cov_type,
         }
-        right = _goodness_of_fit(results) | {
-            "Log-Likelihood": f"{results.llf:.5g}",
-            "AIC": f"{results.aic:.5g}",
-            "BIC": f"{results.bic:.5g}",
-            "Optimum": "proven" if results.is_proven else "searched",
-        }
+        right = _goodness_of_fit(results) | _likelihood(results)
+        right["Optimum"] = "proven" if results.is_proven else "searched"
         if family := results._options.family:
             link = Family.from_plain(*family).link.label
             left = {**left, "Model": f"GLM, {family[0]}", "Link Function": link}

@@ -13,7 +13,7 @@ import patsy
 import patsy.builtins
 
 from ..data import dates
-from ..exceptions import DataError
+from ..exceptions import DataError, SpecificationWarning, warn
 from ..numerics.arrays import Array
 
 # A dense design of 4,000 columns takes minutes to factor, and one of 1e9 numbers 8 GB to hold.
@@ -104,7 +104,21 @@ def choose_coding(terms: Sequence[Sequence[str]], values: Mapping[str, Any]) -> 
         for factor, about in info.factor_infos.items()
         if about.type == "categorical"
     }
+    for code, known in levels.items():
+        _check_reference(code, getattr(values[code], "contrast", None), known)
     return Coding(list(info.column_names), labels, products, levels)
+
+
+def _check_reference(code: str, contrast: Any, levels: Sequence[Any]) -> None:
+    """patsy takes an integer that is no level for a position, as when a level has lost its rows."""
+    given: Any = getattr(contrast, "reference", getattr(contrast, "omit", None))
+    is_position = isinstance(given, (int, np.integer)) and given >= 0 and given not in levels
+    if is_position and all(isinstance(level, (int, float)) for level in levels):
+        warn(
+            f"{code} has no complete row at the level {given}, so {given} is read as a position, "
+            f"and stands for the level {levels[given]}. Name one of {list(levels)}.",
+            SpecificationWarning,
+        )
 
 
 def _with_plain_levels(value: Any) -> Any:

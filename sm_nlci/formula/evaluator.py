@@ -24,6 +24,8 @@ from .terms import BREAK_TERMS, TERMS
 
 _SUMMARIES = {"mean", "median", "std", "var", "min", "max", "sum", "quantile", "percentile", "ptp"}
 _SUMMARIES |= {f"nan{name}" for name in _SUMMARIES} | {"average", "amin", "amax", "len"}
+# What integers, dates and durations raise when floats stand in for them.
+_WRONG_TYPE = (TypeError, IndexError, AttributeError)
 
 
 def is_stateful(function: Any) -> bool:
@@ -35,7 +37,11 @@ class Evaluator:
     """Evaluates code on a table, and remembers what new rows must not change.
 
     `memory` holds, by their code, the state of patsy's transforms and summaries such as
-    ``x.mean()``, as they were on the first table; and the categories of its columns.
+    ``x.mean()``, as they were on the first table; the categories of its columns; and which of them
+    were durations.
+
+    Code first gets numbers as floats, so that ``x**2`` cannot overflow, and dates and durations as
+    days. If it cannot use those, as ``t & 1`` cannot, it gets the columns in their own types.
     """
 
     scope: dict[str, Any]
@@ -53,12 +59,19 @@ class Evaluator:
         syntax, failure = parse_code(code), None
         # Code that minds the difference gets Series first, as in patsy; other code plain arrays.
         forms = (True, False) if minds_series(syntax, table.columns) else (False, True)
-        attempts = [(rows, form) for rows in self._rows_for(syntax, table) for form in forms]
+        tables = self._rows_for(syntax, table)
+        attempts = [(rows, form, False) for rows in tables for form in forms]
+        attempts += [(rows, True, True) for rows in tables]
 
         def run(args: Sequence[Any]) -> Any:
             nonlocal failure
             for number, attempt in enumerate(compiled):
-                if attempt.binder.as_series > forms[0] and not isinstance(failure, AttributeError):
+                if attempt.binder.own_types:
+                    if failure is not None and not isinstance(failure, _WRONG_TYPE):
+                        break
+                elif attempt.binder.as_series > forms[0] and not isinstance(
+                    failure, AttributeError
+                ):
                     continue  # only a missing method calls for a Series
                 try:
                     value = attempt(args)
@@ -97,6 +110,17 @@ class Evaluator:
             # Integers overflow silently in x**2, but name their levels better in C(g).
             return values if as_label else values.astype(float, copy=False)
         return self._with_known_categories(name, values)
+
+    def note_durations(self, names: Collection[str]) -> None:
+        self.memory |= {f"#duration {name}": True for name in names}
+
+    def in_own_type(self, table: Table, name: str) -> pd.Series:
+        values = self.column(table, name, as_label=True)
+        if f"#duration {name}" in self.memory:
+            values = dates.to_durations(values)
+        elif values.dtype == float and (values % 1 == 0).all() and (abs(values) < 2**53).all():
+            values = values.astype(np.int64)  # a gap, or a new row, has made floats of them
+        return pd.Series(values, table.index)
 
     def _with_known_categories(self, name: str, values: Any) -> Any:
         """New rows get the categories of the first, whose order decides a comparison."""
@@ -168,10 +192,16 @@ class _Attempt:
     """Code compiled for the rows of `source`, whose values are wanted on those of `table`."""
 
     def __init__(
-        self, evaluator: Evaluator, code: str, table: Table, source: Table, as_series: bool
+        self,
+        evaluator: Evaluator,
+        code: str,
+        table: Table,
+        source: Table,
+        as_series: bool,
+        own_types: bool,
     ) -> None:
         self.code, self.table, self.source = code, table, source
-        self.binder = _Binder(evaluator, source, as_series)
+        self.binder = _Binder(evaluator, source, as_series, own_types)
 
     @cached_property
     def _compiled(self) -> Any:
@@ -181,6 +211,8 @@ class _Attempt:
         with np.errstate(all="ignore"):
             compiled = self._compiled
             value = eval(compiled, self.binder.bound | {f"_{i}": a for i, a in enumerate(args)})
+        if self.binder.own_types:
+            value = dates.as_days(value)
         if self.source is self.table:
             return value
         index = np.searchsorted(self.source.positions, self.table.positions)
@@ -190,9 +222,11 @@ class _Attempt:
 class _Binder(ast.NodeTransformer):
     """Replaces columns and remembered things by private names, so that none can collide."""
 
-    def __init__(self, evaluator: Evaluator, table: Table, as_series: bool) -> None:
+    def __init__(
+        self, evaluator: Evaluator, table: Table, as_series: bool, own_types: bool
+    ) -> None:
         self.evaluator, self.table, self.as_series = evaluator, table, as_series
-        self.as_label = False
+        self.own_types, self.as_label = own_types, False
         self.bound: dict[str, Any] = TERMS | evaluator.scope
 
     def bind(self, value: Any) -> ast.expr:
@@ -212,13 +246,15 @@ class _Binder(ast.NodeTransformer):
     def visit_Name(self, node: ast.expr) -> ast.expr:
         if (name := self.column_of(node)) is None:
             return node
+        if self.own_types:
+            return self.bind(self.evaluator.in_own_type(self.table, name))
         as_label = self.as_label and name not in self.table.zones
         values = self.evaluator.column(self.table, name, as_label)
         return self.bind(pd.Series(values, self.table.index) if self.as_series else values)
 
     def visit_Attribute(self, node: ast.Attribute) -> ast.AST:
         name = self.column_of(node.value)
-        if name is None:
+        if name is None or self.own_types:
             return self.generic_visit(node)
         values = pd.Series(self.evaluator.column(self.table, name, True), self.table.index)
         return ast.Attribute(self.bind(values), node.attr, ast.Load())
@@ -228,7 +264,7 @@ class _Binder(ast.NodeTransformer):
             return self.visit_Name(node)
         code, memory = ast.unparse(node), self.evaluator.memory
         called = callee(node) or getattr(node.func, "attr", None)
-        if called in _SUMMARIES and code in memory:
+        if called in _SUMMARIES and code in memory and not self.own_types:
             return self.bind(memory[code])
         node = copy.copy(node)
         zone = self.table.zones.get(self.column_of(node.args[0]) or "") if node.args else None
@@ -239,11 +275,15 @@ class _Binder(ast.NodeTransformer):
         function = self.run(node.func)
         if is_stateful(function):
             node.func = self.bind(self.transform(function, node, code).transform)
-        elif called in _SUMMARIES and not _holds_argument(node) and np.ndim(self.run(node)) == 0:
-            if isinstance(value := self.run(node), pd.Timestamp):
-                value = dates.column_to_days(pd.Series([value]), "")[0][0]
-            memory[code] = (int if called == "len" else float)(value)
-            return self.bind(memory[code])
+        elif called in _SUMMARIES and not _holds_argument(node):
+            if np.ndim(value := self.run(node)) == 0:
+                kept = memory.setdefault(
+                    code, (int if called == "len" else float)(dates.as_days(value))
+                )
+                return self.bind(dates.in_type_of(value, kept) if self.own_types else kept)
+            is_quantiles = called.endswith(("quantile", "percentile")) and len(node.args) == 2
+            if is_quantiles and isinstance(value, np.ndarray) and not node.keywords:
+                return self.bind(memory.setdefault(code, value))
         return node
 
     def argument(self, node: ast.expr, called: str | None, zone: str | None) -> ast.expr:
@@ -266,7 +306,7 @@ class _Binder(ast.NodeTransformer):
         """Beside a column of dates, a date or its text counts as days too."""
         has_column = any(self.column_of(part) for part in ast.walk(node))
         node = self.visit(node)
-        if zone is None or has_column or _holds_argument(node):
+        if zone is None or self.own_types or has_column or _holds_argument(node):
             return node
         value = self.run(node)
         is_date = isinstance(value, str) or dates.is_date(value)

@@ -275,7 +275,7 @@ def no_such_parameter(option: str, name: str, known: Sequence[str]) -> str:
 def spelling_hint(formula: str, columns: Iterable[Any]) -> str | None:
     """For a formula that has failed: the cure, if it spells a column as Python cannot."""
     bare = re.sub(r"""(["']).*?\1""", "", formula)  # quoted names are in order
-    words = set(re.findall(r"\w+", bare))
+    words = set(re.findall(r"\b\w+\b(?!\s*\()", bare))  # C in C(g) is no column c
     for column in sorted(map(str, columns), key=len, reverse=True):
         is_odd = not column.isidentifier() or keyword.iskeyword(column)
         is_used = re.search(rf"(?<![\w.]){re.escape(column)}(?!\w)", bare)

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from ..design.design import Design
 from ..design.response.rows import Response
 from ..design.trial_values import trial_values
 from ..inner.least_squares import LeastSquares
@@ -87,20 +88,26 @@ def constant_count(optimum: Optimum) -> int:
     return int(_spans_constant(optimum) or len(optimum.theta) > 0 and _can_be_constant(optimum))
 
 
+def null_fit(design: Design, response: Response) -> tuple[float, Array]:
+    """The deviance of a GLM with a constant alone, and its predictor with the offset."""
+    ones = np.ones((1, 1, design.nobs))
+    start = response.family.link(response.average) - response.offset.mean()
+    deviance, change = DevianceFit(design).minimise(ones, start * ones[0])
+    return float(deviance[0]), start + change[0] + response.offset
+
+
 def _glm_statistics(fit: FittedModel, response: Response) -> dict[str, float]:
     design, offset = fit.design, response.offset
-    inner, ones = DevianceFit(design), np.ones((1, 1, design.nobs))
-    start = response.family.link(response.average) - offset.mean()
-    null_deviance, change = inner.minimise(ones, start * ones[0])
+    null_deviance, null_predictor = null_fit(design, response)
     scale = reported = 1.0 if fit.is_robust and response.family.has_known_scale else fit.variance
     if response.family.is_least_squares and not fit.is_known:  # as for OLS
         scale *= fit.df_resid / design.nobs
     return {
         "deviance": fit.profile.ssr,
-        "null_deviance": float(null_deviance[0]),
+        "null_deviance": null_deviance,
         "scale": reported,
         "llf": response.log_likelihood(design.fitted(fit.params) + offset, scale),
-        "llnull": response.log_likelihood(start + change[0] + offset, scale),
+        "llnull": response.log_likelihood(null_predictor, scale),
     }
 
 

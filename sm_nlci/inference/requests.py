@@ -16,7 +16,7 @@ from .existence.strength import weak_terms
 from .fitted_model import FitOptions, FittedModel
 from .methods import REGISTRY
 from .methods.base import Method
-from .methods.calibrated import CALIBRATED, is_in_doubt
+from .methods.calibrated import CALIBRATED, for_many_columns, is_in_doubt
 from .methods.clr import CLR
 from .methods.clr_exact import CLR_EXACT
 from .methods.profile import PROFILE
@@ -91,6 +91,18 @@ def warn_if_in_doubt(fit: FittedModel, method: str | None) -> None:
             "The profile cutoff may be too low: with so few rows rho is uncertain, and tends to "
             "come out too small. Use method='calibrated', as the summary does; method='profile' "
             "keeps these numbers.",
+            InferenceWarning,
+        )
+    elif (
+        method is None
+        and not fit.loss.defaults_to_wald
+        and fit.design.space.jumps.any()
+        and for_many_columns(fit) > 1
+    ):
+        warn(
+            "The profile cutoff may be too low: a threshold's does not count the coefficients, and "
+            "they are many. Use method='calibrated', as the summary does; method='profile' keeps "
+            "these numbers.",
             InferenceWarning,
         )
 

@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 
 from ..design.new_rows import read_rows
-from ..exceptions import NotApplicableError
-from ..inference.estimates import Estimates
+from ..exceptions import InferenceWarning, NotApplicableError, warn
+from ..inference.estimates import Estimates, null_fit
 from ..inference.fitted_model import FitOptions, FittedModel
 from ..inference.options import check_choice, user_call
 from ..inference.prediction.pointwise import GLMPrediction, Prediction
@@ -38,7 +38,9 @@ class SemilinearGLMResults(SemilinearResults):
     ----------
     deviance, null_deviance, pearson_chi2, scale, llf, llnull : float
         As for statsmodels' ``GLM``. `aic` and `bic` come from `llf`, and count the nonlinear
-        parameters.
+        parameters; `bic_llf` is `bic`.
+    null : ndarray
+        The fitted means of a constant predictor, beside the offset.
     fittedvalues, mu, resid_response, resid_pearson, resid_deviance, resid_working
         The fitted means, and four kinds of residual. `resid` is the first of them.
 
@@ -72,6 +74,74 @@ class SemilinearGLMResults(SemilinearResults):
     @property
     def _link_base(self) -> float | None:
         return np.e if self.model._family.link.name == "log" else None
+
+    @property
+    def _is_quasi(self) -> bool:
+        """Whether a scale was estimated for a family that has none, which leaves no likelihood."""
+        return self.model._family.has_known_scale and self._options.cov_type == "nonrobust"
+
+    @property
+    def aic(self) -> float:
+        return self.info_criteria("aic")
+
+    @property
+    def bic(self) -> float:
+        return self.info_criteria("bic")
+
+    bic_llf = bic
+
+    def info_criteria(self, crit: str, scale: float | None = None, dk_params: int = 0) -> float:  # type: ignore[override]
+        """An information criterion, with the nonlinear parameters counted.
+
+        Parameters
+        ----------
+        crit : {"aic", "bic", "hqic", "qaic"}
+            ``"qaic"`` is for overdispersed counts and proportions: the AIC with the log-likelihood
+            divided by `scale`.
+        scale : float, optional
+            For ``"qaic"``. Give every model the same, usually that of the largest.
+        dk_params : int
+            How many more parameters to count.
+
+        Returns
+        -------
+        float
+
+        Warns
+        -----
+        InferenceWarning
+            For the other criteria, if a scale was estimated for counts or proportions.
+
+        Examples
+        --------
+        >>> import statsmodels.api as sm
+        >>> from sm_nlci import SemilinearGLM, datasets
+        >>> data = datasets.load("beetles")
+        >>> model = SemilinearGLM.from_formula(
+        ...     "dead + alive ~ hinge(dose, theta)", data, family=sm.families.Binomial()
+        ... )
+        >>> res = model.fit(scale="X2")
+        >>> round(res.info_criteria("qaic", scale=res.scale))
+        37
+        """
+        if check_choice(str(crit).lower(), ("aic", "bic", "hqic", "qaic"), "crit") == "qaic":
+            if not self.model._family.has_known_scale:
+                raise NotApplicableError("The QAIC is for counts and proportions. Use the AIC.")
+            if scale is None or not scale > 0:
+                raise ValueError("The QAIC needs a positive `scale`, the same for every model.")
+            return -2 * self.model.loglike(self.params, 1.0) / scale + 2 * (self._count + dk_params)
+        if self._is_quasi:
+            warn(
+                "With an estimated scale this family has no likelihood, so the criterion cannot "
+                "compare fits. Use info_criteria('qaic', scale=...), with one scale for all.",
+                InferenceWarning,
+            )
+        return super().info_criteria(crit, dk_params)
+
+    @cached_property
+    @user_call
+    def null(self) -> Array:
+        return self.model._family.mean(null_fit(self._fit.design, self.model._response)[1])
 
     @cached_property
     def fittedvalues(self) -> Array:
@@ -276,7 +346,7 @@ class SemilinearGLMResults(SemilinearResults):
         is_known = self._options.cov_type == "fixed scale"
         return self._deviance_test(restricted, np.inf if is_known else self.df_resid)
 
-    def compare_lr_test(self, restricted: Any) -> tuple[float, float, float]:
+    def compare_lr_test(self, restricted: Any) -> tuple[float, float, float]:  # type: ignore[override]
         """The chi-square test of the fall in the deviance, over this fit's scale.
 
         Parameters

@@ -26,6 +26,7 @@ class RegressionResults(LikelihoodModelResults):
     """The statistics and Wald tests of OLS results, from the estimates alone."""
 
     model: Any
+    compare_lm_test: Any  # of the subclass that knows its rows
 
     def __init__(self, model: Any, estimates: Estimates, options: FitOptions) -> None:
         self._estimates, self._options = estimates, options
@@ -435,13 +436,18 @@ class RegressionResults(LikelihoodModelResults):
         statistic = float((restricted.ssr - self.ssr) / count / self.mse_resid)
         return statistic, float(f_tail(statistic, count, self.df_resid)), float(count)
 
-    def compare_lr_test(self, restricted: Any) -> tuple[float, float, float]:
+    def compare_lr_test(
+        self, restricted: Any, large_sample: bool = False
+    ) -> tuple[float, float, float]:
         """The likelihood ratio test against a nested fit.
 
         Parameters
         ----------
         restricted : results
             A nested least-squares fit to the same rows, by this package or by OLS.
+        large_sample : bool
+            As for statsmodels: ``compare_lm_test(restricted, use_lr=True)``, which follows
+            `cov_type`. It needs a model with no theta.
 
         Returns
         -------
@@ -462,5 +468,7 @@ class RegressionResults(LikelihoodModelResults):
         >>> round(res.compare_lr_test(fixed.fit())[0], 2)
         11.48
         """
+        if large_sample:
+            return self.compare_lm_test(restricted, use_lr=True)
         count, statistic = self._compared_with(restricted), float(2 * (self.llf - restricted.llf))
         return statistic, float(special.chdtrc(count, max(statistic, 0))), float(count)

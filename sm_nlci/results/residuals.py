@@ -156,6 +156,8 @@ class ResidualResults(RegressionResults):
     def _as_ols(self, call: str) -> Any:
         """The same fit by statsmodels, for what it offers only to linear least squares."""
         fit = self._fit
+        if hasattr(self, "rho"):
+            raise NotApplicableError(f"{call} does not allow for ar=1. Use compare_lr_test.")
         if fit.design.n_theta or not fit.loss.has_normal_theory or fit.setup.levels:
             raise NotApplicableError(
                 f"{call} needs least squares with no nonlinear parameter or absorbed effect. "

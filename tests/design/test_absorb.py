@@ -43,7 +43,11 @@ COVARIANCES = [
     ("fixed scale", {"scale": 2.0}),
     *((kind, {}) for kind in ("HC0", "HC1", "HC2", "HC3")),
     ("HAC", {"maxlags": 2, "use_correction": True}),
-    *((kind, {"groups": g}) for kind in ("cluster", "cluster-crv3") for g in ("firm", "year")),
+    *(
+        (kind, {"groups": g})
+        for kind in ("cluster", "cluster-crv3", "cluster-jk")
+        for g in ("firm", "year")
+    ),
     ("cluster", {"groups": ("firm", "year")}),
     ("cluster-crv3", {"groups": "region"}),
     ("hac-panel", {"groups": "firm", "time": "year", "maxlags": 2}),
@@ -337,3 +341,5 @@ def test_a_threshold_beside_many_dummies_counts_them():
     tail = res.test_value("g", 0.45, method="calibrated").pvalue
     assert_allclose(tail, 1 - (1 - np.exp(-statistic / 2)) ** 2, rtol=1e-4)
     assert tail > 2 * res.test_value("g", 0.45, method="profile").pvalue
+    with pytest.warns(UserWarning, match="does not count the coefficients"):
+        res.conf_set("g")

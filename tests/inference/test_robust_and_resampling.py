@@ -63,11 +63,13 @@ def test_covariances_equal_statsmodels_on_the_jacobian(cov_type, kwds, use_t):
 
 
 @pytest.mark.parametrize("formula", ["y ~ x + z", "y ~ x + z + C(firm)"])
-def test_cluster_jackknife_against_plain_refits(formula):
+@pytest.mark.parametrize("kind", ["cluster-crv3", "cluster-jk"])
+def test_cluster_jackknife_against_plain_refits(formula, kind):
     data, slopes = broken_line(80).assign(firm=GROUPS), ["x", "z"]
-    res = fit(formula, data, {"cov_type": "cluster-crv3", "cov_kwds": {"groups": "firm"}})
+    res = fit(formula, data, {"cov_type": kind, "cov_kwds": {"groups": "firm"}})
     refits = [fit(formula, data[data.firm != firm]).params[slopes] for firm in range(16)]
-    changes = np.array(refits) - res.params[slopes].to_numpy()
+    centre = np.mean(refits, axis=0) if kind == "cluster-jk" else res.params[slopes].to_numpy()
+    changes = np.array(refits) - centre
     assert_allclose(res.cov_params().loc[slopes, slopes], 15 / 16 * changes.T @ changes)
 
 

@@ -137,3 +137,101 @@ def test_threads_obey_the_configured_number_of_jobs():
 def test_leverages_from_the_columns_alone_are_refused(renal, misreading):
     with pytest.raises(exceptions.NotApplicableError, match="nonlinear parameters"):
         misreading(renal)
+
+
+@pytest.mark.parametrize(
+    "term",
+    [
+        "I(t & 1)",
+        "I(np.arange(20.0)[t] ** 2)",
+        "I((t.max() - t) & 3)",
+        "wait.dt.days",
+        "I(wait / pd.Timedelta('7D'))",
+        "I(wait > pd.Timedelta('9D'))",
+        "I((day - day.min()).dt.days)",
+        "I((day - day.max()) / np.timedelta64(1, 'h'))",
+        "I((wait - wait.max()).dt.total_seconds())",
+        "np.clip(x, *np.quantile(x, [0.1, 0.9]))",
+    ],
+)
+@pytest.mark.parametrize("zone", [None, "Europe/Oslo"])
+def test_code_that_needs_a_columns_own_type(data, term, zone, tmp_path):
+    data["wait"] = pd.to_timedelta(53 * data.t + data.g, "h")
+    data["day"] = pd.Timestamp("2020-03-20 06:30", tz=zone) + data.wait
+    data.loc[[0, 59], "y"] = np.nan
+    res, peer = model(f"y ~ {term}", data).fit(), smf.ols(f"y ~ {term}", data).fit()
+    assert_allclose(res.params, peer.params, rtol=1e-6)
+    res.save(tmp_path / "fit")
+    for one in (res, type(res).load(tmp_path / "fit")):
+        assert_allclose(one.predict(data[5:8]), peer.fittedvalues.loc[5:7], rtol=1e-6)
+        assert_allclose(one.resid, peer.resid, atol=1e-6)
+
+
+def test_a_difference_from_a_date_counts_in_days(data):
+    data["day"] = pd.Timestamp("2020-03-01") + pd.to_timedelta(data.t, "D")
+    res = model("y ~ hinge(day - pd.Timestamp('2020-03-01'), a)", data).fit()
+    assert_allclose(res.params, model("y ~ hinge(t, a)", data).fit().params)
+
+
+@pytest.mark.parametrize("contrast", ["Treatment", "Sum"])
+def test_a_reference_level_without_rows_is_pointed_out(data, contrast):
+    formula = f"y ~ C(g, {contrast}(2))"
+    assert len(model(formula, data).fit().params) == 6
+    with pytest.warns(exceptions.SpecificationWarning, match="stands for the level 3"):
+        model(formula, data.assign(y=data.y.where(data.g != 2)))
+
+
+@pytest.mark.parametrize("as_given", [np.asarray, pd.Series])
+def test_an_exposure_for_the_subset_alone(data, as_given):
+    keep = data.t > 2
+    given = {
+        "exposure": as_given(data.e[keep]),
+        "offset": as_given(data.o[keep]),
+        "family": POISSON,
+    }
+    res = SemilinearGLM.from_formula("c ~ x", data, keep, **given).fit()
+    peer = smf.glm("c ~ x", data, subset=keep, **given).fit()
+    assert_allclose(res.params, peer.params)
+    assert_allclose(res.null, peer.null)
+
+
+def test_an_exposure_by_name_where_labels_repeat(data, tmp_path):
+    data = data.assign(c=data.c.where(data.t > 0)).set_index("g")
+    res = SemilinearGLM.from_formula("c ~ x + e", data, family=POISSON).fit()
+    res.save(tmp_path / "fit")
+    for one in (res, type(res).load(tmp_path / "fit")):
+        assert_allclose(one.predict(exposure="e"), res.fittedvalues * data.dropna().e)
+
+
+def test_criteria_for_overdispersed_counts(data):
+    ours = SemilinearGLM.from_formula("c ~ x", data, family=POISSON)
+    peer, quasi = smf.glm("c ~ x", data, family=POISSON).fit(), ours.fit(scale="X2")
+    assert_allclose([ours.fit().aic, ours.fit().bic_llf], [peer.aic, peer.bic_llf])
+    assert_allclose(quasi.info_criteria("qaic", 3.0), peer.info_criteria("qaic", 3.0))
+    assert "AIC" in str(ours.fit().summary()) and "AIC" not in str(quasi.summary())
+    with pytest.warns(exceptions.InferenceWarning, match="no likelihood"):
+        assert quasi.aic < peer.aic
+    with pytest.raises(ValueError, match="same for every model"):
+        quasi.info_criteria("qaic")
+
+
+def test_the_large_sample_likelihood_ratio(data):
+    res, peer = model("y ~ x + o", data).fit("HC0"), smf.ols("y ~ x + o", data).fit(cov_type="HC0")
+    expected = peer.compare_lr_test(smf.ols("y ~ x", data).fit()._results, large_sample=True)
+    assert_allclose(res.compare_lr_test(model("y ~ x", data).fit(), True), tuple(expected))
+
+
+def test_refusals_name_their_cause(data):
+    binomial, inverse = sm.families.Binomial(), sm.families.links.InversePower()
+    data["b"] = data.y > 3
+    for formula, frame in [("C(b) ~ x", data), ("b ~ x", data.astype({"b": "category"}))]:
+        with pytest.raises(exceptions.DataError, match="is categorical.*which is a success"):
+            SemilinearGLM.from_formula(formula, frame, family=binomial)
+    with pytest.raises(exceptions.DataError, match="fit the negative"):
+        SemilinearGLM.from_formula("I(-p) ~ x", data, family=sm.families.Gaussian(inverse))
+    with pytest.raises(exceptions.NotApplicableError, match="ar=1"):
+        model("y ~ x", data, ar=1).fit().compare_lm_test(model("y ~ 1", data, ar=1).fit())
+    with pytest.raises(ValueError, match="use_correction"):
+        model("y ~ x", data).fit("hac-panel", {"groups": "g", "maxlags": 1, "use_correction": True})
+    with pytest.raises(exceptions.FormulaError, match="^Cannot evaluate"):
+        model("y ~ C(g + np.log())", data)  # the column c is no misspelling of C

@@ -197,6 +197,8 @@ class Family:
                 f"{label!r} is at {'most' if y.max() <= low else 'least'} "
                 f"{low if y.max() <= low else high:g} on every row, which leaves a {self.name} "
                 f"model with the {self.link.label} link nothing to fit."
+                + " This link keeps the mean positive; fit the negative of the response."
+                * bool(y.min() < 0 and y.max() <= low)
             )
 
     def draw(self, random: np.random.Generator, mu: Array, weights: Array, scale: float) -> Array:

@@ -41,19 +41,21 @@ def read_form(formula: Any, kind: str, family: Family) -> tuple[str, GLMForm]:
     return f"{share} ~{right}", GLMForm(family.plain, formula, tuple(counts))
 
 
-def read_offset(family: Family, exposure: Any, offset: Any, frame: pd.DataFrame) -> Array | None:
+def read_offset(
+    family: Family, exposure: Any, offset: Any, frame: pd.DataFrame, keep: Array | None = None
+) -> Array | None:
     """The offset plus the logarithm of the exposure on the frame's rows; None without either."""
     if exposure is None:
-        return None if offset is None else read_vector(offset, frame, "offset")
+        return None if offset is None else read_vector(offset, frame, "offset", keep)
     if family.link.name != "log":
         raise FormulaError(
             f"`exposure` multiplies the mean, and so needs the log link, not {family.link.label}. "
             f"Use `offset`; for a binomial's trials, use `weights`."
         )
-    values = read_vector(exposure, frame, "exposure")
+    values = read_vector(exposure, frame, "exposure", keep)
     with np.errstate(all="ignore"):
         logs = np.where(values < 0, -np.inf, np.log(values))
-    return logs if offset is None else logs + read_vector(offset, frame, "offset")
+    return logs if offset is None else logs + read_vector(offset, frame, "offset", keep)
 
 
 def check_offset(offset: Array | None, index: pd.Index) -> None:

@@ -14,7 +14,7 @@ from ...exceptions import NotApplicableError
 from ...inner.tangent import Tangent
 from ...numerics.arrays import Array
 from . import panel_hac
-from .reading import DEPENDENT, HETEROSKEDASTIC, KERNELS, PANEL, cluster_count
+from .reading import DEPENDENT, HETEROSKEDASTIC, JACKKNIFED, KERNELS, PANEL, cluster_count
 
 # A leverage this close to one is one.
 _NO_ROOM = 1e-10
@@ -57,7 +57,7 @@ def _left_out_residuals(tangent: Tangent, resid: Array, groups: Array) -> Array:
 
 def _adjusted_residuals(tangent: Tangent, resid: Array, cov_type: str, groups: Any) -> Array:
     """Residuals are too small where the fit leans on them; some types make up for that."""
-    if cov_type == "cluster-crv3":
+    if cov_type in JACKKNIFED:
         return _left_out_residuals(tangent, resid, groups)
     if cov_type not in ("HC2", "HC3"):
         return resid
@@ -93,7 +93,14 @@ def robust_meat(tangent: Tangent, resid: Array, cov_type: str, kwds: Mapping[str
     (count, nobs), groups = tangent.basis.shape, kwds.get("groups")
     scores = (tangent.basis * _adjusted_residuals(tangent, resid, cov_type, groups)).T
     corrects = kwds.get("use_correction", cov_type != "HAC")
-    if cov_type == "cluster-crv3":
+    if cov_type == "cluster-jk":  # about the mean of the refits, not about the estimate
+        scores = (
+            scores
+            - scores.sum(axis=0)
+            / cluster_count(kwds["groups"])
+            / np.bincount(kwds["groups"])[groups, None]
+        )
+    if cov_type in JACKKNIFED:
         factor = 1 - corrects / cluster_count(kwds["groups"])
         return factor * _sum_of_products(scores, cov_type, kwds, False)
     factor = nobs / (nobs - count) if cov_type == "HC1" else 1

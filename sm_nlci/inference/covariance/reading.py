@@ -19,7 +19,8 @@ from ..options import check_choice, check_count
 from . import panel_hac
 
 HETEROSKEDASTIC = ("HC0", "HC1", "HC2", "HC3")
-CLUSTERED = ("cluster", "cluster-crv3")
+JACKKNIFED = ("cluster-crv3", "cluster-jk")
+CLUSTERED = ("cluster", *JACKKNIFED)
 PANEL = ("hac-panel", "hac-groupsum")
 DEPENDENT = ("HAC", *CLUSTERED, *PANEL)
 _LAGS = ("maxlags", "kernel", "weights_func", "use_correction")
@@ -88,9 +89,9 @@ def _read_panel(cov_type: str, kwds: Mapping[str, Any], setup: Setup, frame: Any
         for what in ("groups", "time")
     )
     default = "hac" if cov_type == "hac-panel" else "cluster"
-    correction = kwds.get("use_correction", default)
-    correction = default if correction is True else correction or False
-    if correction:
+    correction = kwds.get("use_correction", default) or False
+    if correction:  # True is refused, since statsmodels then makes no correction
+        correction = "cluster" if correction in ("c", "clu") else correction
         check_choice(correction, ("hac", "cluster"), "use_correction")
     if cov_type == "hac-panel":
         groups, time = panel_hac.units_and_periods(groups, time)

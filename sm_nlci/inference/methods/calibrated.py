@@ -93,7 +93,7 @@ def _has_no_known_cutoff(fit: FittedModel) -> bool:
     return fit.is_robust and fit.options.cov_type not in HETEROSKEDASTIC
 
 
-def _for_many_columns(fit: FittedModel) -> float:
+def for_many_columns(fit: FittedModel) -> float:
     """Hansen's statistic forgets the parameters that were fitted. This restores them, if many."""
     factor = fit.design.dimension / fit.df_resid
     return factor if factor > _MANY_COLUMNS and not fit.is_known else 1.0
@@ -104,7 +104,7 @@ def is_in_doubt(fit: FittedModel) -> bool:
     if fit.profile.estimates_rho:
         factor = bartlett_factors(fit, np.eye(len(fit.params))).max()
         return bool(factor > _NOTABLE_FACTOR or weak_terms(fit))
-    is_unsure = _has_no_known_cutoff(fit) or _for_many_columns(fit) > 1
+    is_unsure = _has_no_known_cutoff(fit) or for_many_columns(fit) > 1
     return bool(weak_terms(fit) or fit.design.space.jumps.any() and is_unsure)
 
 
@@ -230,7 +230,7 @@ def _cutoff(fit: FittedModel, target: Target, simulation: Simulation) -> Cutoff:
         known = _cutoff(with_known_rho(fit), target, simulation)
         return _with_estimated_rho(fit, target.function, np.arange(1), [known])[0]
     if target.thresholds and not thetas_in_doubt(fit, target.function, FIRST):
-        return Rescaled(cutoff_of(fit, target), _for_many_columns(fit))
+        return Rescaled(cutoff_of(fit, target), for_many_columns(fit))
     return cutoffs_of(fit, target.function, np.arange(1), simulation)[0]
 
 
@@ -322,7 +322,7 @@ def _delegate(fit: FittedModel, targets: Sequence[Target]) -> Method | None:
     is_sure = not any(thetas_in_doubt(fit, target.function, FIRST) for target in targets)
     if len(targets) > 1:
         return PROFILE if is_sure and PROFILE.refusal(fit, targets) is None else BOOTSTRAP
-    is_sure &= not targets[0].thresholds or _for_many_columns(fit) == 1
+    is_sure &= not targets[0].thresholds or for_many_columns(fit) == 1
     return PROFILE if is_sure and _f_law(fit).df == fit.df else None
 
 
