@@ -352,6 +352,20 @@ FAULTS = [
         "inner/test_quantile",
     ),
     (
+        "outliers do not lengthen a quantile's sets",
+        "inference/methods/calibrated.py",
+        "is None else np.inf",
+        "is None else 1.0",
+        "simulations/test_glm",
+    ),
+    (
+        "the jackknife is not centred",
+        "inference/covariance/meat.py",
+        'cov_type == "cluster-jk"',
+        "False",
+        "inference/test_robust_and_resampling",
+    ),
+    (
         "a GLM's set has no gaps",
         "profile/convex/profile.py",
         "is_gap := at_middle > 0",

@@ -92,9 +92,8 @@ def set_up(inputs: Inputs) -> Setup:
             f"The response {spec.response!r} holds labels. Say which is a success, as in "
             f"I({spec.response} == {example!r}); or convert it with pd.to_numeric."
         )
-    if spec.response.startswith("C(") or isinstance(
-        table.columns.get(spec.response), pd.Categorical
-    ):
+    is_categorical = isinstance(table.columns.get(spec.response), pd.Categorical)
+    if is_categorical or spec.response.startswith("C("):
         raise DataError(
             f"The response {spec.response!r} is categorical, and must be numbers or booleans. For "
             f"two outcomes, say which is a success, as in I(y == 'yes')."

@@ -111,9 +111,7 @@ def read_formula(
         dates.check_resolution(frame[name].iloc[table.positions], table.columns[name])
     _check_rows(table, frame)
     evaluator = Evaluator(names.scope, names.columns)
-    evaluator.note_durations(
-        [n for n in names.columns if n in frame and frame[n].dtype.kind == "m"]
-    )
+    evaluator.note_types(frame)
     profiled = [name for name, pair in limits.bounds.items() if pair is not None]
     spec = Specification(
         kind, formula, names.parameters, evaluator, table.zones, profiled, fixed=dict(limits.fixed)

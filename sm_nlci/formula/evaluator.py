@@ -38,7 +38,7 @@ class Evaluator:
 
     `memory` holds, by their code, the state of patsy's transforms and summaries such as
     ``x.mean()``, as they were on the first table; the categories of its columns; and which of them
-    were durations.
+    were integers or durations.
 
     Code first gets numbers as floats, so that ``x**2`` cannot overflow, and dates and durations as
     days. If it cannot use those, as ``t & 1`` cannot, it gets the columns in their own types.
@@ -66,12 +66,11 @@ class Evaluator:
         def run(args: Sequence[Any]) -> Any:
             nonlocal failure
             for number, attempt in enumerate(compiled):
+                lacks_method = isinstance(failure, AttributeError)
                 if attempt.binder.own_types:
                     if failure is not None and not isinstance(failure, _WRONG_TYPE):
                         break
-                elif attempt.binder.as_series > forms[0] and not isinstance(
-                    failure, AttributeError
-                ):
+                elif attempt.binder.as_series > forms[0] and not lacks_method:
                     continue  # only a missing method calls for a Series
                 try:
                     value = attempt(args)
@@ -111,14 +110,15 @@ class Evaluator:
             return values if as_label else values.astype(float, copy=False)
         return self._with_known_categories(name, values)
 
-    def note_durations(self, names: Collection[str]) -> None:
-        self.memory |= {f"#duration {name}": True for name in names}
+    def note_types(self, frame: pd.DataFrame) -> None:
+        kinds = {name: frame[name].dtype.kind for name in self.columns if name in frame}
+        self.memory |= {f"#type {name}": kind for name, kind in kinds.items() if kind in "ium"}
 
     def in_own_type(self, table: Table, name: str) -> pd.Series:
         values = self.column(table, name, as_label=True)
-        if f"#duration {name}" in self.memory:
+        if (kind := self.memory.get(f"#type {name}")) == "m":
             values = dates.to_durations(values)
-        elif values.dtype == float and (values % 1 == 0).all() and (abs(values) < 2**53).all():
+        elif kind and values.dtype == float and (values % 1 == 0).all():
             values = values.astype(np.int64)  # a gap, or a new row, has made floats of them
         return pd.Series(values, table.index)
 
@@ -277,9 +277,8 @@ class _Binder(ast.NodeTransformer):
             node.func = self.bind(self.transform(function, node, code).transform)
         elif called in _SUMMARIES and not _holds_argument(node):
             if np.ndim(value := self.run(node)) == 0:
-                kept = memory.setdefault(
-                    code, (int if called == "len" else float)(dates.as_days(value))
-                )
+                number = (int if called == "len" else float)(dates.as_days(value))
+                kept = memory.setdefault(code, number)
                 return self.bind(dates.in_type_of(value, kept) if self.own_types else kept)
             is_quantiles = called.endswith(("quantile", "percentile")) and len(node.args) == 2
             if is_quantiles and isinstance(value, np.ndarray) and not node.keywords:

@@ -143,6 +143,7 @@ def test_leverages_from_the_columns_alone_are_refused(renal, misreading):
     "term",
     [
         "I(t & 1)",
+        "I((t & 1) * whole**-1)",
         "I(np.arange(20.0)[t] ** 2)",
         "I((t.max() - t) & 3)",
         "wait.dt.days",
@@ -156,6 +157,7 @@ def test_leverages_from_the_columns_alone_are_refused(renal, misreading):
 )
 @pytest.mark.parametrize("zone", [None, "Europe/Oslo"])
 def test_code_that_needs_a_columns_own_type(data, term, zone, tmp_path):
+    data["whole"] = data.e.round()
     data["wait"] = pd.to_timedelta(53 * data.t + data.g, "h")
     data["day"] = pd.Timestamp("2020-03-20 06:30", tz=zone) + data.wait
     data.loc[[0, 59], "y"] = np.nan

@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 from sm_nlci import hinge
+from sm_nlci.inference.methods import calibrated
 
 from ..glm.designs import draw, fit_glm
 from ..helpers import BROKEN_LINE, HINGE, fit, unwarned
@@ -36,9 +37,7 @@ def fitted(name, slope, change, random, formula=BROKEN_LINE, **options):
 @pytest.mark.slow
 @pytest.mark.parametrize(("kind", "method"), [("clear", "profile"), ("weak", "calibrated")])
 @pytest.mark.parametrize("name", CURVES)
-def test_coverage(name, kind, method, request):
-    if (name, kind) == ("median, outliers", "weak"):
-        request.applymarker(pytest.mark.xfail(reason="theta and x have 0.925", strict=True))
+def test_coverage(name, kind, method):
     _, slope, changes = CURVES[name]
     slope = slope if kind == "clear" or name != "Binomial" else 0.5
     truth = {"theta": 5, "x": slope, HINGE: changes[kind], f"x + {HINGE}": slope + changes[kind]}
@@ -78,3 +77,15 @@ def test_a_value_on_a_flat_minimum():
     with unwarned():
         res = fitted("median, outliers", 0, 0.4, np.random.default_rng([2011, 709]))
         assert res.test_value(f"x + {HINGE}", 0.4, "profile").pvalue == pytest.approx(1, abs=1e-4)
+
+
+@pytest.mark.parametrize(("name", "is_longer"), [("median, outliers", True), ("Poisson", False)])
+def test_outliers_lengthen_a_quantiles_weak_sets(name, is_longer, monkeypatch):
+    def pvalue():
+        with unwarned():
+            res = fitted(name, CURVES[name][1], CURVES[name][2]["weak"], np.random.default_rng(3))
+            return res.test_value("theta", 2.5, "calibrated").pvalue
+
+    found = pvalue()
+    monkeypatch.setattr(calibrated, "_for_few_rows", lambda fit, index: 1.0)
+    assert found > 1.05 * pvalue() if is_longer else found == pvalue()

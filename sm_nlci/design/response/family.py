@@ -193,12 +193,11 @@ class Family:
             )
         low, high = self.means
         if y.max() <= low or y.min() >= high:
+            cure = " This link keeps the mean positive; fit the negative of the response."
             raise DataError(
                 f"{label!r} is at {'most' if y.max() <= low else 'least'} "
                 f"{low if y.max() <= low else high:g} on every row, which leaves a {self.name} "
-                f"model with the {self.link.label} link nothing to fit."
-                + " This link keeps the mean positive; fit the negative of the response."
-                * bool(y.min() < 0 and y.max() <= low)
+                f"model with the {self.link.label} link nothing to fit." + cure * bool(y.min() < 0)
             )
 
     def draw(self, random: np.random.Generator, mu: Array, weights: Array, scale: float) -> Array:

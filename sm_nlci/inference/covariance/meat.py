@@ -94,12 +94,8 @@ def robust_meat(tangent: Tangent, resid: Array, cov_type: str, kwds: Mapping[str
     scores = (tangent.basis * _adjusted_residuals(tangent, resid, cov_type, groups)).T
     corrects = kwds.get("use_correction", cov_type != "HAC")
     if cov_type == "cluster-jk":  # about the mean of the refits, not about the estimate
-        scores = (
-            scores
-            - scores.sum(axis=0)
-            / cluster_count(kwds["groups"])
-            / np.bincount(kwds["groups"])[groups, None]
-        )
+        sizes = np.bincount(kwds["groups"])
+        scores = scores - scores.sum(axis=0) / len(sizes) / sizes[groups, None]
     if cov_type in JACKKNIFED:
         factor = 1 - corrects / cluster_count(kwds["groups"])
         return factor * _sum_of_products(scores, cov_type, kwds, False)

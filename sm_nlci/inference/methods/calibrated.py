@@ -152,8 +152,10 @@ def _at_ends(fit: FittedModel, index: int, law: Laws) -> list[Array]:
     """The simulated rises under each null, of which the cutoff takes the least favourable."""
     if fit.loss.has_normal_theory:
         return law.at_ends
-    # A break that fits well seldom rests on few rows, so their factor only ever lowers these.
-    draws = np.sort(law.at_ends, axis=1) * min(_for_few_rows(fit, index), 1.0)
+    # In a GLM a break that fits well seldom rests on few rows, so their factor only lowers these.
+    # Under a quantile one outlier near an end can draw the break there, and so it counts in full.
+    most = 1.0 if fit.loss.quantile is None else np.inf
+    draws = np.sort(law.at_ends, axis=1) * min(_for_few_rows(fit, index), most)
     # The greater of the two sides made a weak logit's sets cover 97.6%, and so they are averaged.
     # More nulls than two are those with a threshold at the target's x, which must keep their
     # weight.
