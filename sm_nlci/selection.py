@@ -172,14 +172,17 @@ def _unwarned() -> Iterator[None]:
 
 
 def _criteria(res: Any) -> dict[str, Any]:
-    row = {name: getattr(res, name) for name in ("ssr", "df_resid", "aic", "bic", "is_proven")}
-    if hasattr(res, "deviance"):
-        del row["ssr"]
-        return {"deviance": res.deviance} | row
-    if res._fit.is_known:  # the results' own criteria estimate the variance, as OLS's do
+    name = "deviance" if hasattr(res, "deviance") else "ssr"
+    misfit, size = -2 * res.llf, res._count
+    if name == "ssr" and res._fit.is_known:  # `llf` estimates the variance, as OLS's does
         misfit, size = res.ssr / res._fit.variance, len(res.params)
-        row |= {"aic": misfit + 2 * size, "bic": misfit + np.log(res.nobs) * size}
-    return row
+    return {
+        name: getattr(res, name),
+        "df_resid": res.df_resid,
+        "aic": misfit + 2 * size,
+        "bic": misfit + np.log(res.nobs) * size,
+        "is_proven": res.is_proven,
+    }
 
 
 def _at_one_scale(table: pd.DataFrame, largest: Any) -> None:

@@ -53,9 +53,9 @@ def _goodness_of_fit(results: Any) -> dict[str, str]:
 
 
 def _likelihood(results: Any) -> dict[str, str]:
-    if getattr(results, "_is_quasi", False):
-        return {}
-    found = {"Log-Likelihood": results.llf, "AIC": results.aic, "BIC": results.bic}
+    found = {"Log-Likelihood": results.llf}
+    if not getattr(results, "_is_quasi", False):
+        found |= {"AIC": results.aic, "BIC": results.bic}
     return {name: f"{value:.5g}" for name, value in found.items()}
 
 
