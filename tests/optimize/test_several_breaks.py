@@ -62,8 +62,11 @@ def test_two_breaks_against_exhaustive_search_at_length(seed):
 
 
 @pytest.mark.parametrize(
-    "seed",  # in 25 and 51 the best fit has a spike, which takes three breaks at once
-    [s if s in (0, 1, 2, 25, 51) else pytest.param(s, marks=pytest.mark.slow) for s in range(200)],
+    "seed",  # in 25 and 51 the best fit has a spike of three breaks; in 18, breaks far from knots
+    [
+        s if s in (0, 1, 2, 18, 25, 51) else pytest.param(s, marks=pytest.mark.slow)
+        for s in range(200)
+    ],
 )
 def test_never_worse_than_pwlf(seed):
     pwlf = pytest.importorskip("pwlf")

@@ -34,6 +34,9 @@ _HEIGHTS = np.array([-2.0, -0.7, 0.7, 2.0])
 # Time and memory grow as the square of the number of knots, so they are thinned, and more so in a
 # large sample. A spike between two kept knots may be missed.
 _MOST_KNOTS, _MANY_ROWS, _KNOTS_IF_MANY_ROWS = 700, 2000, 300
+# Between few knots, a hinge gains much from lying off them, and lines on knots alone are ranked
+# wrongly. So the gaps are divided, up to this many places, which cost some milliseconds.
+_ENOUGH_PLACES = 200
 # The best lines are near copies of each other. So this many are traced for each seed that is
 # wanted, and a seed must differ from the better ones by a share of the range of x.
 _TRACED_PER_SEED, _LEAST_DIFFERENCE = 40, 0.02
@@ -56,8 +59,8 @@ class _Pieces(NamedTuple):
     squares: Array
 
 
-def _pieces(x: Array, y: Array, weights: Array, knots: Array, least: int) -> _Pieces:
-    """The costs of all pieces; infinite for those that run backwards or hold too few rows."""
+def _pieces(x: Array, y: Array, weights: Array, knots: Array, least: int, spans: Array) -> _Pieces:
+    """The costs of all pieces; infinite for those that `spans` rules out or hold too few rows."""
     cell = np.searchsorted(knots, x).clip(1, None)
     terms = (weights, weights * x, weights * x * x, weights * y, weights * x * y, weights * y * y)
     totals = (np.cumsum(np.bincount(cell, term, len(knots))) for term in (*terms, None))
@@ -66,7 +69,7 @@ def _pieces(x: Array, y: Array, weights: Array, knots: Array, least: int) -> _Pi
     start, width = knots[:, None], knots - knots[:, None]
     u, uu = (wx - start * w) / width, (wxx - start * (2 * wx - start * w)) / width**2
     yu = (wxy - start * wy) / width
-    is_allowed = (width > 0) & (count >= least - 1)
+    is_allowed = spans & (count >= least - 1)
     sums = [np.maximum(w - 2 * u + uu, 0), u - uu, uu, wy - yu, yu]
     near, cross, far, y_near, y_far = (np.where(is_allowed, part, 0.0) for part in sums)
     return _Pieces(near, cross, far, y_near, y_far, np.where(is_allowed, wyy, np.inf))
@@ -119,12 +122,22 @@ def _best_hinges(problem: LeastSquares, chain: Chain, places: Array, count: int)
     )
     y = whitener.undo(problem.resid)
     y, weights = y / (y.std() + _TINY), np.ones(len(y)) / whitener.variances
-    pieces = _pieces(x, y, weights, knots, chain.least)
+    first, last = (np.searchsorted(chain.axis.knots, places, side) for side in ("left", "right"))
+    spans = last - first[:, None] >= 2  # a piece needs two values of x
+    pieces = _pieces(x, y, weights, knots, chain.least, spans)
     deviation = np.diff(y[np.lexsort((y, x))]).std() / np.sqrt(2)
     ridge = _RIDGE * weights.mean()
     costs, stages = _extend_lines(pieces, knots, len(chain.members), deviation, ridge)
     lines = np.argsort(costs)[:count]
     return places[_trace_back(lines[np.isfinite(costs[lines])], stages)]
+
+
+def _places(knots: Array, nobs: int) -> Array:
+    """The knots: thinned if they are many, and with points between them if they are few."""
+    if (parts := _ENOUGH_PLACES // len(knots)) > 1:
+        steps = np.arange((len(knots) - 1) * parts + 1) / parts
+        return np.interp(steps, np.arange(len(knots)), knots)
+    return knots[evenly(len(knots), _MOST_KNOTS if nobs <= _MANY_ROWS else _KNOTS_IF_MANY_ROWS)]
 
 
 def hinge_seeds(problem: LeastSquares, count: int) -> Array:
@@ -135,8 +148,7 @@ def hinge_seeds(problem: LeastSquares, count: int) -> Array:
     if not is_one_chain or not are_plain_hinges(design, *members[:2]):
         return np.empty((0, design.n_theta))
     chain = space.chains[0]
-    most = _MOST_KNOTS if design.nobs <= _MANY_ROWS else _KNOTS_IF_MANY_ROWS
-    places = chain.axis.knots[evenly(len(chain.axis.knots), most)]
+    places = _places(chain.axis.knots, design.nobs)
     hinges = _best_hinges(problem, chain, places, _TRACED_PER_SEED * count)
     theta = space.repair(hinges[:, np.argsort(members)])
     chosen: list[Array] = []
