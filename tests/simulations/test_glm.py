@@ -9,7 +9,7 @@ from sm_nlci.inference.methods import calibrated
 
 from ..glm.designs import draw, fit_glm
 from ..helpers import BROKEN_LINE, HINGE, fit, unwarned
-from .test_levels import assert_between, shares
+from .test_levels import assert_between, is_accepted, shares
 
 X = np.linspace(0, 10, 200)
 # The intercept, the slope, and a clear and a weak change of slope at x = 5.
@@ -44,9 +44,7 @@ def test_coverage(name, kind, method):
 
     def verdicts(random, _):
         res = fitted(name, slope, changes[kind], random)
-        return {
-            key: res.test_value(key, value, method).pvalue > 0.05 for key, value in truth.items()
-        }
+        return {key: is_accepted(res, key, value, method) for key, value in truth.items()}
 
     draws = 4 * DRAWS if kind == "clear" and name not in LOSSES else DRAWS  # these lie near a limit
     assert_between(shares(verdicts, draws), 0.93, 0.97, draws)

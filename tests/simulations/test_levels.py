@@ -36,6 +36,16 @@ def assert_between(found, low, high, draws):
     assert found.between(low - slack, high + slack).all()
 
 
+def is_accepted(res, name, value, method):
+    """No calibrated cutoff is below F's, so a value that the profile accepts needs no simulation.
+
+    That does not hold where the calibrated method is the CLR, nor for a threshold.
+    """
+    return any(
+        res.test_value(name, value, one).pvalue > 0.05 for one in dict.fromkeys(["profile", method])
+    )
+
+
 def noisy(x, mean, random, noise=1.0):
     return pd.DataFrame({"x": x, "y": mean + noise * random.normal(size=len(x))})
 
