@@ -191,9 +191,8 @@ def check_against_brute_force(seed):
         res.conf_set("theta").intervals, brute.theta_set(brute.level()), rtol=1e-6, atol=1e-8
     )
     for j, (name, row) in enumerate(res.conf_int().iloc[:-1].iterrows()):
-        expected = np.array(
-            brute.target_ends(lambda t, j=j: np.eye(len(res.params) - 1)[j], brute.level())
-        )
+        unit = np.eye(len(res.params) - 1)[j]
+        expected = np.array(brute.target_ends(lambda t, unit=unit: unit, brute.level()))
         is_finite = np.isfinite(row.to_numpy())
         assert_allclose(row[is_finite], expected[is_finite], rtol=1e-6, atol=1e-7, err_msg=name)
         # Brute force stops 1e-6 short of a singular end, where an unbounded end is merely huge.
