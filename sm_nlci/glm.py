@@ -403,7 +403,7 @@ class SemilinearGLM(FormulaModel):
     def _scale_at(self, working: Array) -> float:
         if self._family.has_known_scale:
             return 1.0
-        resid = self._loss.working_design(self._setup.design, working).residuals(working)
+        resid = self._setup.design.reweighted(working).residuals(working)
         return float(resid @ resid) / self.df_resid
 
     @user_call
@@ -431,7 +431,7 @@ class SemilinearGLM(FormulaModel):
         array([283.])
         """
         working = self._working(params)
-        design = self._loss.working_design(self._setup.design, working)
+        design = self._setup.design.reweighted(working)
         gradient = design.jacobian(working) @ design.residuals(working)
         gradient /= scale or self._scale_at(working)
         return np.linalg.solve(self._setup.coordinates.matrix.T, gradient)

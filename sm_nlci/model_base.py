@@ -82,7 +82,7 @@ class RegressionModel(LikelihoodModel):
     @cached_property
     @user_call
     def _optimum(self) -> Optimum:
-        return profile_under(self._loss, self._profile)
+        return profile_under(self._loss, self._setup.design, self._profile)
 
     def _bound_to(self, loss: Loss, optimum: Optimum | None = None) -> Any:
         if loss.option == self._loss.option:

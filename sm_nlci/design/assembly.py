@@ -21,7 +21,7 @@ from .coordinates import Coordinates, centre
 from .design import Design
 from .errors.effects import Absorbing
 from .errors.levels import Levels
-from .errors.serial import Autoregressive
+from .errors.serial import SerialErrors
 from .errors.whitening import Correlated, Whitener
 from .limits import Limits, build_space, date_zones
 from .response.family import Family
@@ -205,5 +205,5 @@ def _whitener(inputs: Inputs, kept: Array | None) -> Whitener:
         sigma = inputs.sigma
         whitener = Whitener(sigma**-0.5) if sigma.ndim == 1 else Correlated.from_covariance(sigma)
     if inputs.periods is not None:
-        whitener = Autoregressive(whitener.root, periods=inputs.periods, has_unknown_rho=True)
+        whitener = SerialErrors(whitener.root, periods=inputs.periods)
     return whitener if kept is None else whitener.take(kept)

@@ -17,7 +17,7 @@ from ..formula.tree import ZERO, Node
 from ..numerics.arrays import Array
 from .errors.whitening import Whitener
 from .response.rows import Response
-from .space import Space
+from .space import BetaBounds, Space
 
 
 @dataclass(frozen=True)
@@ -125,6 +125,7 @@ class Design:
     whitener: Whitener
     space: Space
     response: Response | None = None
+    beta_bounds: BetaBounds | None = None
 
     @property
     def nobs(self) -> int:
@@ -220,6 +221,12 @@ class Design:
     def with_glm_response(self, response: Response) -> Design:
         y, whitener = response.pilot()
         return replace(self, y=y, whitener=whitener, response=response)
+
+    def reweighted(self, params: Array) -> Design:
+        """For a GLM, the working response and weights at these parameters."""
+        assert self.response is not None
+        y, whitener = self.response.working(self.fitted(params) + self.response.offset)
+        return replace(self, y=y, whitener=whitener)
 
     def with_response(self, y: Array) -> Design:
         twin = replace(self, y=y)

@@ -4,10 +4,18 @@ from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from ..numerics.arrays import Array, just_above, just_below
+
+
+class BetaBounds(NamedTuple):
+    """Bounds on linear coefficients, as ``rows @ beta <= limits``."""
+
+    rows: Array
+    limits: Array
 
 
 @dataclass(frozen=True)

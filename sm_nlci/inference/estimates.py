@@ -10,7 +10,8 @@ from ..design.design import Design
 from ..design.response.rows import Response
 from ..design.trial_values import trial_values
 from ..inner.least_squares import LeastSquares
-from ..inner.losses.deviance import DevianceFit
+from ..inner.iterative.likelihood import Regressions
+from ..inner.losses.deviance import DevianceLikelihood
 from ..numerics.arrays import Array
 from ..numerics.linalg import remove_span
 from ..optimize.descent import descend
@@ -90,10 +91,11 @@ def constant_count(optimum: Optimum) -> int:
 
 def null_fit(design: Design, response: Response) -> tuple[float, Array]:
     """The deviance of a GLM with a constant alone, and its predictor with the offset."""
-    ones = np.ones((1, 1, design.nobs))
+    likelihood, size = DevianceLikelihood(design.with_glm_response(response)), design.nobs**-0.5
     start = response.family.link(response.average) - response.offset.mean()
-    deviance, change = DevianceFit(design).minimise(ones, start * ones[0])
-    return float(deviance[0]), start + change[0] + response.offset
+    tasks = Regressions.free(np.full((1, 1, design.nobs), size), np.full((1, design.nobs), start))
+    found = likelihood.minimise(tasks, likelihood.first_reference())
+    return max(float(found.value[0]), 0.0), start + size * found.x[0] + response.offset
 
 
 def _glm_statistics(fit: FittedModel, response: Response) -> dict[str, float]:

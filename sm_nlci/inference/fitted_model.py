@@ -23,6 +23,9 @@ from ..profile.one_theta import OneThetaProfile, as_one_theta
 from ..profile.solver import profile_under, solve
 from .covariance import independent_count, robust_meat
 
+# Iterative fits cannot tell apart objectives that differ by less than this share.
+_RESOLUTION = 1e-13
+
 
 @dataclass(frozen=True)
 class FitOptions:
@@ -70,7 +73,9 @@ class FittedModel:
         self.setup, self.least_squares, self.options = setup, least_squares, options
         self.cache: dict[Any, Any] = {}
         self.loss = options.loss
-        self.profile = self.optimum = profile = profile_under(self.loss, least_squares)
+        self.profile = self.optimum = profile = profile_under(
+            self.loss, setup.design, least_squares
+        )
         self.design = design = profile.design
         self.params, self.is_proven = self.optimum.params, self.optimum.is_proven
         self.resid = design.residuals(self.params)
@@ -155,7 +160,7 @@ class FittedModel:
             return self.variance
         least, count = self.profile.ssr, self.design.nobs - self.df_resid
         unit = self.loss.rise_unit(self.resid, count, self.dispersion, least)
-        return max(unit, self.profile.resolution * least)
+        return unit if self.profile.surface.is_quadratic else max(unit, _RESOLUTION * least)
 
     @cached_property
     def working(self) -> FittedModel:
@@ -211,11 +216,12 @@ class FittedModel:
 
     def level(self, cutoff: Any) -> Any:
         """The objective that lies `cutoff` units above the least."""
-        return self.profile.ssr + self.unit * cutoff
+        return self.profile.surface.level(self.profile.ssr, self.unit, cutoff)
 
     def rise(self, objective: Array) -> Array:
         """How many units each objective lies above the least."""
-        return np.maximum(objective - self.profile.ssr, 0) / self.unit
+        least = self.profile.ssr
+        return self.profile.surface.rise(least, self.unit, np.maximum(objective, least))
 
     def cutoff(self, alpha: float, count: int = 1) -> float:
         """The F cutoff for `count` targets, in error variances."""

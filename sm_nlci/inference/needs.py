@@ -47,10 +47,10 @@ NORMAL_ERRORS = (constant_variance, normal_theory, known_correlation)
 
 
 def one_theta(fit: FittedModel, targets: Sequence[Target] = ()) -> str | None:
-    if fit.least_squares.scan is not None:
-        return None
     if reason := known_correlation(fit):
         return reason
+    if fit.least_squares.scan is not None:
+        return None
     return f"it needs a model with one nonlinear parameter, and this has {fit.design.n_theta}"
 
 

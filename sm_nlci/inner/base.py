@@ -1,27 +1,30 @@
-"""The inner fit: the best coefficients at given values of theta, under some loss."""
+"""The surface: all that the searches see of a model."""
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from functools import cached_property
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from ..design.design import Design
-from ..numerics.arrays import EPS, Array, batches
+from ..design.space import Space
+from ..numerics.arrays import Array, batches, finite
+from ..numerics.linalg import combine, dot, length, times
 
-# The share of its excess by which an objective that is too high to matter may be wrong.
-SLACK = 3e-3
-# In an exact fit the unit is this many roundings of the response, and never zero.
-_ROUNDING, _TINY = 1e4, 1e-280
+if TYPE_CHECKING:
+    from .estimands import Constraints, Estimands
+    from .least_squares import LeastSquares
 
 
 class LinearFits(NamedTuple):
-    """Linear fits at several thetas; ``root @ root.T`` is the inverse of X'X.
+    """The best coefficients at several thetas, and the quadratic approximation around them.
 
-    `ssr` is the objective on the scale of a sum of squares: under the Lp loss, the squared Lp norm
-    of the residuals.
+    `ssr` is the objective: the sum of squares, or its analogue under another likelihood. At
+    ``beta + root @ z`` it is higher by ``z @ z``: exactly in least squares, where ``root @ root.T``
+    is the inverse of X'X, and otherwise roughly.
+
     Where X is singular `beta` is NaN; where it is not finite `ssr` is infinite too.
     """
 
@@ -49,68 +52,183 @@ def join(parts: Sequence[LinearFits]) -> LinearFits:
     return parts[0] if len(parts) == 1 else LinearFits(*map(np.concatenate, zip(*parts)))
 
 
-class InnerFit:
-    """The best coefficients of a design at given thetas, under an objective that is convex in them.
+class Projection(NamedTuple):
+    """Fits, with the orthonormal moving columns, the residuals and the columns' `lengths`.
 
-    A loss of the residuals has only to supply `regress`; any other loss supplies `minimise` and
-    `saturated`. The rest may be overridden with something faster. Stacks of columns are
-    ``(tasks, m, n)`` and other vectors ``(tasks, n)``, whitened as `design` whitens them. Columns
-    may be zero, and there may be none.
+    `own_share` is the least share of a moving column that lies off all the others, counted
+    against the numbers from which it was subtracted. Rounding errors grow by its inverse.
+    `surviving` is the share of each column that is left by that subtraction alone.
+    """
+
+    fits: LinearFits
+    basis: Array
+    resid: Array
+    own_share: Array
+    lengths: Array
+    surviving: Array
+
+
+class Slopes(NamedTuple):
+    """The quadratic approximation of the objective in beta and theta, around some parameters.
+
+    `fits` is its minimum over beta, with thin roots. The derivatives S of the mean by theta have
+    the coordinates `on_columns` on the columns of the whole root. With ``S_off`` the rest of them,
+    `gram` is ``S_off @ S_off.T`` and `pull` is ``S_off @ residuals``.
+    """
+
+    fits: LinearFits
+    on_columns: Array
+    gram: Array
+    pull: Array
+
+
+class FactoredSlopes(NamedTuple):
+    """The same with whole roots, and with ``gram = triangle' triangle``, ``pull = triangle' rhs``."""
+
+    fits: LinearFits
+    on_columns: Array
+    triangle: Array
+    rhs: Array
+
+
+class EndTasks(NamedTuple):
+    """For each end of a set: its estimand, -1 if it is the lower or 1 if the upper, its level."""
+
+    which: Array
+    signs: Array
+    levels: Array
+
+    @classmethod
+    def both(cls, levels: Array) -> EndTasks:
+        """The lower and the upper end of each estimand in turn. Each side may have its levels."""
+        count = levels.shape[-1]
+        levels = np.broadcast_to(levels, (2, count)).T.ravel()
+        return cls(np.arange(count).repeat(2), np.tile([-1.0, 1.0], count), levels)
+
+    def pick(self, index: Array | slice) -> EndTasks:
+        return EndTasks(*(part[index] for part in self))
+
+
+class Scored(NamedTuple):
+    """For each of some fits: what a search maximises, and the coefficients that achieve it."""
+
+    score: Array
+    beta: Array
+
+
+class Surface(ABC):
+    """The objective as a function of theta, with everything else at its best value.
 
     Attributes
     ----------
-    information
-        Roughly the objective's rise for each unit of squared change in the predictor. It sets only
-        the length of first steps.
-    proof_work
-        The most rows times knots for which every segment of a lone break is accounted for.
+    design
+        Its mean, its rows and the range of theta.
+    problem
+        The least squares from which the covariance of the estimates is read.
+    guide
+        The least squares that follows the objective most closely near the estimates.
+    moving
+        The columns that hold a theta.
+    scale
+        The objective changes about this many times as much as the sum of squares of those two.
+    common
+        The first columns of every fit's root. A *thin* root leaves them out.
+    noise
+        An objective of about this size is rounding.
+    effort
+        The cost of a fit, in fits by least squares.
+    is_quadratic
+        Whether the objective is quadratic in beta, so that the closed forms are exact.
+    counts_noise
+        Whether ends allow for an estimand's `noise`, the error of a new observation.
+    additive_power
+        The objective to this power is a sum over independent groups of rows; None if none is.
     """
 
-    information, proof_work = 1.0, 1e6
+    design: Design
+    moving: list[int]
+    noise: float
+    effort = 1
+    is_quadratic = True
+    counts_noise = True
+    additive_power: float | None = 1.0
 
-    def __init__(self, design: Design) -> None:
-        self.design = design
+    @property
+    @abstractmethod
+    def problem(self) -> LeastSquares: ...
 
-    def regress(self, columns: Array, y: Array) -> tuple[Array, Array, Array]:
-        """The objective, beta and a root of the inverse information, for a stack of regressions."""
-        raise NotImplementedError
+    @property
+    @abstractmethod
+    def guide(self) -> LeastSquares: ...
 
-    @cached_property
-    def saturated(self) -> Array:
-        """The predictor at which every row's loss is least."""
-        return self.design.whitener(self.design.y)
+    @property
+    def scale(self) -> float:
+        return 1.0
 
-    @cached_property
-    def length(self) -> float:
-        return float(np.linalg.norm(self.saturated))
+    @property
+    @abstractmethod
+    def common(self) -> Array: ...
 
-    def unit(self, least: float) -> float:
-        """Roughly the rise that one standard error causes. It sets only tolerances."""
-        rounding = (_ROUNDING * EPS * self.length) ** 2
-        return max(least / self.design.nobs, rounding, _TINY)
+    @abstractmethod
+    def within(self, space: Space) -> Surface:
+        """The same surface, with theta kept to another range."""
 
-    def minimise(
-        self, columns: Array, offset: Array, noise: Array | float = 0.0, above: float = np.inf
-    ) -> tuple[Array, Array]:
-        """The least objective of the predictor ``offset + beta @ columns``, and its beta.
-
-        The offset should be near the answer. `noise` is the relative rounding error of each task's
-        columns. An objective that exceeds `above` may be too high
-        by `SLACK` times that excess; NaN stands for the least objective of the stack.
-        """
-        return self.regress(columns, self.saturated - offset)[:2]
-
-    def quick_extremes(
-        self, columns: Array, offset: Array, loadings: Array, levels: Array
-    ) -> tuple[Array, Array]:
-        """Those answers to `convex.extremes` that come cheaply; the other values are NaN."""
-        return np.full(len(offset), np.nan), np.zeros(loadings.shape)
+    @abstractmethod
+    def project(self, theta: Array, *, thin: bool = False) -> Projection:
+        """The fit at each row of theta, with what shows how nearly singular its columns are."""
 
     def fits(self, theta: Array) -> LinearFits:
-        """The fit at each row of theta."""
-        design, found = self.design, []
-        for part in batches(len(theta), design.nobs * (design.n_linear + 1)):
-            vectors = design.vectors(design.mean.trees, theta[part])
-            y = self.saturated - vectors[:, -1]
-            found.append(LinearFits(theta[part], *self.regress(vectors[:, :-1], y)))
-        return join(found)
+        each = self.design.nobs * max(1, len(self.moving))
+        parts = list(batches(len(theta), each)) or [slice(0)]
+        return join([self.project(theta[part]).fits for part in parts])
+
+    @abstractmethod
+    def held(
+        self, fits: LinearFits, constraints: Constraints, guess: Array | None = None
+    ) -> tuple[Array, Array]:
+        """The objective and the parameters at each fit's theta, with beta obeying a hypothesis."""
+
+    def ends(self, fits: LinearFits, estimands: Estimands, ends: EndTasks) -> Scored:
+        """The end of an affine estimand's interval at each fit, times its sign. Roots are thin.
+
+        The quadratic approximation gives ``centre + error * sqrt(level - ssr)``, or minus infinity
+        for a fit above the level.
+        """
+        constant, loadings = estimands.linear(fits.theta, ends.which)
+        fixed = self.common.shape[1]
+        spread = np.concatenate([loadings @ self.common, combine(loadings, fits.root)], axis=1)
+        error = length(spread, estimands.noise[ends.which])
+        radius = np.sqrt(ends.levels - fits.ssr)
+        score = ends.signs * (constant + dot(loadings, fits.beta)) + radius * error
+        move = finite(spread * (ends.signs * radius / error)[:, None])
+        beta = fits.beta + move[:, :fixed] @ self.common.T + times(fits.root, move[:, fixed:])
+        rough = Scored(np.where(np.isnan(score), -np.inf, score), beta)
+        return self._exact_ends(fits, estimands, ends, rough)
+
+    def _exact_ends(
+        self, fits: LinearFits, estimands: Estimands, ends: EndTasks, rough: Scored
+    ) -> Scored:
+        return rough
+
+    def objective(self, params: Array, rough: Array) -> Array:
+        """The objective at some parameters, at which the quadratic approximation has `rough`."""
+        return rough
+
+    @abstractmethod
+    def slopes(self, fits: LinearFits, params: Array) -> Slopes:
+        """At each fit's theta, around the beta in `params`, whose theta picks the side of a kink."""
+
+    @abstractmethod
+    def factored_slopes(self, found: Projection, params: Array) -> FactoredSlopes: ...
+
+    def unit(self, least: float) -> float:
+        """About the rise that one standard error causes, given the objective's minimum."""
+        return least / (self.design.dimension - self.design.n_linear - self.design.n_theta)
+
+    def level(self, least: float, unit: float, rise: Any) -> Any:
+        """The objective at which a likelihood ratio statistic is `rise`."""
+        return least + unit * rise
+
+    def rise(self, least: float, unit: float, objective: Any) -> Any:
+        """The inverse of `level`."""
+        return (objective - least) / unit

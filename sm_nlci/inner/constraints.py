@@ -17,11 +17,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg
 
+from ..design.design import Design
 from ..numerics.arrays import Array
 from ..numerics.linalg import dot, times, transpose
 from .base import LinearFits
 from .estimands import Constraints
-from .least_squares import LeastSquares
 
 # A ridge on equations scaled to size 1, and the scale given to a row of zeros. With them, an
 # equation that cannot be met costs a huge distance, and not a division by zero.
@@ -154,9 +154,9 @@ def constrain_beta(
     return np.where(np.isnan(ssr), np.inf, ssr), np.c_[beta, fits.theta]
 
 
-def singular_ssr(problem: LeastSquares, theta: Array, constraints: Constraints) -> float:
+def singular_ssr(design: Design, theta: Array, constraints: Constraints) -> float:
     """The ssr under one task's affine constraints, at a theta where the columns are singular."""
-    design, on_beta = problem.design, constraints.estimands.uses_beta[constraints.which[0]]
+    on_beta = constraints.estimands.uses_beta[constraints.which[0]]
     vectors = design.vectors(design.mean.trees, theta)
     size = np.linalg.norm(vectors[:-1], axis=1)
     size[size == 0] = 1.0

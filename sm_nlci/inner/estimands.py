@@ -8,6 +8,7 @@ is ``constant + loadings @ beta``; its interval at that theta then has a closed 
 
 from __future__ import annotations
 
+import copy
 from abc import ABC, abstractmethod
 from collections.abc import Hashable, Sequence
 from typing import NamedTuple
@@ -71,6 +72,11 @@ class Estimands(ABC):
     def key(self, index: int) -> Hashable:
         """Equal for functions that are the same, apart from `noise`; answers are kept under it."""
         return self, index
+
+    def without_noise(self) -> Estimands:
+        quiet = copy.copy(self)
+        quiet.noise = 0 * self.noise
+        return quiet
 
     def within(self, submodel: Submodel, which: Array) -> Estimands:
         """Some of the functions, as functions of the only part of the model that they involve."""

@@ -6,7 +6,6 @@ import copy
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 
@@ -14,7 +13,7 @@ from ..design.design import Design, stack
 from ..design.space import Space
 from ..formula import tree
 from ..formula.cancellation import operand_size
-from ..numerics.arrays import EPS, Array, batches
+from ..numerics.arrays import EPS, Array, finite
 from ..numerics.linalg import (
     COLLINEAR,
     dot,
@@ -24,30 +23,18 @@ from ..numerics.linalg import (
     times,
     transpose,
 )
-from .base import InnerFit, LinearFits, join
+from .base import FactoredSlopes, LinearFits, Projection, Slopes, Surface
+from .constraints import constrain_beta
+from .estimands import Constraints
 
 # A column that is less than this share of what it was subtracted from has under seven digits, and
 # its rounding errors would show in the sum of squares.
 CANCELLED = 1e-9
+# A descent drops only the derivatives that are collinear to machine precision.
+_COLLINEAR_SLOPES = 1e-15
 
 
-class Projection(NamedTuple):
-    """Fits, with the orthonormal moving columns, the residuals and the columns' `lengths`.
-
-    `own_share` is the least share of a moving column that lies off all the others, counted
-    against the numbers from which it was subtracted. Rounding errors grow by its inverse.
-    `surviving` is the share of each column that is left by that subtraction alone.
-    """
-
-    fits: LinearFits
-    basis: Array
-    resid: Array
-    own_share: Array
-    lengths: Array
-    surviving: Array
-
-
-class LeastSquares(InnerFit):
+class LeastSquares(Surface):
     """A design in which the thetas in `free` move, and the others stay at `anchor`.
 
     The columns that do not move are factored once: `basis` spans them, and `resid` is the
@@ -57,7 +44,7 @@ class LeastSquares(InnerFit):
     def __init__(
         self, design: Design, free: Sequence[int] | None = None, anchor: Array | None = None
     ) -> None:
-        super().__init__(design)
+        self.design = design
         mean = design.mean
         self.free = list(range(design.n_theta) if free is None else free)
         self.anchor = np.zeros(design.n_theta) if anchor is None else anchor
@@ -83,6 +70,14 @@ class LeastSquares(InnerFit):
         if self.null_ssr < 1e-4 * (self.shares @ self.shares):
             self.shares += remove_span(self.resid, self.basis)
             self.null_ssr = float(self.resid @ self.resid)
+
+    @property
+    def problem(self) -> LeastSquares:
+        return self
+
+    @property
+    def guide(self) -> LeastSquares:
+        return self
 
     def within(self, space: Space) -> LeastSquares:
         """The same problem, with theta kept to another range."""
@@ -122,7 +117,7 @@ class LeastSquares(InnerFit):
         return whitened, surviving, np.abs(whitened).max(axis=-1) / before
 
     def project(
-        self, theta: Array, responses: Array | None = None, thin: bool = False
+        self, theta: Array, *, thin: bool = False, responses: Array | None = None
     ) -> Projection:
         """Regress the response on the columns at each theta.
 
@@ -182,14 +177,26 @@ class LeastSquares(InnerFit):
         beta[singular] = np.nan
         return LinearFits(theta, ssr, beta, root)
 
-    def regress(self, columns: Array, y: Array) -> tuple[Array, Array, Array]:
-        factors = orthonormalise(columns.copy(), self.basis[:0])
-        coordinates, root = times(factors.basis, y), invert_triangle(factors.triangle)
-        resid = y - times(transpose(factors.basis), coordinates)
-        is_defined = factors.finite.all(axis=1) & np.isfinite(y).all(axis=1)
-        return np.where(is_defined, dot(resid, resid), np.inf), times(root, coordinates), root
+    def held(
+        self, fits: LinearFits, constraints: Constraints, guess: Array | None = None
+    ) -> tuple[Array, Array]:
+        return constrain_beta(fits, constraints, guess)
 
-    def fits(self, theta: Array) -> LinearFits:
-        each = self.design.nobs * max(1, len(self.moving))
-        parts = list(batches(len(theta), each)) or [slice(0)]
-        return join([self.project(theta[part])[0] for part in parts])
+    def slopes(self, fits: LinearFits, params: Array) -> Slopes:
+        found = self.project(fits.theta, thin=True)
+        slopes = finite(self.design.slopes(params))
+        on_fixed = remove_span(slopes, self.basis)
+        on_moving = slopes @ transpose(found.basis)
+        slopes -= on_moving @ found.basis
+        on_columns = np.concatenate([on_fixed, on_moving], axis=-1)
+        return Slopes(fits, on_columns, slopes @ transpose(slopes), times(slopes, found.resid))
+
+    def factored_slopes(self, found: Projection, params: Array) -> FactoredSlopes:
+        """By orthogonalising, which keeps twice the digits that `slopes` does."""
+        slopes = finite(self.design.slopes(params))
+        on_moving = slopes @ transpose(found.basis)
+        slopes -= on_moving @ found.basis
+        factors = orthonormalise(slopes, self.basis, _COLLINEAR_SLOPES)
+        on_columns = np.concatenate([factors.shared, on_moving], axis=-1)
+        rhs = times(factors.basis, finite(found.resid))
+        return FactoredSlopes(found.fits, on_columns, factors.triangle, rhs)

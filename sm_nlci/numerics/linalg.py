@@ -155,3 +155,22 @@ def principal_root(matrix: Array, tolerance: float) -> Array:
     kept = np.flatnonzero(values > tolerance * values[-1])[::-1]
     signs = np.where(np.exp(-np.arange(len(values)) / len(values)) @ vectors[:, kept] < 0, -1, 1)
     return vectors[:, kept] * (signs * np.sqrt(values[kept]))
+
+
+def combine(weights: Array, vectors: Array) -> Array:
+    """For each task, the sum of its vectors times their weights."""
+    return (weights[..., None, :] @ vectors)[..., 0, :]
+
+
+def cholesky(matrix: Array) -> Array:
+    """Upper triangles U with ``U'U = matrix``, for stacks that are positive up to rounding."""
+    try:
+        return transpose(np.linalg.cholesky(matrix))
+    except np.linalg.LinAlgError:  # it refuses the whole stack if one pivot is not positive
+        rest, upper = matrix.copy(), np.zeros(matrix.shape)
+        for j in range(matrix.shape[1]):
+            pivot = np.fmax(rest[:, j, j], COLLINEAR * matrix[:, j, j] / 1e4 + _NEGLIGIBLE)
+            rest[:, j, j] = pivot
+            upper[:, j, j:] = row = rest[:, j, j:] / np.sqrt(pivot)[:, None]
+            rest[:, j + 1 :, j + 1 :] -= row[:, 1:, None] * row[:, None, 1:]
+        return upper

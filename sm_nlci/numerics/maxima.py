@@ -18,6 +18,8 @@ from .arrays import Array
 _POINTS, _ROUNDS = 9, 18
 # With few tasks overhead dominates, so more points in fewer rounds are cheaper.
 _FEW_TASKS, _POINTS_IF_FEW = 32, 33
+# A function whose cost is not overhead gets fewer.
+_POINTS_IF_DEAR = 7
 # A parabola whose vertex is this many steps from the middle point peaks at the end, or beyond it.
 _VERTEX_AT_END = 0.9
 # Of a row's local maxima on the grid, this many of the highest are refined. One is passed over
@@ -96,7 +98,11 @@ def _peaks(values: Array, tolerance: Array) -> tuple[Array, Array]:
 
 
 def refine_maxima(
-    function: Callable[[Array, Array], Array], grid: Array, values: Array, tolerance: Array | float
+    function: Callable[[Array, Array], Array],
+    grid: Array,
+    values: Array,
+    tolerance: Array | float,
+    is_cheap: bool = True,
 ) -> tuple[Array, Array]:
     """Each row's maximum, from its `values` on a sorted grid and ``function(points, rows)``.
 
@@ -115,7 +121,9 @@ def refine_maxima(
         start,
         stop,
         tolerance[rows],
-        points=_POINTS_IF_FEW if len(rows) <= _FEW_TASKS else _POINTS,
+        points=(_POINTS_IF_FEW if len(rows) <= _FEW_TASKS else _POINTS)
+        if is_cheap
+        else _POINTS_IF_DEAR,
     )
     order = np.argsort(found)  # a row's highest is assigned last, and so stays
     order = order[found[order] > best[rows[order]]]

@@ -255,15 +255,13 @@ class CurveScan(Scan):
         return params[:, -1], found
 
     def _choose(self, t: Array, ssr: Array) -> Array:
-        """The estimate: of tied minima the nearest to the start, or else the least positive one."""
-        space, start = self.design.space, self.design.space.start[0]
+        """The estimate, given the local minima."""
+        space = self.design.space
         is_place = self.index in space.axes
         if self.jumps and is_place:  # the first node of the best flat cell
             known = self._known_ssr()
             return self._t[known <= known.min() * (1 + _JUMP_TIE)][:1]
-        tied = t[ssr <= ssr.min() * (1 + _TIE) + self.problem.noise]
-        keys = (np.abs(tied), tied < 0) if np.isnan(start) else (np.abs(tied - start),)
-        best = tied[np.lexsort(keys)[:1]]
+        best = self.nearest_start(t[ssr <= ssr.min() * (1 + _TIE) + self.problem.noise])
         is_on_knot = is_place and best[0] in space.axes[0].knots
         return best if is_on_knot else polish(self.problem, best)
 

@@ -20,8 +20,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..inner.base import LinearFits
-from ..inner.constraints import constrain_beta, constrain_theta
+from ..inner.base import LinearFits, Surface
+from ..inner.constraints import constrain_theta
 from ..inner.estimands import Constraints
 from ..inner.least_squares import LeastSquares
 from ..numerics.arrays import Array, batches, finite
@@ -56,7 +56,7 @@ _BELOW_NOISE = 100
 # by a share of itself, and by a multiple of the product of the residuals with their error.
 _POLISH_TOLERANCE, _POLISH_RISE, _POLISH_NOISES = 1e-19, 1e-12, 4
 
-# Only derivatives that are collinear to machine precision are dropped; damping handles the rest.
+# Only constraints that are collinear to machine precision are dropped; damping handles the rest.
 _COLLINEAR = 1e-15
 # A derivative's size shrinks to no less than this share in one step, so that a theta whose effect
 # fades does not take huge steps.
@@ -101,7 +101,7 @@ class _Descent:
     """A batch of tasks, each with its own start and perhaps its own constraint and response."""
 
     def __init__(
-        self, problem: LeastSquares, constraints: Constraints | None, responses: Array | None
+        self, problem: Surface, constraints: Constraints | None, responses: Array | None
     ) -> None:
         self.problem, self.constraints, self.responses = problem, constraints, responses
         self.space, self.m = problem.design.space, problem.design.n_linear
@@ -113,26 +113,24 @@ class _Descent:
         theta = params[:, m:]
         if constraints is not None and scale is not None:
             theta = constrain_theta(params, constraints, scale)
-        responses = None if self.responses is None else self.responses[tasks]
-        fits, basis, resid, *_ = problem.project(theta, responses)
+        if self.responses is None:
+            found = problem.project(theta)
+        else:
+            found = problem.problem.project(theta, responses=self.responses[tasks])
+        fits = found.fits
         ssr = fits.regular_ssr
         if constraints is None:
             params = fits.params
         elif scale is not None:
-            ssr, params = constrain_beta(fits._replace(ssr=ssr), constraints, params[:, :m])
+            ssr, params = problem.held(fits._replace(ssr=ssr), constraints, params[:, :m])
         else:
             params = np.where(np.isfinite(params), params, fits.params)
         ssr = np.where(self.space.allows(theta), ssr, np.inf)
 
-        slopes = finite(problem.design.slopes(params))
-        on_moving = slopes @ transpose(basis)
-        slopes -= on_moving @ basis
-        factors = orthonormalise(slopes, problem.basis, _COLLINEAR)
-        matrix, rhs = factors.triangle, times(factors.basis, finite(resid))
+        fits, on_columns, matrix, rhs = problem.factored_slopes(found, params)
         state = _State(ssr, params, matrix, rhs, np.abs(matrix).max(axis=1, initial=0))
         if constraints is None:
             return state
-        on_columns = np.concatenate([factors.shared, on_moving], axis=-1)
         return self._with_constraint_rows(state, constraints, fits, on_columns)
 
     def _with_constraint_rows(
@@ -262,7 +260,7 @@ def _scale(state: _State) -> Array:
 
 
 def descend(
-    problem: LeastSquares,
+    problem: Surface,
     start: Array,
     constraints: Constraints | None = None,
     *,

@@ -4,17 +4,23 @@ Local minima are found on a subsample: by `multistart`, or, if all thetas are br
 search from random and dynamically programmed places. The best go on to all the rows, where breaks
 are moved exactly and smooth thetas descend. With smooth thetas the winner is then polished, put on
 its conventional branch, and checked for thetas whose best value is infinite.
+
+Under any other likelihood, the minima of least squares are the starts of the same local search on
+the likelihood itself. The exact moves are then made on its guide, and kept where they gain.
 """
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ..design.design import Design
+from ..design.space import Mirror
 from ..design.trial_values import trial_values
+from ..inner.base import Surface
 from ..inner.estimands import Constraints, LinearEstimands
+from ..inner.iterative.surface import IterativeSurface
 from ..inner.least_squares import LeastSquares
 from ..inner.tangent import Tangent
 from ..numerics.arrays import Array
@@ -22,6 +28,7 @@ from .breaks.hinge_seeds import hinge_seeds
 from .breaks.moves import BreakMoves, on_knots
 from .breaks.partition import step_seeds
 from .descent import best_of_each, descend, polish
+from .finishing import conventional, finish
 from .local.objectives import FitObjective
 from .local.points import PointFitter, Points, pool
 from .local.running_sums import fitter_for
@@ -60,6 +67,9 @@ _LEADER_RATIO, _HOPS_PER_BREAK, _HOP_ROUNDS = 4, 4, 2
 # The minima that are kept, and a step size for a break whose draws do not vary.
 _KEPT, _TINY = 12, 1e-300
 
+# An iterative surface makes a new guide for as long as the exact moves gain, this many at most.
+_MOST_GUIDES = 4
+
 # A theta is suspected of diverging if its standard error is this many times its size. It diverges
 # if each of these multiples of it fits as well, to within a share of the sum of squares.
 _LOOSE, _PUSHES, _NO_WORSE = 30, (1.5, 3.0), 1e-7
@@ -67,18 +77,19 @@ _LOOSE, _PUSHES, _NO_WORSE = 30, (1.5, 3.0), 1e-7
 
 @dataclass(frozen=True)
 class Minimum:
-    """The estimate, and the problem with theta kept to the estimate's branch.
+    """The estimate, and the surface with theta kept to the estimate's branch.
 
     `minima` holds other local minima too. `equivalents` are whole parameter vectors that give the
     same curve and mean something else, and `at_infinity` the thetas whose best value is infinite.
     """
 
-    problem: LeastSquares
+    surface: Surface
     theta: Array
     minima: Array
     is_proven: bool = False
     at_infinity: tuple[int, ...] = ()
     equivalents: tuple[Array, ...] = ()
+    flat: tuple[int, ...] = ()
 
 
 def find_minimum(problem: LeastSquares) -> Minimum | None:
@@ -96,19 +107,60 @@ def find_minimum(problem: LeastSquares) -> Minimum | None:
         problem, theta[None], frozen=frozen, iterations=_FINAL_STEPS, tolerance=_FINAL_TOLERANCE
     )
     theta = canonical(problem, mirrors, polish(problem, params[0, design.n_linear :], frozen))
-    tangent = Tangent(problem, problem.fits(theta[None]).params[0])
+    return _on_its_branch(Minimum(problem, theta, minima), mirrors)
+
+
+def corrected_minimum(surface: IterativeSurface, seeds: Array) -> Minimum | None:
+    """The minimum of an iterative surface, given those of least squares; None if it has no fit."""
+    design, minima = surface.design, seeds
+    surface = surface.centred(seeds[surface.fits(seeds).regular_ssr.argmin()])
+    for turn in range(_MOST_GUIDES):
+        before = surface.reference.scales.least
+        ssr, minima = _search_locally(surface, minima, is_wide=turn == 0)
+        if not len(ssr):
+            return None
+        surface = surface.centred(minima[0])
+        if (
+            not design.break_forms
+            or not surface.guide.is_regular
+            or turn
+            and ssr[0] > before - surface.noise
+        ):
+            break
+        moves = BreakMoves(coarsened(surface.guide, _MOVE_ROWS), minima[0])
+        moves.improve()
+        minima = np.array([minima[0], moves.theta, *minima[1:]])
+    theta, mirrors = finish(surface, minima[0]), []
+    if len(design.break_forms) < design.n_theta:
+        mirrors = find_mirrors(coarsened(surface.guide, _SEARCH_ROWS), theta)
+        theta = canonical(surface.guide, mirrors, theta)
+    theta, flat = conventional(surface, theta)
+    found = Minimum(surface.centred(theta), theta, np.r_[theta[None], minima], flat=flat)
+    return _on_its_branch(found, mirrors) if len(design.break_forms) < design.n_theta else found
+
+
+def _on_its_branch(found: Minimum, mirrors: list[Mirror]) -> Minimum:
+    """With its equivalent solutions and its infinite thetas, and with theta kept to its branch."""
+    surface, theta = found.surface, found.theta
+    guide, design, m = surface.guide, surface.design, surface.design.n_linear
+    best = surface.fits(theta[None])
+    tangent = Tangent(guide, best.params[0])
     # Where the fit is flat along a ridge, an exchange may give the same curve by chance.
-    exchanged = [] if len(tangent.null) else exchanged_solutions(problem, theta)
+    exchanged = [] if len(tangent.null) else exchanged_solutions(guide, theta)
     for mirror, _ in exchanged:
         if not any((mirror.order == known.order).all() for known in mirrors):
             mirrors.append(mirror)
-    ssr = float(problem.fits(theta[None]).ssr[0])
-    errors = np.linalg.norm(tangent.root[design.n_linear :], axis=1) * np.sqrt(ssr / design.nobs)
-    at_infinity = _diverging(tangent, ssr, errors)
-    space = branch_of(problem, mirrors, theta, errors)
-    on_branch = problem.within(space)
-    equivalents = tuple(p for _, p in exchanged if design.space.allows(p[design.n_linear :]))
-    return Minimum(on_branch, theta, space.onto_branch(minima), False, at_infinity, equivalents)
+    ssr = float(best.ssr[0])
+    errors = np.linalg.norm(tangent.root[m:], axis=1) * np.sqrt(surface.unit(ssr) / surface.scale)
+    space = branch_of(guide, mirrors, theta, errors)
+    others = [params[m:] for _, params in exchanged if design.space.allows(params[m:])]
+    return replace(
+        found,
+        surface=surface.within(space),
+        minima=space.onto_branch(found.minima),
+        at_infinity=_diverging(surface, tangent, ssr, errors),
+        equivalents=tuple(surface.fits(other[None]).params[0] for other in others),
+    )
 
 
 def _local_minima(problem: LeastSquares) -> tuple[Array, bool]:
@@ -161,12 +213,12 @@ def _follow_up(problem: LeastSquares, ssr: Array, theta: Array) -> Array:
     return theta
 
 
-def _break_starts(problem: LeastSquares, seeds: Array, fitter: PointFitter) -> Points:
-    """The seeds and the best of the fitter's random draws, where they have a fit."""
-    n_theta = problem.design.n_theta
+def _starts(seeds: Array, fitter: PointFitter, is_wide: bool) -> Points:
+    """The seeds and, if `is_wide`, the best of the fitter's draws; where they have a fit."""
+    n_theta = fitter.design.n_theta
     count = int(np.clip(_SCREENING_WORK // fitter.cost, _LEAST_SCREENED, len(fitter.draws)))
     screened = count // _PAIR_SAVING if n_theta == 2 else count
-    points = fitter(np.r_[seeds, fitter.draws[:screened]])
+    points = fitter(np.r_[seeds, fitter.draws[: screened * is_wide]])
     wanted = min(_STARTS_PER_BREAK * n_theta, count // _DRAWS_PER_START)
     best = len(seeds) + np.argsort(points.ssr[len(seeds) :])[:wanted]
     points = points.pick(np.r_[np.arange(len(seeds)), best])
@@ -175,25 +227,35 @@ def _break_starts(problem: LeastSquares, seeds: Array, fitter: PointFitter) -> P
 
 def _descend_breaks(problem: LeastSquares) -> tuple[Array, Array]:
     """Local minima of a model with nothing but breaks, best first."""
-    design, space = problem.design, problem.design.space
-    seeds = np.r_[hinge_seeds(problem, _SEEDS), space.repair(space.start[None])]
-    fitter = fitter_for(problem, trial_values(design, 1)[0])
-    points = _break_starts(problem, seeds, fitter)
+    space = problem.design.space
+    return _search_locally(
+        problem, np.r_[hinge_seeds(problem, _SEEDS), space.repair(space.start[None])]
+    )
+
+
+def _search_locally(surface: Surface, seeds: Array, is_wide: bool = True) -> tuple[Array, Array]:
+    """The minima that the local search reaches from some seeds and from draws, best first."""
+    design = surface.design
+    first = trial_values(design, 1)[0] if surface.is_quadratic else seeds[0]
+    fitter = fitter_for(surface, first)
+    points = _starts(seeds, fitter, is_wide)
     if not len(points.ssr):
         return points.ssr, points.theta
     least, rows = float(points.ssr.min()), np.arange(len(points.ssr))
-    objective = FitObjective(fitter, len(rows), least, least / design.nobs + problem.noise)
-    spread = np.ptp(fitter.draws, axis=0) / (_STEPS_PER_SHARE * design.n_theta) + _TINY
+    objective = FitObjective(fitter, len(rows), least, unit := surface.unit(least) + surface.noise)
+    ranges = np.where(fitter.is_smooth, 4 * fitter.typical, np.ptp(fitter.draws, axis=0))
+    spread = ranges / (_STEPS_PER_SHARE * design.n_theta) + _TINY
     local = LocalSearch(objective, points.pick([points.ssr.argmin()]), spread, _LOCAL_TOLERANCE)
     local.run(points, rows, iterations=_LOCAL_ITERATIONS)
     found = local.best.points
-    if design.n_theta > 2:  # two breaks are moved exactly, as a pair
+    # Two breaks of least squares are moved exactly, as a pair.
+    if design.space.axes and (design.n_theta > 2 or not surface.is_quadratic):
         leaders = np.argsort(-local.best.score)[: max(len(rows) // _LEADER_RATIO, 1)]
         local.hop(leaders, _HOPS_PER_BREAK * design.n_theta, _HOP_ROUNDS, 1)
         found = local.best.points
-        steps = step_seeds(problem, distinct(found.ssr, found.theta, _KEPT)[1])
+        steps = step_seeds(surface.guide, distinct(found.ssr, found.theta, _KEPT)[1])
         found = pool([found, fitter(steps)])
-    return distinct(found.ssr, found.theta, _KEPT, _LOCAL_TOLERANCE / design.nobs)
+    return distinct(found.ssr, found.theta, _KEPT, _LOCAL_TOLERANCE * unit / (least + unit))
 
 
 def _place_breaks(problem: LeastSquares, starts: Array) -> BreakMoves:
@@ -218,10 +280,10 @@ def _place_breaks(problem: LeastSquares, starts: Array) -> BreakMoves:
     return best
 
 
-def _diverging(tangent: Tangent, least: float, errors: Array) -> tuple[int, ...]:
+def _diverging(surface: Surface, tangent: Tangent, least: float, errors: Array) -> tuple[int, ...]:
     """The thetas that fit no worse when pushed far out."""
-    problem, estimates = tangent.problem, tangent.params
-    space, m = problem.design.space, problem.design.n_linear
+    estimates = tangent.params
+    space, m = surface.design.space, surface.design.n_linear
     unit, theta = np.eye(len(estimates))[m:], estimates[m:]
     loose = tangent.is_undetermined(unit) | (errors > _LOOSE * np.abs(theta))
     loose &= np.isinf(np.where(theta > 0, space.upper, space.lower)) & (theta != 0)
@@ -238,7 +300,9 @@ def _diverging(tangent: Tangent, least: float, errors: Array) -> tuple[int, ...]
         tasks = np.tile(np.arange(len(which)), 2)
         starts = np.r_[params, np.tile(together, (len(which), 1))]
         ssr, params = best_of_each(
-            len(which), tasks, *descend(problem, starts, constraints.pick(tasks))
+            len(which), tasks, *descend(surface, starts, constraints.pick(tasks))
         )
-        holds &= ssr <= least * (1 + _NO_WORSE) + problem.noise
+        holds &= (
+            ssr <= least + _NO_WORSE * surface.design.nobs * surface.unit(least) + surface.noise
+        )
     return tuple(which[holds].tolist())

@@ -4,14 +4,15 @@ from __future__ import annotations
 
 from functools import cached_property
 
-from ..inner.base import LinearFits
+from ..design.design import Design
+from ..inner.base import LinearFits, Surface
 from ..inner.least_squares import LeastSquares
 from ..inner.tangent import Tangent
 from ..numerics.arrays import Array
 
 
 class Optimum:
-    """The estimates of a design. `problem` is its least-squares problem, whatever the loss.
+    """The estimates on a surface.
 
     Attributes
     ----------
@@ -33,12 +34,21 @@ class Optimum:
     at_infinity: tuple[int, ...] = ()
     equivalents: tuple[Array, ...] = ()
 
-    def __init__(self, problem: LeastSquares) -> None:
-        self.problem, self.design = problem, problem.design
+    def __init__(self, surface: Surface) -> None:
+        self.surface = surface
+
+    @property
+    def problem(self) -> LeastSquares:
+        """The least squares that has the same covariance at the estimates."""
+        return self.surface.problem
+
+    @property
+    def design(self) -> Design:
+        return self.problem.design
 
     def fits(self, theta: Array) -> LinearFits:
         """The linear fit at each row of theta."""
-        return self.problem.fits(theta)
+        return self.surface.fits(theta)
 
     @cached_property
     def best(self) -> LinearFits:

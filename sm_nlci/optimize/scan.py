@@ -8,7 +8,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from ..inner.base import LinearFits, join
+from ..inner.base import LinearFits, Surface, join
 from ..inner.least_squares import LeastSquares
 from ..numerics.arrays import Array, batches
 from ..numerics.linalg import dot
@@ -67,9 +67,9 @@ class Scan(Optimum, ABC):
 
     has_regular_fit: bool
 
-    def __init__(self, problem: LeastSquares, limits: tuple[float, float] | None = None) -> None:
-        super().__init__(problem)
-        (self.index,) = problem.free
+    def __init__(self, surface: Surface, limits: tuple[float, float] | None = None) -> None:
+        super().__init__(surface)
+        (self.index,) = self.problem.free
         space = self.design.space
         self.limits = limits or (float(space.lower[self.index]), float(space.upper[self.index]))
         self.jumps = bool(space.jumps[self.index])
@@ -94,6 +94,12 @@ class Scan(Optimum, ABC):
     def estimate(self) -> float:
         return float(self.theta[self.index])
 
+    def nearest_start(self, tied: Array) -> Array:
+        """Of tied minima, the one that is nearest to the start, or else the least positive one."""
+        start = self.design.space.start[self.index]
+        keys = (np.abs(tied), tied < 0) if np.isnan(start) else (np.abs(tied - start),)
+        return tied[np.lexsort(keys)[:1]]
+
     def fits_at(self, t: Array) -> LinearFits:
         return self.fits(self.thetas(t))
 
@@ -101,7 +107,10 @@ class Scan(Optimum, ABC):
         return self.fits_at(t).ssr
 
     def fast_fits(self, low: float, high: float) -> Callable[[Array], LinearFits]:
-        """`fits_at` on an interval, or a cheaper function that agrees with it."""
+        """`fits_at` on an interval, or a cheaper function.
+
+        That agrees with it on a quadratic surface, and otherwise serves only to rank thetas.
+        """
         return self.fits_at
 
     def thin_fits(self, fits_at: Callable[[Array], LinearFits], t: Array) -> LinearFits:

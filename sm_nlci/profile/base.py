@@ -40,19 +40,15 @@ class Profile(Optimum, ABC):
         The sum of squares over the whole range of theta, if there is just one; else None.
     has_rough_ends
         Whether `rough_ends` may differ from `outer_ends`.
-    estimates_rho
-        Whether the errors' serial correlation is profiled too. A rise is then that of -2 log L.
-    counts_noise
-        Whether `outer_ends` allows for an estimand's `noise`, the error of a new observation.
-    has_dear_ends
-        Whether each end costs many iterative fits.
-    resolution
-        Objectives that differ by less than this share cannot be told apart.
     """
 
     scan: Scan | None = None
-    has_rough_ends = estimates_rho = has_dear_ends = False
-    counts_noise, resolution = True, 0.0
+    has_rough_ends = False
+
+    @property
+    def estimates_rho(self) -> bool:
+        """Whether the errors' serial correlation is profiled too."""
+        return self.design.whitener.is_correlated and self.surface.additive_power is None
 
     @property
     def is_exact(self) -> bool:
@@ -68,7 +64,13 @@ class Profile(Optimum, ABC):
         """How far the level of a 95% set lies above the minimum."""
         df = self.design.dimension - len(self.params)
         floor = _VARIANCE_FLOOR * self.problem.noise if self.is_exact else 0.0
-        return max(self.ssr / df, floor) * float(special.stdtrit(df, 0.975)) ** 2
+        unit, cutoff = max(self.surface.unit(self.ssr), floor), special.stdtrit(df, 0.975) ** 2
+        return float(self.surface.level(self.ssr, unit, cutoff)) - self.ssr
+
+    @property
+    def root(self) -> Array:
+        """At ``params + root @ z`` the objective is higher by about ``z @ z``."""
+        return self.tangent.root / np.sqrt(self.surface.scale)
 
     def excess(self, ssr: Array, level: float | Array) -> Array:
         """The profile t over its critical value, less one: -1 at the minimum and 0 at `level`.

@@ -197,7 +197,7 @@ class _Bracket:
 def _unit(profile: Profile, estimands: Estimands, level: float, origin: float) -> float:
     """The half-width of Wald's interval or, where that fails, a share of the estimand's size."""
     gradient = np.nan_to_num(estimands.gradient(profile.params, _BOTH_ENDS))
-    spread = gradient @ profile.tangent.root
+    spread = gradient @ profile.root
     half_width = np.sqrt((dot(spread, spread)[0] + estimands.noise[0]) * (level - profile.ssr))
     size = abs(origin) + dot(np.abs(gradient), np.abs(profile.params))[0]
     if not half_width > 0 or profile.tangent.is_undetermined(gradient)[0]:
@@ -260,6 +260,8 @@ def _known_values(profile: Profile, estimands: Estimands, level: float) -> _Star
     moved = np.repeat(fits.params, moves.shape[1], axis=0)
     moved[:, : estimands.n_linear] += moves.reshape(len(moved), estimands.n_linear)
     moved_ssr = np.repeat((1 - _RISE_SHARE) * fits.ssr + _RISE_SHARE * level, moves.shape[1])
+    moved_ssr = profile.surface.objective(moved, moved_ssr)
+    moved, moved_ssr = moved[moved_ssr <= level], moved_ssr[moved_ssr <= level]
     params = np.r_[profile.params[None], fits.params, moved]
     return _Starts(estimands.value(params, FIRST), np.r_[profile.ssr, fits.ssr, moved_ssr], params)
 

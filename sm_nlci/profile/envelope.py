@@ -13,6 +13,9 @@ For ``y ~ x + hinge(x, theta)`` on the data "renal_a", the 95% interval for the 
 4.879 to 10.021 at the estimate of theta. Over theta from 3.502 to 4.803 it widens to 4.465 to
 11.488.
 
+Under another likelihood that formula is the quadratic approximation. It then only guides the choice
+of the grid points at which the ends are found exactly.
+
 References
 ----------
 Davies, Withers and Nadarajah (2011). Confidence intervals in a regression with both linear and
@@ -27,9 +30,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..inner.base import LinearFits
+from ..inner.base import EndTasks, LinearFits, Surface
 from ..inner.estimands import Estimands
-from ..numerics.arrays import Array, just_below
+from ..numerics.arrays import Array, batches, evenly, finite, just_below
+from ..numerics.guided import Guided, affordable, points_per_cell
 from ..numerics.intervals import BOUND, CROSSING, UNBOUNDED, Interval, merge
 from ..numerics.maxima import refine_maxima
 from .base import rounding_width
@@ -60,6 +64,9 @@ _DIVERGING_RATIO, _DIVERGING_STEP = 0.95, 1e-5
 _ZERO_LIMIT = 1e-3
 # Intervals that are apart by this share of their values are joined: the gap is rounding.
 _MERGE_SLACK = 1e-9
+# The accuracy of an extreme on an iterative surface: this share for each row, up to the second.
+_ACCURACY_PER_ROW = 1e-8
+_LEAST_ACCURACY = 2e-4
 
 
 @dataclass(frozen=True)
@@ -68,14 +75,36 @@ class Piece:
 
     An end is open if it is infinite or the columns are singular there. The three grid points
     nearest to it, the probes, then close in on it geometrically. `common` holds the columns, if
-    any, that the roots of the fits leave out.
+    any, that the roots of the fits leave out. Unless `surface` is quadratic, `fits_at` is rough.
+    `accuracy` is the share of its size to which an extreme is wanted, if that is less than usual.
     """
 
     interval: Interval
     grid: Array
     is_open: tuple[bool, bool]
     fits_at: FitsAt
+    surface: Surface
     common: Array | None = None
+    accuracy: float = 0.0
+
+    @property
+    def tolerance(self) -> float:
+        usual = min(_ACCURACY_PER_ROW * self.surface.design.nobs, _LEAST_ACCURACY)
+        return max(_ACCURACY if self.surface.is_quadratic else usual, self.accuracy)
+
+    def exact_fits(self, t: Array) -> LinearFits:
+        if self.surface.is_quadratic:
+            return self.fits_at(t)
+        distinct, inverse = np.unique(t, return_inverse=True)
+        return self.surface.fits(distinct[:, None]).pick(inverse)
+
+    def exact_heights(
+        self, fits: LinearFits, estimands: Estimands, ends: EndTasks, least: float
+    ) -> Array:
+        """Each end at its own fit, times its sign. `least` is the minimum of the ssr."""
+        is_near = fits.ssr < ends.levels + _LEVEL_SLACK * (ends.levels - least)
+        fits = fits._replace(ssr=np.where(is_near, np.minimum(fits.ssr, ends.levels), fits.ssr))
+        return self.surface.ends(fits, estimands, ends).score
 
     def split(self, pole: float) -> list[Piece]:
         """The parts on either side of a pole, each open towards it."""
@@ -84,7 +113,7 @@ class Piece:
         # Next to a pole the columns lose their digits, and the probes must stay clear of that.
         offsets = cell * PROBES[0] * np.r_[_SINGULAR_REACHES, -_SINGULAR_REACHES]
         offsets = offsets[(pole + offsets > self.grid[0]) & (pole + offsets < self.grid[-1])]
-        is_singular = np.isinf(self.fits_at(pole + offsets).regular_ssr)
+        is_singular = np.isinf(self.exact_fits(pole + offsets).regular_ssr)
         singular_reach = np.abs(offsets[is_singular]).max(initial=0)
         cell = max(cell, _CLEAR_OF_SINGULAR * singular_reach / PROBES[0])
         low, high = np.minimum(cell, np.abs(self.grid[[0, -1]] - pole) * _POLE_CLEARANCE / 2)
@@ -106,7 +135,7 @@ class PieceEnds(NamedTuple):
     poles: Array
 
 
-class _Heights(NamedTuple):
+class Heights(NamedTuple):
     """The ends of the intervals on a grid, turned so that every extreme is a maximum.
 
     The rows are minus each estimand's lower end, and then each one's upper end.
@@ -120,22 +149,24 @@ class _Heights(NamedTuple):
         The centre at the best fit, with the row's sign.
     typical : (rows,)
         The median distance of the values from `middle`: the scale for tolerances.
+    best
+        The grid point of the best fit.
     """
 
     values: Array
     half: Array
     middle: Array
     typical: Array
+    best: int
 
     @classmethod
-    def of(cls, fits: LinearFits, centre: Array, half: Array) -> _Heights:
+    def of(cls, ssr: Array, centre: Array, half: Array, values: Array) -> Heights:
         centre, half = np.broadcast_arrays(centre, half)
-        values = np.r_[half - centre, half + centre]
-        best = np.argmin(fits.regular_ssr)
+        best = int(np.argmin(ssr))
         middle = np.r_[-centre[:, best], centre[:, best]]
         distances = np.sort(np.abs(values - middle[:, None]), axis=1)
         median = np.isfinite(distances).sum(axis=1) // 2
-        return cls(values, half, middle, distances[np.arange(len(values)), median])
+        return cls(values, half, middle, distances[np.arange(len(values)), median], best)
 
     def peaks(self) -> tuple[Array, Array]:
         """Each row's greatest value, and the size of the intervals within two points of it."""
@@ -175,31 +206,76 @@ def with_kinks(piece: Piece, kinks: Array, jumps: bool) -> Array:
     return np.union1d(grid, kinks) if len(kinks) else grid
 
 
+def heights_on_grid(
+    piece: Piece, grid: Array, estimands: Estimands, which: Array, levels: Array, least: float
+) -> Heights:
+    """On an iterative surface, only those that may be the greatest are sure to be exact."""
+    surface, parts = piece.surface, []
+    for part in batches(len(grid), len(which) * surface.design.n_linear):
+        fits = piece.fits_at(grid[part])
+        if not surface.is_quadratic:  # a rough fit may lie above the level
+            fits = fits._replace(ssr=np.minimum(fits.ssr, levels.max()))
+        found = intervals_at(fits, estimands, which[:, None], levels[:, None], least, piece.common)
+        parts.append((fits.regular_ssr, *np.broadcast_arrays(*found)))
+    ssr, centre, half = (np.concatenate(part, axis=-1) for part in zip(*parts))
+    rough = Heights.of(ssr, centre, half, np.r_[half - centre, half + centre])
+    if surface.is_quadratic or piece.accuracy == np.inf:
+        return rough
+    ends = _both_ends(which, levels)
+
+    def exact(rows: Array, columns: Array) -> Array:
+        return piece.exact_heights(
+            piece.exact_fits(grid[columns]), estimands, ends.pick(rows), least
+        )
+
+    guide = np.where(np.isnan(rough.values), np.r_[-centre, centre], rough.values)
+    cost = surface.design.nobs * surface.effort * np.sqrt(len(guide))
+    first = np.zeros(guide.shape, dtype=bool)
+    first[:, evenly(len(grid), affordable(cost) * (affordable(cost) > 5))] = True
+    first[np.arange(len(guide)), np.nan_to_num(guide, nan=-np.inf).argmax(axis=1)] = True
+    first[:, : len(PROBES) * piece.is_open[0]] = True
+    first[:, len(grid) - len(PROBES) * piece.is_open[1] :] = True
+    jumps = surface.design.space.jumps[0]
+    search = Guided(exact, np.arange(len(grid), dtype=float) if jumps else grid, guide, first)
+    sizes = Heights.of(ssr, centre, half, search.values).peaks()[1]
+    search.maximise(piece.tolerance * finite(sizes), points_per_cell(cost))
+    values = search.up_to_best()
+    return Heights.of(ssr, centre, half, np.where(values > -np.inf, values, np.nan))
+
+
+def _both_ends(which: Array, levels: Array) -> EndTasks:
+    """In the order of the rows of `Heights`."""
+    return EndTasks(np.tile(which, 2), np.repeat([-1.0, 1.0], len(which)), np.tile(levels, 2))
+
+
 def piece_ends(
     piece: Piece, grid: Array, estimands: Estimands, which: Array, levels: Array, least: float
 ) -> PieceEnds:
     """The extremes of the estimands over one piece. `least` is the minimum of the ssr."""
-    count = len(which)
+    count, ends = len(which), _both_ends(which, levels)
     met_singular = np.zeros(2 * count, dtype=bool)
 
-    def intervals(fits: LinearFits, chosen: Array) -> tuple[Array, Array]:
-        return intervals_at(fits, estimands, which[chosen], levels[chosen], least, piece.common)
-
     def height(t: Array, rows: Array) -> Array:
-        fits = piece.fits_at(t.ravel()).shaped(t.shape)
-        met_singular[rows[(fits.regular_ssr > fits.ssr).any(axis=1)]] = True
-        centre, half = intervals(fits, rows[:, None] % count)
-        return half + np.where(rows[:, None] < count, -centre, centre)
+        fits = piece.exact_fits(t.ravel())
+        met_singular[rows[(fits.regular_ssr > fits.ssr).reshape(t.shape).any(axis=1)]] = True
+        if not piece.surface.is_quadratic:
+            each = ends.pick(rows.repeat(t.shape[1]))
+            return piece.exact_heights(fits, estimands, each, least).reshape(t.shape)
+        own, signs, heights = (part[rows, None] for part in ends)
+        centre, half = intervals_at(
+            fits.shaped(t.shape), estimands, own, heights, least, piece.common
+        )
+        return half + signs * centre
 
-    fits = piece.fits_at(grid)
-    heights = _Heights.of(fits, *intervals(fits, np.arange(count)[:, None]))
+    heights = heights_on_grid(piece, grid, estimands, which, levels, least)
     middle, typical = heights.middle, heights.typical
     # Near a pole the typical size is huge, so accuracy is also set by the size at the extreme.
     peak, local = heights.peaks()
-    place, top = refine_maxima(height, grid, heights.values, _ACCURACY * np.fmin(typical, local))
+    tolerance = np.where(peak < np.inf, piece.tolerance * np.fmin(typical, local), np.inf)
+    place, top = refine_maxima(height, grid, heights.values, tolerance, piece.surface.is_quadratic)
     is_pole = (top - middle > _POLE_GROWTH * np.maximum(peak - middle, typical)) & (typical > 0)
     # At a double pole, as at k = 0 in x + exp(k * x), the digits run out before it has grown so.
-    usual = np.tile(heights.half[:, np.argmin(fits.regular_ssr)], 2)
+    usual = np.tile(heights.half[:, heights.best], 2)
     is_pole |= met_singular & (top - middle > _POLE_GROWTH * usual) & (usual > 0)
     top, at_bound = _with_ends_of_piece(piece, heights, np.where(is_pole, np.inf, top))
     return PieceEnds(
@@ -209,7 +285,7 @@ def piece_ends(
     )
 
 
-def _with_ends_of_piece(piece: Piece, heights: _Heights, top: Array) -> tuple[Array, Array]:
+def _with_ends_of_piece(piece: Piece, heights: Heights, top: Array) -> tuple[Array, Array]:
     """The maxima `top`, raised to any limit at an open end, and whether a bound cuts each off."""
     at_bound, typical = np.zeros(len(top), dtype=bool), heights.typical
     for side, status in enumerate((piece.interval.lower_status, piece.interval.upper_status)):
@@ -267,24 +343,25 @@ def piece_intervals(
     return [Interval(lower, upper, *status)] if lower <= upper else []
 
 
-def stepwise_intervals(piece: Piece, grid: Array, centre: Array, half: Array) -> list[Interval]:
-    """A single estimand's values over one piece of a step, from its intervals on the grid.
+def stepwise_intervals(piece: Piece, grid: Array, heights: Array) -> list[Interval]:
+    """A single estimand's values over one piece of a step, from its `heights` on the grid.
 
     Grid points that are a rounding error apart are the two sides of a jump. Each stretch between
     jumps gives one interval.
     """
     is_jump = ~(np.diff(grid) > rounding_width(grid[1:]))
     starts = np.flatnonzero(np.r_[True, is_jump])
-    lower, upper = np.fmin.reduceat(centre - half, starts), np.fmax.reduceat(centre + half, starts)
+    lower, upper = np.fmax.reduceat(heights, starts, axis=1) * [[-1], [1]]
     status = np.full(len(starts), CROSSING, dtype=object)
     if piece.interval.lower_status == BOUND:
         status[0] = BOUND
     if piece.interval.upper_status == BOUND:
         status[-1] = BOUND
     order = np.argsort(lower)
-    order = order[np.isfinite(lower[order])]
+    order = order[lower[order] <= upper[order]]
     # Keep only the stretches that open or extend a run of overlapping intervals.
     order = order[upper[order] >= np.maximum.accumulate(upper[order])]
     lower, upper, status = lower[order], upper[order], status[order]
-    parts = map(Interval, lower.tolist(), upper.tolist(), status, status)
-    return merge(parts, slack=_MERGE_SLACK * float(np.abs(upper).max(initial=0)))
+    labels = (np.where(np.isinf(end), UNBOUNDED, status) for end in (lower, upper))
+    parts = map(Interval, lower.tolist(), upper.tolist(), *labels)
+    return merge(parts, slack=_MERGE_SLACK * float(np.abs(finite(upper)).max(initial=0)))

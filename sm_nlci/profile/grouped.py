@@ -7,7 +7,8 @@ two. Treatment contrasts are no obstacle: ``Intercept + C(g)[T.b]`` is recoded a
 group.
 
 For example, let three groups have the least ssr 4, 5 and 6, and let the level be 17. A parameter of
-the first group has the set that this group alone gives at the level 17 - 5 - 6 = 6.
+the first group has the set that this group alone gives at the level 17 - 5 - 6 = 6. A deviance adds up
+in the same way, and so does a check loss once its square is undone.
 """
 
 from __future__ import annotations
@@ -15,7 +16,7 @@ from __future__ import annotations
 import copy
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -23,7 +24,7 @@ from ..design.design import Design, Mean
 from ..design.groups import Group, separate_groups
 from ..design.space import Mirror, Space
 from ..formula import tree
-from ..inner.base import LinearFits
+from ..inner.base import LinearFits, Surface
 from ..inner.estimands import Constraints, Estimands, Submodel
 from ..inner.least_squares import LeastSquares
 from ..numerics.arrays import Array, evenly
@@ -52,11 +53,22 @@ class GroupBlock(NamedTuple):
 
 
 class _Reading(NamedTuple):
-    """The profile of some groups, its place in the whole model, and the other groups' ssr."""
+    """The profile of some groups, its place in the whole model, and the other groups' part.
+
+    Objectives add up once they are raised to `power`, and `rest` is on that scale.
+    """
 
     profile: Profile
     submodel: Submodel
     rest: float
+    power: float
+
+    def own(self, level: Any) -> Any:
+        """The level of these groups at which the whole model is at `level`."""
+        return (level**self.power - self.rest) ** (1 / self.power)
+
+    def whole(self, ssr: Array) -> Array:
+        return (ssr**self.power + self.rest) ** (1 / self.power)
 
 
 def find_blocks(problem: LeastSquares) -> list[GroupBlock] | None:
@@ -94,7 +106,7 @@ def _own_columns(problem: LeastSquares, fixed: Array, lengths: Array, rows: Arra
     return np.where(is_whole, weights.round(), weights)
 
 
-def _design_of(design: Design, blocks: Sequence[GroupBlock]) -> Design:
+def design_of(design: Design, blocks: Sequence[GroupBlock]) -> Design:
     """The model on the rows of some groups, in their own coefficients."""
     thetas = [k for block in blocks for k in block.group.thetas]
     names = tuple(design.mean.theta_names[k] for k in thetas)
@@ -113,6 +125,16 @@ def _design_of(design: Design, blocks: Sequence[GroupBlock]) -> Design:
     columns = (tree.rewrite(column(w), own) for block in blocks for w in block.recoding.T)
     mean = Mean(tuple(columns), tree.rewrite(design.mean.offset, own), names)
     return replace(part, mean=mean, space=design.space.part(thetas))
+
+
+def group_designs(
+    design: Design, blocks: list[GroupBlock], names: Sequence[str]
+) -> Iterator[tuple[Design, list[str]]]:
+    """The model of each group alone, with names for its parameters."""
+    for block in blocks:
+        part = design_of(design, [block])
+        labels = [names[np.flatnonzero(weights)[-1]] for weights in block.recoding.T]
+        yield part, [*labels, *part.mean.theta_names]
 
 
 def _joined_space(space: Space, places: list[list[int]], parts: list[Space]) -> Space:
@@ -136,40 +158,58 @@ def _in_whole(places: list[list[int]], chosen: Iterable[Sequence[int]]) -> tuple
 class GroupedProfile(Profile):
     """A profile that passes each request on to the profile of the groups that it involves.
 
-    `solve` gives the profile of one group's design, given the names of its parameters.
+    `groups` are the profiles of the `blocks`. `surface_at` gives the surface of a design, which is
+    the whole or some of the groups, given its estimates.
     """
 
     has_rough_ends = True
 
     def __init__(
         self,
-        problem: LeastSquares,
+        design: Design,
         blocks: list[GroupBlock],
-        names: Sequence[str],
-        solve: Callable[[Design, Sequence[str]], Profile],
+        groups: list[Profile],
+        surface_at: Callable[[Design, Array], Surface],
     ) -> None:
-        design, self.blocks = problem.design, blocks
-        self.groups: list[Profile] = []
+        self.blocks, self.groups, self._whole, self._surface_at = blocks, groups, design, surface_at
         self.theta, places = np.empty(design.n_theta), [block.group.thetas for block in blocks]
-        for block, own in zip(blocks, places):
-            part = _design_of(design, [block])
-            labels = [names[np.flatnonzero(weights)[-1]] for weights in block.recoding.T]
-            self.groups.append(solve(part, [*labels, *part.mean.theta_names]))
-            self.theta[own] = self.groups[-1].theta
-        self._whole = design
+        for own, group in zip(places, groups):
+            self.theta[own] = group.theta
         spaces = [group.design.space for group in self.groups]
-        super().__init__(problem.within(_joined_space(design.space, places, spaces)))
+        super().__init__(
+            surface_at(design, self.theta).within(_joined_space(design.space, places, spaces))
+        )
         self.is_proven = all(group.is_proven for group in self.groups)
         self.flat = _in_whole(places, (group.flat for group in self.groups))
         self.at_infinity = _in_whole(places, (group.at_infinity for group in self.groups))
         self._parts: dict[tuple[int, ...], Profile] = {}
         for number, group in enumerate(self.groups):
-            group.usual_rise, self._parts[number,] = self.usual_rise, group
+            group.usual_rise = self._own_rise(group, self.usual_rise)
+            self._parts[number,] = group
         self.equivalents = tuple(
             self._submodel((number,)).to_whole(params)
             for number, group in enumerate(self.groups)
             for params in group.equivalents
         )
+
+    def _as_part(self, part: Profile, submodel: Any = None) -> _Reading:
+        power = self.surface.additive_power
+        assert power is not None
+        return _Reading(part, submodel, self.ssr**power - part.ssr**power, power)
+
+    def _own_rise(self, part: Profile, rise: float) -> float:
+        return float(self._as_part(part).own(self.ssr + rise) - part.ssr)
+
+    def _spread(
+        self, theta: Array, places: list[list[int]], groups: list[Profile], rise: float
+    ) -> Array:
+        """The estimate, and copies of it with one group's thetas spread over that group's region."""
+        found = [theta[None]]
+        for own, group in zip(places, groups):
+            thetas = group.fits_within(group.ssr + self._own_rise(group, rise)).theta
+            found.append(np.tile(theta, (min(len(thetas), _POINTS_PER_GROUP), 1)))
+            found[-1][:, own] = thetas[evenly(len(thetas), _POINTS_PER_GROUP)]
+        return np.concatenate(found)
 
     def _matrix(self, numbers: Sequence[int]) -> Array:
         """From the parameters of some groups to those of the whole model."""
@@ -192,16 +232,16 @@ class GroupedProfile(Profile):
 
     def _joint_profile(self, numbers: tuple[int, ...]) -> RegionProfile:
         groups = [self.groups[number] for number in numbers]
-        design = _design_of(self._whole, [self.blocks[number] for number in numbers])
+        design = design_of(self._whole, [self.blocks[number] for number in numbers])
         stops = np.cumsum([group.design.n_theta for group in groups])
         places = [list(range(b - g.design.n_theta, b)) for b, g in zip(stops, groups)]
         space = _joined_space(design.space, places, [group.design.space for group in groups])
         theta = np.concatenate([group.theta for group in groups])
         far = _in_whole(places, (group.at_infinity for group in groups))
-        seeds = _one_group_at_a_time(theta, places, groups, self.usual_rise)
-        problem = LeastSquares(replace(design, space=space))
-        profile = RegionProfile(Minimum(problem, theta, seeds, at_infinity=far))
-        profile.usual_rise = self.usual_rise
+        seeds = self._spread(theta, places, groups, self.usual_rise)
+        surface = self._surface_at(design, theta).within(space)
+        profile = RegionProfile(Minimum(surface, theta, seeds, at_infinity=far))
+        profile.usual_rise = self._own_rise(profile, self.usual_rise)
         return profile
 
     def _involved(self, estimands: Estimands) -> Array:
@@ -220,8 +260,7 @@ class GroupedProfile(Profile):
     def _reading(self, involved: Array) -> _Reading:
         """Where to read an answer that involves the marked groups."""
         numbers = tuple(np.flatnonzero(involved).tolist()) or (0,)
-        part = self._part(numbers)
-        return _Reading(part, self._submodel(numbers), self.ssr - part.ssr)
+        return self._as_part(self._part(numbers), self._submodel(numbers))
 
     def _by_groups(self, estimands: Estimands) -> Iterator[tuple[Array, _Reading]]:
         """The estimands that involve the same groups, and where to read them."""
@@ -232,18 +271,17 @@ class GroupedProfile(Profile):
     def theta_set(self, index: int, level: float) -> list[Interval]:
         number = next(n for n, block in enumerate(self.blocks) if index in block.group.thetas)
         group, own = self.groups[number], self.blocks[number].group.thetas.index(index)
-        return group.theta_set(own, level - self.ssr + group.ssr)
+        return group.theta_set(own, self._as_part(group).own(level))
 
     def target_set(self, estimands: Estimands, level: float) -> list[Interval]:
-        which, (part, submodel, rest) = next(self._by_groups(estimands))
-        return part.target_set(estimands.within(submodel, which), level - rest)
+        which, part = next(self._by_groups(estimands))
+        return part.profile.target_set(estimands.within(part.submodel, which), part.own(level))
 
     def outer_ends(self, estimands: Estimands, levels: Array) -> Array:
         ends = np.empty((2, estimands.size))
-        for which, (part, submodel, rest) in self._by_groups(estimands):
-            ends[:, which] = part.outer_ends(
-                estimands.within(submodel, which), levels[which] - rest
-            )
+        for which, part in self._by_groups(estimands):
+            own = estimands.within(part.submodel, which)
+            ends[:, which] = part.profile.outer_ends(own, part.own(levels[which]))
         return ends
 
     def for_drawing(self) -> Profile:
@@ -254,12 +292,12 @@ class GroupedProfile(Profile):
     def rough_ends(
         self, estimands: Estimands, levels: Array, anchors: Sequence[tuple[Estimands, Array]]
     ) -> Array:
-        part, submodel, rest = self._reading(self._involved(estimands).max(axis=0))
+        part = self._reading(self._involved(estimands).max(axis=0))
         first, *others = (
-            (some.within(submodel, np.arange(some.size)), heights - rest)
+            (some.within(part.submodel, np.arange(some.size)), part.own(heights))
             for some, heights in [(estimands, levels), *anchors]
         )
-        return part.rough_ends(*first, others)
+        return part.profile.rough_ends(*first, others)
 
     def constrained(
         self, constraints: Constraints, start: Array | None = None, thorough: bool = True
@@ -269,27 +307,15 @@ class GroupedProfile(Profile):
         patterns = involved[constraints.which].max(axis=1)
         for pattern in np.unique(patterns, axis=0):  # each hypothesis needs only its own groups
             tasks = np.flatnonzero((patterns == pattern).all(axis=1))
-            part, submodel, rest = self._reading(pattern)
+            part, submodel, *_ = reading = self._reading(pattern)
             used, which = np.unique(constraints.which[tasks], return_inverse=True)
             estimands = constraints.estimands.within(submodel, used)
             own = Constraints(estimands, which.reshape(len(tasks), -1), constraints.values[tasks])
             near = None if thorough or start is None else np.tile(part.params, (len(tasks), 1))
             found, there = part.constrained(own, near, thorough)
-            ssr[tasks], params[tasks] = found + rest, submodel.to_whole(there)
+            ssr[tasks], params[tasks] = reading.whole(found), submodel.to_whole(there)
         return ssr, params
 
     def fits_within(self, level: float) -> LinearFits:
         places = [block.group.thetas for block in self.blocks]
-        return self.fits(_one_group_at_a_time(self.theta, places, self.groups, level - self.ssr))
-
-
-def _one_group_at_a_time(
-    theta: Array, places: list[list[int]], groups: list[Profile], rise: float
-) -> Array:
-    """The estimate, and copies of it with one group's thetas spread over that group's region."""
-    found = [theta[None]]
-    for own, group in zip(places, groups):
-        thetas = group.fits_within(group.ssr + rise).theta
-        found.append(np.tile(theta, (min(len(thetas), _POINTS_PER_GROUP), 1)))
-        found[-1][:, own] = thetas[evenly(len(thetas), _POINTS_PER_GROUP)]
-    return np.concatenate(found)
+        return self.fits(self._spread(self.theta, places, self.groups, level - self.ssr))

@@ -12,7 +12,7 @@ it on one piece, from 3.502 to 4.803.
 
 from __future__ import annotations
 
-from functools import partial
+from functools import cache, partial
 from typing import cast
 
 import numpy as np
@@ -27,9 +27,8 @@ from .base import Profile
 from .bracketing import bracketed_set
 from .envelope import (
     PROBES,
-    FitsAt,
     Piece,
-    intervals_at,
+    heights_on_grid,
     piece_ends,
     piece_intervals,
     stepwise_intervals,
@@ -49,6 +48,9 @@ _SHARES_OF_PIECE = np.sin(np.linspace(0, np.pi / 2, 33)[1:-1]) ** 2
 _SHARES_TO_INFINITY = np.array([1.0, 0.5, 0.25])
 # From this many fixed columns on, the fits share that part of their roots, to save memory.
 _MANY_FIXED_COLUMNS = 10
+# The accuracy of the ends of theta's set in profile t; and the same where fits are iterative.
+_ROOT_TOLERANCE = 1e-10
+_ITERATIVE_TOLERANCE = 1e-8
 # The cache of pieces is emptied beyond this many levels; a robust fit has one for each target.
 _CACHED_LEVELS = 8
 # `fits_within` only gives starting points, so a few will do.
@@ -63,7 +65,7 @@ class OneThetaProfile(Profile):
     scan: Scan
 
     def __init__(self, scan: Scan) -> None:
-        super().__init__(scan.problem)
+        super().__init__(scan.surface)
         self.scan, self.theta, self.is_proven = scan, scan.theta, scan.is_proven
         self.flat, self.at_infinity = scan.flat, scan.at_infinity
         self.is_better_beyond = scan.is_better_beyond
@@ -81,6 +83,7 @@ class OneThetaProfile(Profile):
                 nodes.t,
                 self.excess(nodes.ssr, level),
                 self.scan.limits,
+                _ROOT_TOLERANCE if self.surface.is_quadratic else _ITERATIVE_TOLERANCE,
                 final=nodes.singular,
             )
             if len(self._pieces) > _CACHED_LEVELS:
@@ -94,7 +97,7 @@ class OneThetaProfile(Profile):
         t, singular = nodes.t[inside], nodes.singular[inside]
         if self.scan.jumps:  # each side of each jump is a node, and all must be kept
             grid = np.union1d(t[~singular], [end for end in (low, high) if np.isfinite(end)])
-            return self._with_fits(interval, grid, (False, False), self.scan.fits_at)
+            return self._with_fits(interval, grid, (False, False))
         outermost = [low if np.isfinite(low) else t[0], high if np.isfinite(high) else t[-1]]
         coarse = np.union1d(t[thin(len(t), _MOST_NODES)], outermost)
         below = self._probes(low, singular[0], coarse)
@@ -105,8 +108,7 @@ class OneThetaProfile(Profile):
         if len(above):
             grid = np.r_[grid[grid < above[-1]], above[::-1]]
         is_open = (len(below) > 0, len(above) > 0)
-        fits_at = self.scan.fits_at if any(is_open) else self.scan.fast_fits(low, high)
-        return self._with_fits(interval, grid, is_open, fits_at)
+        return self._with_fits(interval, grid, is_open)
 
     def _probes(self, end: float, is_singular: bool, inward: Array) -> Array:
         """Three points that close in on an open end, outermost first; none for another end.
@@ -130,17 +132,17 @@ class OneThetaProfile(Profile):
             extra.append(low + (high - low) * _SHARES_OF_PIECE)
         return np.unique(np.concatenate([grid, *extra]))
 
-    def _with_fits(
-        self,
-        interval: Interval,
-        grid: Array,
-        is_open: tuple[bool, bool],
-        fits_at: FitsAt,
-    ) -> Piece:
+    def _with_fits(self, interval: Interval, grid: Array, is_open: tuple[bool, bool]) -> Piece:
+        scan, surface = self.scan, self.surface
+        if not surface.is_quadratic:
+            rough = cache(lambda: scan.fast_fits(grid[0], grid[-1]))  # a set of theta needs none
+            return Piece(interval, grid, is_open, lambda t: rough()(t), surface)
+        fits_at = scan.fits_at if any(is_open) else scan.fast_fits(*interval[:2])
         if len(self.problem.fixed) < _MANY_FIXED_COLUMNS:
-            return Piece(interval, grid, is_open, fits_at)
-        thin_fits = partial(self.scan.thin_fits, fits_at)
-        return Piece(interval, grid, is_open, thin_fits, self.problem.common)
+            return Piece(interval, grid, is_open, fits_at, surface)
+        return Piece(
+            interval, grid, is_open, partial(scan.thin_fits, fits_at), surface, surface.common
+        )
 
     def grid(self, level: float, size: int | None = None) -> Array:
         """Sorted thetas over the level set: the pieces' grids, or about `size` of their points."""
@@ -164,23 +166,13 @@ class OneThetaProfile(Profile):
         for piece in self.pieces(level):
             if self.scan.jumps:
                 grid = with_kinks(piece, kinks, jumps=True)
-                centre, half = self._on_grid(piece, grid, estimands, first, np.array([level]))
-                found += stepwise_intervals(piece, grid, centre[0], half[0])
+                heights = heights_on_grid(
+                    piece, grid, estimands, first, np.array([level]), self.ssr
+                )
+                found += stepwise_intervals(piece, grid, heights.values)
             else:
                 found += piece_intervals(piece, kinks, estimands, level, self.ssr)
         return merge(found)
-
-    def _on_grid(
-        self, piece: Piece, grid: Array, estimands: Estimands, which: Array, levels: Array
-    ) -> tuple[Array, Array]:
-        """Centres and half-widths, ``(estimands, grid)``. A step's grid grows with n."""
-        which, levels, parts = which[:, None], levels[:, None], []
-        for part in batches(len(grid), len(which) * self.design.n_linear):
-            fits = piece.fits_at(grid[part])
-            found = intervals_at(fits, estimands, which, levels, self.ssr, piece.common)
-            parts.append(np.broadcast_arrays(*found))
-        centres, halves = zip(*parts)
-        return np.concatenate(centres, axis=1), np.concatenate(halves, axis=1)
 
     def outer_ends(self, estimands: Estimands, levels: Array) -> Array:
         ends = np.full((2, estimands.size), np.nan)
@@ -197,8 +189,8 @@ class OneThetaProfile(Profile):
         grid = with_kinks(piece, estimands.kinks(self.scan.index, which), self.scan.jumps)
         if not self.scan.jumps:
             return piece_ends(piece, grid, estimands, which, levels, self.ssr).values
-        centre, half = self._on_grid(piece, grid, estimands, which, levels)
-        return np.array([np.fmin.reduce(centre - half, 1), np.fmax.reduce(centre + half, 1)])
+        heights = heights_on_grid(piece, grid, estimands, which, levels, self.ssr).values
+        return np.fmax.reduce(heights, axis=1).reshape(2, -1) * [[-1], [1]]
 
     def constrained(
         self, constraints: Constraints, start: Array | None = None, thorough: bool = True

@@ -15,13 +15,15 @@ small.
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from functools import partial
 
 import numpy as np
 
 from ..inner.constraints import constrain_beta, singular_ssr
 from ..inner.estimands import FIRST, Constraints
-from ..numerics.arrays import Array, batches, evenly, just_below, thin, with_neighbours
+from ..numerics.arrays import Array, batches, evenly, finite, just_below, thin, with_neighbours
+from ..numerics.guided import Guided, affordable, points_per_cell
 from ..numerics.maxima import refine_maxima
 from ..numerics.roots import find_roots
 from ..optimize.descent import best_of_each, descend
@@ -39,6 +41,9 @@ _PARTS, _PARTS_IF_FEW = 4, 8
 _POINTS_PER_TASK = 2000
 # A minimum is refined to this many error variances, far below what a p-value shows.
 _SSR_TOLERANCE = 1e-10
+# Where fits are iterative: to this share of the squared rise, up to the second of the rise itself.
+_ITERATIVE_TOLERANCE = 1e-6
+_FAR_TOLERANCE = 1e-2
 # Roots are found to the first share of the function's change over their cell. A change of sign
 # that leaves more than the second is a pole.
 _ROOT_TOLERANCE, _POLE_GAP = 1e-11, 1e-6
@@ -50,9 +55,9 @@ class ConstrainedSearch:
     """`Profile.constrained` for one theta. Each search gives every task's ssr and parameters."""
 
     def __init__(self, profile: Profile, scan: Scan) -> None:
-        self.scan, self.problem = scan, profile.problem
+        self.scan, self.surface = scan, profile.surface
         self.ssr, self.params = profile.ssr, profile.params
-        self.variance = max(profile.ssr / profile.design.nobs, self.problem.noise)
+        self.variance = max(self.surface.unit(profile.ssr), profile.problem.noise)
 
     def solve(
         self, constraints: Constraints, start: Array | None, thorough: bool
@@ -62,7 +67,7 @@ class ConstrainedSearch:
             theta = constraints.hold(self.scan.thetas(np.zeros(len(constraints.values))))
             return self._at(theta[:, index], constraints)
         if not estimands.is_affine and start is not None and not thorough:
-            return descend(self.problem, start, constraints)
+            return descend(self.surface, start, constraints)
         return self._by_levels(constraints, start)
 
     def _by_levels(self, constraints: Constraints, start: Array | None) -> tuple[Array, Array]:
@@ -93,11 +98,11 @@ class ConstrainedSearch:
         """Each task's fit at its own t; the ssr is infinite beyond the limits of theta."""
         allowed = (t >= self.scan.limits[0]) & (t <= self.scan.limits[1])
         fits = self.scan.fits_at(np.where(allowed, t, self.scan.estimate))
-        ssr, params = constrain_beta(fits, constraints)
-        if constraints.estimands.is_affine:
+        ssr, params = self.surface.held(fits, constraints)
+        if constraints.estimands.is_affine and self.surface.is_quadratic:
             for task in np.flatnonzero(np.isinf(ssr) & np.isfinite(fits.ssr)).tolist():
                 own = constraints.pick(slice(task, task + 1))
-                ssr[task] = singular_ssr(self.problem, fits.theta[task], own)
+                ssr[task] = singular_ssr(self.surface.design, fits.theta[task], own)
         return np.where(allowed, ssr, np.inf), params
 
     def _grid(self, level: float, kinks: Array) -> Array:
@@ -123,15 +128,73 @@ class ConstrainedSearch:
             some = constraints.pick(part)
             kinks = constraints.estimands.kinks(self.scan.index, some.which.ravel())
             grid = self._grid(level, kinks) if len(kinks) else base
-            fits, count = fits_at(grid), len(some.values)
-            tasks, points = np.divmod(np.arange(count * len(grid)), len(grid))
-            ssr = constrain_beta(fits.pick(points), some.pick(tasks))[0].reshape(count, -1)
+            values = self._negative_ssr(fits_at, some, grid[None], np.arange(len(some.values)))
+            exact, tolerance = (
+                partial(self._negative_ssr, fits_at, some),
+                _SSR_TOLERANCE * self.variance,
+            )
+            if not self.surface.is_quadratic:
+                exact = partial(self._negative_held, some)
+                values, tolerance = self._corrected(exact, grid, values)
             if self.scan.jumps:
-                place[part] = grid[ssr.argmin(axis=1)]
+                place[part] = grid[values.argmax(axis=1)]
             else:
-                function = partial(_negative_ssr, fits_at, some)
-                place[part] = refine_maxima(function, grid, -ssr, _SSR_TOLERANCE * self.variance)[0]
-        return constrain_beta(fits_at(place), constraints)
+                place[part] = refine_maxima(
+                    exact, grid, values, tolerance, self.surface.is_quadratic
+                )[0]
+        exact_fits = fits_at if self.surface.is_quadratic else self.scan.fits_at
+        found = [
+            self.surface.held(exact_fits(place[part]), constraints.pick(part))
+            for part in batches(len(place), self.surface.design.n_linear**2)
+        ]
+        ssr, params = map(np.concatenate, zip(*found))
+        return ssr, params
+
+    def _negative_ssr(
+        self, fits_at: FitsAt, constraints: Constraints, t: Array, tasks: Array
+    ) -> Array:
+        """Minus the quadratic approximation's constrained ssr. `t` has a row for each task, or one."""
+        own, m = constraints.pick(tasks), self.surface.design.n_linear
+        if own.values.shape[1] == 1 and self.surface.is_quadratic:  # thin roots spare the memory
+            fits = self.scan.thin_fits(fits_at, t.ravel()).shaped(t.shape)
+            centre, error = own.estimands.moments(fits, own.which, self.surface.common)
+            gap = own.values - centre
+            ssr = fits.ssr + np.where(gap == 0, 0.0, gap / error) ** 2
+            return np.where(np.isnan(ssr), -np.inf, -ssr)
+        fits, found = fits_at(t.ravel()), np.empty(len(tasks) * t.shape[1])
+        for part in batches(len(found), m * m):
+            pairs = np.arange(part.start, part.stop)
+            found[part] = constrain_beta(fits.pick(pairs % t.size), own.pick(pairs // t.shape[1]))[
+                0
+            ]
+        return -found.reshape(len(tasks), -1)
+
+    def _negative_held(self, constraints: Constraints, t: Array, tasks: Array) -> Array:
+        """Minus the exact constrained objective, where each row of `t` belongs to a task."""
+        distinct, inverse = np.unique(t, return_inverse=True)
+        fits = self.scan.fits_at(distinct).pick(inverse.ravel())
+        return -self.surface.held(fits, constraints.pick(tasks.repeat(t.shape[1])))[0].reshape(
+            t.shape
+        )
+
+    def _corrected(
+        self, exact: Callable[[Array, Array], Array], grid: Array, rough: Array
+    ) -> tuple[Array, Array]:
+        """The values on the grid, exact where they may be the greatest; and their tolerances."""
+        cost = self.surface.design.nobs * self.surface.effort * np.sqrt(len(rough))
+        first = np.zeros(rough.shape, dtype=bool)
+        first[:, evenly(len(grid), affordable(cost))] = True
+        first[np.arange(len(rough)), rough.argmax(axis=1)] = True
+        # Far from its minimum the quadratic approximation is no guide.
+        is_near = rough.max(axis=1, keepdims=True) > -self.ssr - _RISES[0] * self.variance
+        guide = np.maximum(rough, -self.ssr - 2 * _RISES[0] * self.variance) * is_near
+        places = np.arange(len(grid), dtype=float) if self.scan.jumps else grid
+        search = Guided(lambda rows, at: exact(grid[at, None], rows)[:, 0], places, guide, first)
+        rises = finite(-np.where(search.is_known, search.values, -np.inf).max(axis=1) - self.ssr)
+        tolerance = _ITERATIVE_TOLERANCE * (self.variance + rises**2 / self.variance)
+        tolerance = np.minimum(tolerance, _FAR_TOLERANCE * (self.variance + rises))
+        search.maximise(tolerance, points_per_cell(cost))
+        return search.up_to_best(), tolerance
 
     def _at_roots(self, constraints: Constraints, level: float) -> tuple[Array, Array]:
         """A constraint on a function of theta alone holds only at that function's roots."""
@@ -141,7 +204,7 @@ class ConstrainedSearch:
         def gap(t: Array, tasks: Array) -> Array:
             params = np.empty((*t.shape, len(self.params)))
             params[:] = self.params
-            params[..., self.problem.design.n_linear + self.scan.index] = t
+            params[..., self.surface.design.n_linear + self.scan.index] = t
             value = estimands.value(params, constraints.which[tasks, slot])
             return value - constraints.values[tasks, slot]
 
@@ -174,10 +237,4 @@ class ConstrainedSearch:
         starts, tasks = params[chosen], tasks[chosen]
         if start is not None:
             starts, tasks = np.r_[starts, start], np.r_[tasks, np.arange(count)]
-        return best_of_each(count, tasks, *descend(self.problem, starts, constraints.pick(tasks)))
-
-
-def _negative_ssr(fits_at: FitsAt, constraints: Constraints, t: Array, tasks: Array) -> Array:
-    """Minus the constrained ssr, where each row of `t` belongs to one of the tasks."""
-    repeated = constraints.pick(tasks.repeat(t.shape[1]))
-    return -constrain_beta(fits_at(t.ravel()), repeated)[0].reshape(t.shape)
+        return best_of_each(count, tasks, *descend(self.surface, starts, constraints.pick(tasks)))

@@ -3,31 +3,34 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
 from ..design.design import Design
+from ..design.errors.whitening import ErrorModel
 from ..design.trial_values import trial_values
 from ..exceptions import FormulaError, IdentificationError
+from ..inner.base import Surface
+from ..inner.iterative.surface import IterativeSurface
 from ..inner.least_squares import LeastSquares
-from ..inner.losses import Loss
+from ..inner.losses import Loss, SquaredLoss
 from ..inner.tangent import Tangent
+from ..numerics.arrays import Array
 from ..numerics.linalg import invert_triangle, orthonormalise
-from ..optimize.any_loss import SearchedOptimum
 from ..optimize.breaks.exact_scan import BreakScan
 from ..optimize.breaks.partition import exact_steps
 from ..optimize.curve_scan import CurveScan
-from ..optimize.minimum import find_minimum
+from ..optimize.guided_scan import GuidedScan
+from ..optimize.minimum import corrected_minimum, find_minimum
 from ..optimize.multistart import MOST_SEARCHED, coarsened
 from .base import Profile
-from .convex.profile import ConvexProfile
-from .grouped import GroupedProfile, find_blocks
+from .grouped import GroupedProfile, design_of, find_blocks, group_designs
 from .linear import LinearProfile
 from .one_theta import OneThetaProfile
 from .region.profile import RegionProfile
 from .region.steps import StepProfile
-from .serial import at_rho, serial_profile
 
 
 def solve(design: Design, names: Sequence[str], check: bool = True) -> Profile:
@@ -35,10 +38,11 @@ def solve(design: Design, names: Sequence[str], check: bool = True) -> Profile:
 
     With `check`, parameters that no data of this design could separate are an error.
     """
-    if design.whitener.has_unknown_rho:
-        if check:
-            solve(at_rho(design, 0.0), names)
-        return serial_profile(design, partial(solve, names=names, check=False))
+    if isinstance(errors := design.whitener, ErrorModel):
+        independent = errors.at(np.zeros(errors.limits.shape[1]))
+        pilot = solve(replace(design, whitener=independent), names, check)
+        # An exact fit says nothing of the errors.
+        return pilot if pilot.is_exact else _corrected(SquaredLoss(), design, pilot)
     problem = LeastSquares(design)
     if not problem.is_regular:
         _refuse_collinear(design, problem.fixed, problem.anchor, names)
@@ -53,7 +57,8 @@ def solve(design: Design, names: Sequence[str], check: bool = True) -> Profile:
     if design.n_theta == 0:
         return LinearProfile(problem)
     if design.n_theta > 1 and (blocks := find_blocks(problem)):
-        profile = GroupedProfile(problem, blocks, names, partial(solve, check=False))
+        groups = [solve(*part, check=False) for part in group_designs(design, blocks, names)]
+        profile = GroupedProfile(design, blocks, groups, partial(_surface_at, SquaredLoss()))
     elif design.n_theta > 1 and (steps := exact_steps([problem])[0]):
         profile = StepProfile(steps)
     elif design.n_theta > 1:
@@ -78,11 +83,40 @@ def solve(design: Design, names: Sequence[str], check: bool = True) -> Profile:
     return profile
 
 
-def profile_under(loss: Loss, profile: Profile) -> Profile:
-    """The profile of any loss. That of least squares gives the starts."""
-    if loss.is_quadratic:
-        return profile
-    return ConvexProfile(SearchedOptimum(loss, profile.problem, profile.minima, profile.scan))
+def profile_under(loss: Loss, design: Design, pilot: Profile) -> Profile:
+    """The profile of any loss on a design. That of least squares, the `pilot`, gives the starts."""
+    return pilot if loss.has_normal_theory else _corrected(loss, design, pilot)
+
+
+def _surface(loss: Loss, design: Design) -> IterativeSurface | None:
+    likelihood = loss.likelihood(design)
+    return likelihood and IterativeSurface(likelihood, likelihood.first_reference())
+
+
+def _surface_at(loss: Loss, design: Design, theta: Array) -> Surface:
+    surface = _surface(loss, design)
+    return LeastSquares(design) if surface is None else surface.centred(theta)
+
+
+def _corrected(loss: Loss, design: Design, pilot: Profile) -> Profile:
+    surface = _surface(loss, design)
+    assert surface is not None
+    profile: Profile | None
+    if not design.n_theta:
+        profile = LinearProfile(surface.centred(pilot.theta))
+    elif isinstance(pilot, GroupedProfile) and surface.additive_power is not None:
+        parts = (design_of(design, [block]) for block in pilot.blocks)
+        groups = [_corrected(loss, *pair) for pair in zip(parts, pilot.groups)]
+        profile = GroupedProfile(design, pilot.blocks, groups, partial(_surface_at, loss))
+    elif pilot.scan is not None:
+        scan = GuidedScan(surface, pilot.scan)
+        profile = OneThetaProfile(scan) if scan.has_regular_fit else None
+    else:
+        minimum = corrected_minimum(surface, pilot.minima)
+        profile = minimum and RegionProfile(minimum)
+    if profile is None or not np.isfinite(profile.ssr):
+        raise IdentificationError(loss.no_fit)
+    return profile
 
 
 def _refuse_collinear(

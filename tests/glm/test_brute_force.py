@@ -8,7 +8,7 @@ from scipy import optimize, special
 
 from sm_nlci import hinge
 from sm_nlci.exceptions import DataError, FitWarning
-from sm_nlci.optimize import any_loss
+from sm_nlci.optimize.guided_scan import GuidedScan
 
 from ..convex_oracle import PlainProfile, deviance_solver
 from ..helpers import BROKEN_LINE, unwarned
@@ -130,8 +130,8 @@ def test_reweighting_many_rows_gives_the_plain_searchs_answer(name, monkeypatch)
     data = counts(12_000).eval("share = wins > losses")
     formula = BROKEN_LINE.replace("y", "y" if name == "Poisson" else "share")
     quick = fit_glm(formula, data, name)
-    assert quick._fit.profile._optimum.working_scan is not None
-    monkeypatch.setattr(any_loss, "_ROWS_TO_REWEIGHT", np.inf)
+    assert quick._fit.profile.scan._guide is not None
+    monkeypatch.setattr(GuidedScan, "_guide_scan", lambda self: None)
     slow = fit_glm(formula, data, name)
     assert_allclose(quick.deviance, slow.deviance, atol=1e-5, rtol=0)
     assert_allclose((quick.conf_int() - slow.conf_int()).T / slow.bse.to_numpy(), 0, atol=1e-3)

@@ -5,10 +5,12 @@ import pytest
 from numpy.testing import assert_allclose
 
 from sm_nlci.design.trial_values import trial_values
-from sm_nlci.inner.base import InnerFit
-from sm_nlci.inner.least_squares import LeastSquares
-from sm_nlci.inner.losses import SquaredLoss
-from sm_nlci.optimize.any_loss import SearchedOptimum
+from sm_nlci.inner.base import EndTasks
+from sm_nlci.inner.estimands import Constraints, LinearEstimands
+from sm_nlci.inner.iterative.surface import IterativeSurface
+from sm_nlci.inner.losses.lp import LpLoss
+from sm_nlci.optimize.guided_scan import GuidedScan
+from sm_nlci.optimize.minimum import corrected_minimum
 
 from ..helpers import BROKEN_LINE, broken_line, fit, unwarned
 
@@ -33,30 +35,29 @@ def profile(request):
         return fit(formula, DATA, **options)._fit.profile
 
 
-def test_regress_agrees_with_the_projection(profile):
-    inner = SquaredLoss().inner_fit(profile.design)
+def iterative(profile):
+    likelihood = LpLoss(2).likelihood(profile.design)
+    return IterativeSurface(likelihood, likelihood.first_reference())
+
+
+@np.errstate(all="ignore")
+def test_the_iterative_surface_agrees_with_the_closed_forms(profile):
     theta = np.r_[profile.theta[None], trial_values(profile.design, 16)]
-    fast, plain = inner.fits(theta), InnerFit.fits(inner, theta)
-    regular = np.isfinite(fast.regular_ssr)
+    regular = np.isfinite(profile.problem.fits(theta).regular_ssr)
     assert regular.sum() > 8
-    fast, plain = fast.pick(regular), plain.pick(regular)
-    assert_allclose(plain.ssr, fast.ssr, rtol=1e-8)
-    assert_allclose(plain.beta, fast.beta, rtol=1e-6)
-    assert_allclose(*(f.root @ f.root.swapaxes(1, 2) for f in (plain, fast)), rtol=1e-6)
-
-
-def test_regress_on_any_columns():
-    random = np.random.default_rng(0)
-    columns, y = random.normal(size=(3, 4, len(ROWS))), random.normal(size=(3, len(ROWS)))
-    columns[1, 2, 5] = y[2, 0] = np.nan
-    before = columns.copy()
-    with np.errstate(all="ignore"):
-        ssr, beta, root = LeastSquares(fit(BROKEN_LINE, DATA)._fit.design).regress(columns, y)
-    expected, (least,), *_ = np.linalg.lstsq(columns[0].T, y[0], rcond=None)
-    assert_allclose(ssr, [least, np.inf, np.inf])
-    assert_allclose(beta[0], expected)
-    assert_allclose(root[0] @ root[0].T, np.linalg.inv(columns[0] @ columns[0].T))
-    assert_allclose(columns, before)
+    theta, m = theta[regular], profile.design.n_linear
+    which = np.arange(len(theta)) % m
+    estimands, found = LinearEstimands(np.eye(len(profile.params))[:m], m), []
+    for surface in (profile.problem, iterative(profile)):
+        fits = surface.fits(theta)
+        thin = surface.project(theta, thin=True).fits
+        ends = surface.ends(thin, estimands, EndTasks(which, (-1.0) ** which, 1.1 * fits.ssr))
+        held = surface.held(fits, Constraints(estimands, which[:, None], np.ones((len(theta), 1))))
+        slopes = surface.slopes(thin, held[1])
+        covariance = fits.root @ fits.root.swapaxes(1, 2)
+        found.append([fits.ssr, fits.beta, covariance, *ends, *held, slopes.gram, slopes.pull])
+    for plain, own in zip(*found):
+        assert_allclose(own, plain, rtol=1e-6, atol=1e-7 * np.abs(plain[0]).max() + 1e-6)
 
 
 def test_the_generic_search_finds_the_least_squares_optimum(profile):
@@ -66,7 +67,10 @@ def test_the_generic_search_finds_the_least_squares_optimum(profile):
     ssr = profile.problem.fits(start).regular_ssr
     start = start[[np.where(np.isfinite(ssr), ssr, 0).argmax()]]
     with np.errstate(all="ignore"):
-        found = SearchedOptimum(SquaredLoss(), profile.problem, start, profile.scan)
-    # With two breaks the generic descent stops about 1e-8 above the exact minimum.
-    assert_allclose(found.ssr, profile.ssr, rtol=1e-7)
-    assert_allclose(found.params, profile.params, rtol=1e-3)
+        if profile.scan:
+            found = GuidedScan(iterative(profile), profile.scan)
+        else:
+            found = corrected_minimum(iterative(profile), start)
+        fits = found.surface.fits(found.theta[None])
+    assert_allclose(fits.ssr, profile.ssr, rtol=1e-7)
+    assert_allclose(fits.params[0], profile.params, rtol=1e-3)

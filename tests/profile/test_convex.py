@@ -1,4 +1,4 @@
-"""The profile of any convex loss: against least squares' closed forms, and by brute force."""
+"""The profile of an iterative surface: against least squares' closed forms, and by brute force."""
 
 import numpy as np
 import pytest
@@ -6,9 +6,8 @@ from numpy.testing import assert_allclose
 
 from sm_nlci import hinge
 from sm_nlci.inference.targets import read_target
-from sm_nlci.inner.losses import SquaredLoss
-from sm_nlci.optimize.any_loss import SearchedOptimum
-from sm_nlci.profile.convex.profile import ConvexProfile
+from sm_nlci.inner.losses.lp import LpLoss
+from sm_nlci.profile.solver import profile_under
 
 from ..convex_oracle import PlainProfile, lp_solver
 from ..helpers import BROKEN_LINE, HINGE, broken_line, fit, unwarned
@@ -34,7 +33,8 @@ def test_the_squared_loss_gives_the_sets_of_least_squares(formula, more):
         res = fit(formula, data)
     exact, level = res._fit.profile, res._fit.level(4.0)
     with np.errstate(all="ignore"):
-        own = ConvexProfile(SearchedOptimum(SquaredLoss(), exact.problem, exact.minima, exact.scan))
+        own = profile_under(LpLoss(2), res._fit.design, exact)
+        assert not own.surface.is_quadratic
         for name in ["x", "theta"] if more is None else [*res.params.index, *more]:
             target = read_target(res._fit, name)
             found, expected = (

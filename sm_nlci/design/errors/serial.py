@@ -8,7 +8,7 @@ variance of the errors themselves, as in `GLS` with their correlation matrix.
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -17,30 +17,95 @@ import numpy as np
 from scipy import linalg, sparse
 
 from ...numerics.arrays import Array
-from .whitening import Mixing, Whitener
+from ...numerics.linalg import transpose
+from .whitening import ErrorModel, Mixing, Whitener
+
+# The greatest atanh(rho): there rho is 1 - 1.2e-5, and whitening is all but differencing.
+GREATEST_Z = 6.0
+# The likelihood may have several modes, as when a break and a high rho explain the same drift.
+_TRIAL_RHOS = (-0.6, 0.0, 0.5, 0.8, 0.95)
+
+
+@dataclass(frozen=True, kw_only=True)
+class SerialErrors(ErrorModel):
+    """AR(1) errors at these `periods`, whose one parameter is ``atanh(rho)``."""
+
+    periods: Array
+
+    is_correlated = True
+
+    @property
+    def limits(self) -> Array:
+        return np.array([[-GREATEST_Z], [GREATEST_Z]])
+
+    @property
+    def trials(self) -> Array:
+        return np.arctanh(_TRIAL_RHOS)[:, None]
+
+    def at(self, psi: Array) -> Whitener:
+        return Autoregressive(self.root, periods=self.periods, rho=float(np.tanh(psi[0])))
+
+    def take(self, index: Array) -> SerialErrors:
+        return SerialErrors(Whitener(self.root).take(index).root, periods=self.periods[index])
+
+    @cached_property
+    def _gaps(self) -> tuple[Any, Array, Array, Array]:
+        """The rows in order of time; the distinct gaps between them, their places and counts."""
+        order = _in_order_of_time(self.periods)
+        return order, *np.unique(np.diff(self.periods[order]), False, True, True)
+
+    def _carried(self, psi: Array) -> Array:
+        return np.tanh(psi) ** self._gaps[1].astype(int)
+
+    def log_determinants(self, psi: Array) -> Array:
+        carried = self._carried(psi)
+        return -np.log((1 - carried) * (1 + carried)) @ self._gaps[3] / 2
+
+    def products(self, vectors: Array) -> Callable[[Array, Array], Array]:
+        """An innovation is ``change + (1 - rho) * previous``, which keeps its digits near rho = 1."""
+        order, gaps, which, _ = self._gaps
+        vectors, sums = vectors[..., order], []
+        for number in range(len(gaps)):
+            rows = slice(None) if len(gaps) == 1 else which == number
+            previous = vectors[..., :-1][..., rows]
+            changes = vectors[..., 1:][..., rows] - previous
+            mixed = changes @ transpose(previous)
+            sums += [
+                changes @ transpose(changes),
+                mixed + transpose(mixed),
+                previous @ transpose(previous),
+            ]
+        sums.append(vectors[..., :1] * transpose(vectors[..., :1]))
+        stacked = np.stack(sums, axis=1).reshape(len(vectors), len(sums), -1)
+
+        def at(psi: Array, index: Array) -> Array:
+            carried = self._carried(psi)[..., None]
+            weights = (1 - carried) ** np.arange(-1, 2) / (1 + carried)
+            weights = np.concatenate([weights.reshape(*psi.shape[:-1], -1), np.ones(psi.shape)], -1)
+            return (weights[..., None, :] @ stacked[index]).reshape(
+                *psi.shape[:-1], *sums[0].shape[1:]
+            )
+
+        return at
+
+
+def _in_order_of_time(periods: Array) -> Any:
+    """Only a subsample has its rows in another order."""
+    return slice(None) if (np.diff(periods) > 0).all() else np.argsort(periods)
 
 
 @dataclass(frozen=True, kw_only=True)
 class Autoregressive(Whitener):
-    """`periods` are whole numbers, one for each row. With weights, the weighted errors are AR(1).
-
-    While `has_unknown_rho`, `rho` is only a placeholder, and the solver estimates it.
-    """
+    """`periods` are whole numbers, one for each row. With weights, the weighted errors are AR(1)."""
 
     periods: Array
     rho: float = 0.0
-    has_unknown_rho: bool = False
 
     mixes_rows = is_correlated = True
 
-    def at(self, rho: float) -> Autoregressive:
-        """The same errors, with this correlation taken as known."""
-        return replace(self, rho=float(rho), has_unknown_rho=False)
-
     @cached_property
     def _order(self) -> Any:
-        """The rows in order of time. Only a subsample has them in another."""
-        return slice(None) if (np.diff(self.periods) > 0).all() else np.argsort(self.periods)
+        return _in_order_of_time(self.periods)
 
     @cached_property
     def _bands(self) -> tuple[Array, Array]:

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -34,7 +35,7 @@ class Whitener:
     is_correlated
         Whether the errors themselves are dependent.
     has_unknown_rho
-        Whether their serial correlation is still to be estimated.
+        Whether it is an `ErrorModel`, whose parameters are still to be estimated.
     absorbed
         The number of fixed effects that are projected out.
     """
@@ -93,6 +94,47 @@ class Whitener:
     def within(self, values: Array) -> Array:
         """Vectors on the whitened scale, such as simulated errors, less their fixed effects."""
         return values
+
+
+@dataclass(frozen=True, kw_only=True)
+class ErrorModel(Whitener, ABC):
+    """Errors whose covariance has parameters psi that are still to be estimated.
+
+    Until then it whitens by the known weights alone, and its methods take values that are already
+    so weighted. psi is on a scale on which a change of one is large, and zero leaves the errors
+    independent. The last axis of `psi` holds the parameters.
+    """
+
+    has_unknown_rho = True
+
+    @property
+    @abstractmethod
+    def limits(self) -> Array:
+        """The least psi, and in a second row the greatest."""
+
+    @property
+    def trials(self) -> Array:
+        """Some values of psi, one to a row, of which a fit starts from the best."""
+        return np.zeros((1, self.limits.shape[1]))
+
+    @abstractmethod
+    def at(self, psi: Array) -> Whitener:
+        """The same errors, weights included, with this psi taken as known."""
+
+    @abstractmethod
+    def products(self, vectors: Array) -> Callable[[Array, Array], Array]:
+        """For stacks ``(tasks, j, n)``: a function that gives their whitened inner products.
+
+        It takes psi ``(..., len(index), k)`` and an `index` of tasks, and returns
+        ``(..., len(index), j, j)``.
+        """
+
+    @abstractmethod
+    def log_determinants(self, psi: Array) -> Array:
+        """Of the matrix that whitens at each psi, without the known weights."""
+
+    @abstractmethod
+    def take(self, index: Array) -> ErrorModel: ...
 
 
 @dataclass(frozen=True, kw_only=True)

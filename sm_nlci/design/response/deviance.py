@@ -2,18 +2,12 @@
 
 from __future__ import annotations
 
-from functools import cached_property
-
 import numpy as np
 
 from ...numerics.arrays import Array
 from .family import RowLoss
 from .rows import MARGIN, Response
 
-# A barrier turns into a parabola at this share of its weight from the edge, and so stays finite.
-_RELAXED = 1e-2
-# A predictor may pass an edge by this share of its usual size.
-_OVER_THE_EDGE = 1e-9
 # No exponent exceeds this, so that sums of squared means stay finite.
 _GREATEST_EXPONENT = 300.0
 
@@ -24,15 +18,27 @@ class Deviance:
     Attributes
     ----------
     has_edge
-        Whether some predictors give a mean outside its range. Their deviance is infinite.
+        Whether some predictors give a mean outside its range. Their deviance is infinite or, given
+        a `margin`, goes on as a parabola from that far inside.
+    walls
+        For each such edge that some responses lie on: -1 if it is the lower and 1 if the upper, its
+        predictor, and those rows. Their deviance stays finite beyond it.
     size
         A change in the predictor that changes the mean by a good part of itself.
     """
 
-    def __init__(self, response: Response) -> None:
+    def __init__(self, response: Response, margin: float | None = None) -> None:
         self.response, self.y, self.weights = response, response.y, response.weights
         self.family, link = response.family, response.family.link
-        self.limits, self.has_edge = response.limits(), bool(np.isfinite(self.family.edges).any())
+        self.limits = response.limits(margin or MARGIN)
+        self.has_edge = bool(np.isfinite(self.family.edges).any())
+        self.walls, self._barred = [], []
+        for sign, edge, limit in zip((-1, 1), self.family.edges, self.limits):
+            if np.isfinite(edge):
+                end = self.family.means[int(link.inverse(limit).mean > response.average)]
+                is_on_edge = (self.y - end) * (response.average - end) <= 0
+                self.walls += [(sign, edge, np.flatnonzero(is_on_edge))] * bool(is_on_edge.any())
+                self._barred += [(sign, limit, ~is_on_edge)] * (margin is None)
         usual = link.inverse(link(response.average))
         self.size = 1.0 if link.has_unit_scale else abs(usual.mean / usual.slope)
         self._is_weighted, self._form = (self.weights != 1).any(), Deviance._any
@@ -54,10 +60,6 @@ class Deviance:
         eta = self.family.link(np.r_[means[(means > low) & (means < high)], 0.999][:, None])
         found = self.family.loss(np.array([self.y.min(), self.y.max()]), eta)
         return not (found.curvature < -1e-9 * np.abs(found.score) / self.size).any()
-
-    @cached_property
-    def _is_inside(self) -> Array:
-        return (self.y > self.family.means[0]) & (self.y < self.family.means[1])
 
     def _weighted(self, half: Array, score: Array, curvature: Array) -> RowLoss:
         if self._is_weighted:
@@ -98,25 +100,6 @@ class Deviance:
 
     def _any(self, eta: Array) -> RowLoss:
         found = self._weighted(*self._continued(eta, self.limits))
-        if self.has_edge:
-            low, high = self.family.edges + _OVER_THE_EDGE * self.size * np.array([-1, 1])
-            found.value[(eta.min(axis=1) < low) | (eta.max(axis=1) > high)] = np.inf
-            # Only a response that is itself on an edge can have its mean there.
-            is_pinned = (eta < self.limits[0]) | (eta > self.limits[1])
-            is_pinned &= np.isfinite(self.family.edges)[(eta > self.limits[1]).astype(int)]
-            found.value[(is_pinned & self._is_inside).any(axis=1)] = np.inf
+        for sign, limit, rows in self._barred:
+            found.value[((sign * (eta - limit) > 0) & rows).any(axis=1)] = np.inf
         return found
-
-    def with_barrier(self, eta: Array, share: float, unit: float) -> RowLoss:
-        """The deviance, less ``share * unit`` times the log of each distance from an edge."""
-        near = max(share * _RELAXED, MARGIN)
-        value, score, curvature = self._weighted(*self._continued(eta, self.response.limits(near)))
-        for sign, edge in zip((1, -1), self.family.edges):
-            if np.isfinite(edge):
-                distance = sign * (eta - edge) / self.size
-                inside = np.maximum(distance, near)
-                gap, weight = 1 - distance / inside, share * unit
-                value = value + 2 * weight * (gap + gap**2 / 2 - np.log(inside)).sum(axis=1)
-                score = score + sign * weight * (1 + gap) / (inside * self.size)
-                curvature = curvature + weight / (inside * self.size) ** 2
-        return RowLoss(value, score, curvature)

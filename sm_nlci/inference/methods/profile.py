@@ -130,11 +130,10 @@ def ends_at(fit: FittedModel, targets: Estimands, levels: Array) -> Array:
     Where the profile cannot count a new observation's normal error, that is
     added to each arm of the mean's interval in quadrature, which is exact for a linear model.
     """
-    ends = (fit.profile.ends_by_side if levels.ndim == 2 else fit.profile.outer_ends)(
-        targets, levels
-    )
-    if fit.profile.counts_noise or not targets.noise.any():
-        return ends
+    find = fit.profile.ends_by_side if levels.ndim == 2 else fit.profile.outer_ends
+    if fit.profile.surface.counts_noise or not targets.noise.any():
+        return find(targets, levels)
+    ends = find(targets.without_noise(), levels)
     centre = targets.value(fit.params, np.arange(targets.size))
     own = np.sqrt(fit.rise(levels) * fit.variance * targets.noise)
     return centre + np.hypot(ends - centre, own) * [[-1], [1]]

@@ -128,6 +128,7 @@ class _Inversion:
     def __init__(self, line: MeanLine, y: float, cutoff: float, noise: float) -> None:
         self.line, self.fit, self.y, self.cutoff, self.noise = line, line.fit, y, cutoff, noise
         self.is_rough = self.fit.profile.has_rough_ends and not default_method(self.fit).is_elliptic
+        self.is_rough &= self.fit.profile.surface.counts_noise or not noise
         self.anchors: list[tuple[MeanEstimands, Array]] = []
 
     def solve(self, x: Array, limits: tuple[float, float]) -> list[Interval]:

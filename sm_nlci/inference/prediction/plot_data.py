@@ -139,7 +139,7 @@ def _exact_points(line: MeanLine, grid: Array, ends: list[float]) -> Array:
         line.fit,
         np.r_[breaks_on(line), np.linspace(min(ends), max(ends), _IN_SET) if ends else []],
     )
-    if not fit.profile.has_dear_ends:
+    if fit.profile.surface.is_quadratic:
         return grid
     count = int(np.clip(_BAND_WORK // fit.design.nobs, *_BAND_POINTS))
     sides = [-1, 0, 1] if fit.design.space.jumps.any() else [0]

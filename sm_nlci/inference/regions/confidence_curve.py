@@ -10,7 +10,7 @@ import pandas as pd
 
 from ...numerics.arrays import Array, evenly, just_below
 from ..fitted_model import FittedModel
-from ..methods.profile import PROFILE, cutoff_of, level_of, rise_under
+from ..methods.profile import PROFILE, cutoff_of, rise_under
 from ..methods.wald import WALD
 from ..options import check_alpha, check_count, user_call
 from ..requests import choose
@@ -96,6 +96,6 @@ def trace_curve(fit: FittedModel, given: Any, alpha: float, values: Any, points:
         1 - a: float(np.sqrt(cutoff.law.rise(a)))
         for a in sorted({0.5, 0.2, 0.1, 0.05, 0.01, 0.001, alpha})
     }
-    height = level_of(fit, target, alpha) - fit.profile.ssr + _least(fit)
+    height = _least(fit) + cutoff.rise(alpha) * fit.unit
     estimate, is_stepwise = target.estimate + target.shift, bool(target.thresholds)
     return CurveData(frame, target.label, target.zone, estimate, alpha, height, levels, is_stepwise)

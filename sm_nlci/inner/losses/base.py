@@ -4,14 +4,17 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from ...design.design import Design
+from ...design.errors.whitening import ErrorModel
 from ...numerics.arrays import Array
-from ..base import InnerFit
-from ..least_squares import LeastSquares
+from ..iterative.likelihood import Likelihood, Reference, RowLikelihood
+from ..iterative.newton import Scales
+from .normal import NormalLikelihood
 
 
 class Loss(ABC):
@@ -21,9 +24,6 @@ class Loss(ABC):
     ----------
     label : str
         Its name in a summary.
-    is_quadratic : bool
-        Whether the objective is a sum of squares, which has the exact scans. Only the choice of a
-        solver reads it.
     has_normal_theory : bool
         Whether the exact theory of normal errors holds: F tests, and laws simulated for the fit
         itself. Otherwise laws are borrowed from its working least squares, in large samples.
@@ -35,10 +35,8 @@ class Loss(ABC):
         What estimates the scale, for a loss that has a choice.
     defaults_to_wald : bool
         Whether intervals are Wald's unless a method is named.
-    is_reweighted : bool
-        Whether least squares on its `working_design` matches the objective to second order.
     has_sandwich : bool
-        Whether robust covariances may be made from the residuals of its `working_design`.
+        Whether robust covariances may be made from the residuals of its fitted design.
     has_additive_errors : bool
         Whether a new observation is the fitted value plus a centred error, and so has an interval.
     option : str
@@ -50,17 +48,20 @@ class Loss(ABC):
     """
 
     label: str
-    is_quadratic: bool
     option: str
-    has_sandwich, defaults_to_wald, has_additive_errors = False, True, True
-    is_reweighted = has_normal_theory = takes_projections = False
+    has_sandwich = False
+    defaults_to_wald = True
+    has_additive_errors = True
+    has_normal_theory = False
+    takes_projections = False
     quantile: float | None = None
     scale_source: str | None = None
     no_fit = "The loss is not finite at any value that was tried. Give `start` or `bounds`."
     keywords: Mapping[str, Sequence[str]] = {}
 
     @abstractmethod
-    def inner_fit(self, design: Design) -> InnerFit: ...
+    def likelihood(self, design: Design) -> Likelihood | None:
+        """The objective on the rows of a design; None if that is its plain sum of squares."""
 
     def log_likelihood(self, resid: Array, floor: float = 0.0) -> float:
         """Of whitened residuals, at the best scale. Their objective counts as at least `floor`.
@@ -92,22 +93,45 @@ class Loss(ABC):
         """
         return dispersion
 
-    def working_design(self, design: Design, params: Array) -> Design:
-        """The design whose Jacobian and residuals give the covariance at these parameters."""
-        return design
-
     def working_residuals(self, resid: Array, n_params: int, dispersion: float) -> Array:
         """The loss's derivative on each row, scaled so that its variance is the dispersion."""
         return resid
 
 
+class ResidualLikelihood(RowLikelihood):
+    """A loss of the whitened residuals, which are taken to be alike."""
+
+    proof_work = 1000.0**2
+
+    def __init__(self, design: Design, loss: Loss) -> None:
+        super().__init__(design)
+        self.loss = loss
+
+    def reference(self, eta: Array, psi: Array, value: float, n_params: int) -> Reference:
+        resid, count = self.y - eta, min(n_params, len(eta) - 1)
+        dispersion = unit = self.least_unit
+        if value > self.least_unit:
+            dispersion = max(self.loss.dispersion(resid, count, {}) or 0.0, dispersion)
+            unit = max(self.loss.rise_unit(resid, count, dispersion, value), unit)
+        return Reference(eta, psi, Scales(value, unit, unit / dispersion, np.sqrt(dispersion)))
+
+    def guide(self, reference: Reference) -> tuple[Design, float]:
+        eta, _, scales = reference
+        errors = np.nan_to_num(self.loss.working_residuals(self.y - eta, 0, scales.size**2))
+        return replace(self.design, y=self.design.whitener.undo(eta + errors)), scales.information
+
+
 class SquaredLoss(Loss):
-    label, is_quadratic, option = "Least Squares", True, "norm=2"
-    has_sandwich = has_normal_theory = takes_projections = True
+    label = "Least Squares"
+    option = "norm=2"
+    has_sandwich = True
+    has_normal_theory = True
+    takes_projections = True
     defaults_to_wald = False
 
-    def inner_fit(self, design: Design) -> InnerFit:
-        return LeastSquares(design)
+    def likelihood(self, design: Design) -> Likelihood | None:
+        errors = design.whitener
+        return NormalLikelihood(design, errors) if isinstance(errors, ErrorModel) else None
 
     def reported(self, ssr: float, objective: float) -> float:
         return ssr  # the search's own may differ in the last digits

@@ -12,22 +12,28 @@ Benšić (1997). Confidence regions and intervals in nonlinear regression.
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 from scipy import special
 
 from ...design.design import Design
-from ...numerics.arrays import Array
-from ..base import InnerFit
-from .base import Loss
-from .lp_regression import lp_norm, lp_regression
+from ...design.response.family import RowLoss
+from ...numerics.arrays import Array, finite
+from ..iterative.likelihood import Likelihood, Regressions
+from ..iterative.newton import Expand, Expansion, Scales
+from .base import Loss, ResidualLikelihood
+from .check import CheckLikelihood
 
 # Bandwidths for estimating E[psi'], as multiples of n**(-1/3). For p > 1, the half-width of a
 # difference quotient in standard deviations. For p = 1, Hall and Sheather's for the median at 95%:
 # (1.5 * 1.96**2 / (2 * pi))**(1/3), in probability.
-_QUOTIENT_BANDWIDTH, _HALL_SHEATHER = 2, 0.97
+_QUOTIENT_BANDWIDTH = 2
+_HALL_SHEATHER = 0.97
+# For p < 2 the curvature is infinite at zero. Where that stalls a fit, the loss is first smoothed
+# over these shares of the errors' size; the last always remains, and changes no digit that counts.
+_SMOOTHINGS = (1e-1, 1e-2, 1e-3, 1e-4, 1e-6, 1e-9)
 # A residual below this share of their norm is rounding.
 ON_THE_FIT = 1e-13
 
@@ -83,30 +89,61 @@ def sparsity(resid: Array, n_params: int, quantile: float) -> float:
     return float(np.ptp(ends) / np.ptp(shares) * (len(rest) + 1) / (len(rest) - 1))
 
 
-class LpFit(InnerFit):
-    """The inner fit whose objective is the squared Lp norm of the residuals."""
+def lp_norm(resid: Array, norm: float) -> Array:
+    """Scaled first, since the powers in `np.linalg.norm` overflow when p is large."""
+    size = np.abs(resid).max(axis=-1, keepdims=True) + 1e-300
+    return size[..., 0] * (np.abs(resid / size) ** norm).sum(axis=-1) ** (1 / norm)
 
-    def __init__(self, design: Design, norm: float) -> None:
-        super().__init__(design)
-        self.norm = norm
 
-    def regress(self, columns: Array, y: Array) -> tuple[Array, Array, Array]:
-        size, beta, root = lp_regression(columns, y, self.norm)
-        return size**2, beta, root
+class LpLikelihood(ResidualLikelihood):
+    """The squared Lp norm of the residuals, for p > 1."""
+
+    effort = 6
+
+    def __init__(self, design: Design, loss: LpLoss, smoothing: float = _SMOOTHINGS[-1]) -> None:
+        super().__init__(design, loss)
+        self.lp, self.smoothing = loss, smoothing
+        self.additive_power = loss.norm / 2
+
+    def rows(self, eta: Array, scales: Scales) -> RowLoss:
+        p, resid = self.lp.norm, self.y - eta
+        squares = resid * resid
+        smoothed = squares + (self.smoothing * scales.size) ** 2
+        greatest = smoothed.max(axis=1, keepdims=True)  # keeps high powers from overflowing
+        powers = (smoothed / greatest) ** (p / 2)
+        total = powers.sum(axis=1, keepdims=True)
+        value = greatest * total ** (2 / p)
+        weights = powers / smoothed * (value / total)
+        return RowLoss(value[:, 0], weights * resid, weights * (1 + (p - 2) * squares / smoothed))
+
+    def along(self, tasks: Regressions, scales: Scales) -> Expand:
+        by_rows = super().along(tasks, scales)
+
+        def expand(z: Array, index: Array) -> Expansion:
+            """The root and the square around the sum add one outer product to its Hessian."""
+            value, gradient, hessian = by_rows(z, index)
+            outer = gradient[:, None] * finite(gradient / value[:, None])[..., None]
+            return Expansion(value, gradient, hessian + (2 - self.lp.norm) * outer)
+
+        return expand
+
+    def easier(self, scales: Scales) -> Sequence[Likelihood]:
+        return [LpLikelihood(self.design, self.lp, s) for s in _SMOOTHINGS[:-1] if self.lp.norm < 2]
 
 
 class LpLoss(Loss):
     """The sum of the residuals' absolute values to the power `norm`."""
 
-    is_quadratic = False
     keywords = {"errors": ("estimated", *_LP_FACTORS)}
 
     def __init__(self, norm: float) -> None:
-        self.norm, self.label, self.option = norm, f"L{norm:g} norm", f"norm={norm:g}"
+        self.norm = norm
+        self.label = f"L{norm:g} norm"
+        self.option = f"norm={norm:g}"
         self.quantile = 0.5 if norm == 1 else None
 
-    def inner_fit(self, design: Design) -> InnerFit:
-        return LpFit(design, self.norm)
+    def likelihood(self, design: Design) -> Likelihood:
+        return CheckLikelihood(design, self, 0.5) if self.norm == 1 else LpLikelihood(design, self)
 
     def log_likelihood(self, resid: Array, floor: float = 0.0) -> float:
         """For errors of density ``exp(-|e / scale|**norm)``."""

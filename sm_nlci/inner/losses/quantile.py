@@ -24,38 +24,28 @@ import numpy as np
 
 from ...design.design import Design
 from ...numerics.arrays import Array
-from ..base import InnerFit
+from ..iterative.likelihood import Likelihood
 from .base import Loss
+from .check import CheckLikelihood
 from .lp import ON_THE_FIT, sparsity
-from .lp_regression import lp_regression
 
 
 def check_loss(resid: Array, quantile: float) -> float:
     return float(resid @ (quantile - (resid < 0)))
 
 
-class QuantileFit(InnerFit):
-    """The objective is the square of twice the check loss: for the median, that of L1."""
-
-    def __init__(self, design: Design, quantile: float) -> None:
-        super().__init__(design)
-        self.tilt = 2 * quantile - 1
-
-    def regress(self, columns: Array, y: Array) -> tuple[Array, Array, Array]:
-        size, beta, root = lp_regression(columns, y, 1, self.tilt)
-        return size**2, beta, root
-
-
 class QuantileLoss(Loss):
-    is_quadratic = defaults_to_wald = has_additive_errors = False
+    defaults_to_wald = False
+    has_additive_errors = False
     quantile: float
 
     def __init__(self, quantile: float) -> None:
         self.quantile = quantile
-        self.label, self.option = f"Quantile {quantile:g}", f"quantile={quantile!r}"
+        self.label = f"Quantile {quantile:g}"
+        self.option = f"quantile={quantile!r}"
 
-    def inner_fit(self, design: Design) -> InnerFit:
-        return QuantileFit(design, self.quantile)
+    def likelihood(self, design: Design) -> Likelihood:
+        return CheckLikelihood(design, self, self.quantile)
 
     def log_likelihood(self, resid: Array, floor: float = 0.0) -> float:
         """For errors with the asymmetric Laplace density."""

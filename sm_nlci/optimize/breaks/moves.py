@@ -13,7 +13,8 @@ import numpy as np
 
 from ...design.design import Design
 from ...formula.tree import ZERO
-from ...inner.constraints import constrain_beta, constrain_theta
+from ...inner.base import Surface
+from ...inner.constraints import constrain_theta
 from ...inner.estimands import Constraints
 from ...inner.least_squares import LeastSquares
 from ...numerics.arrays import Array, evenly
@@ -79,7 +80,7 @@ def on_knots(design: Design, theta: Array) -> Array:
 
 
 def along_constraint(
-    problem: LeastSquares, constraints: Constraints, params: Array
+    problem: Surface, constraints: Constraints, params: Array
 ) -> tuple[float, Array]:
     """The best fit under one constraint that ties a threshold to other thetas.
 
@@ -104,7 +105,7 @@ def along_constraint(
         return np.inf, params
     fits = problem.fits(theta)
     each = constraints.pick(np.zeros(len(theta), dtype=int))
-    ssr, there = constrain_beta(fits._replace(ssr=fits.regular_ssr), each)
+    ssr, there = problem.held(fits._replace(ssr=fits.regular_ssr), each)
     return float(ssr.min()), there[ssr.argmin()]
 
 

@@ -10,15 +10,23 @@ score is 3 for the upper end and -1 for the lower, so that farther out is always
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from typing import NamedTuple
 
 import numpy as np
 
-from ...inner.constraints import constrain_beta, constrain_theta
+from ...inner.base import EndTasks, Scored, Slopes
+from ...inner.constraints import constrain_theta
 from ...inner.estimands import Constraints, Estimands
 from ...numerics.arrays import Array, batches, finite
-from ...numerics.linalg import invert_triangle, length, orthonormalise, times, transpose
-from .points import PointFitter, Points, Slopes
+from ...numerics.linalg import (
+    combine,
+    dot,
+    invert_triangle,
+    length,
+    orthonormalise,
+    times,
+    transpose,
+)
+from .points import PointFitter, Points
 from .steps import Model
 
 # A constraint on theta alone is given this much slack in the local model, relative to the scale
@@ -45,12 +53,17 @@ class Objective(ABC):
         self.fitter, self.size, self.rise = fitter, size, rise
 
     @abstractmethod
+    def solve(self, points: Points, tasks: Array) -> Scored:
+        """What is maximised, with its beta; minus infinity at a point that does not qualify."""
+
     def score(self, points: Points, tasks: Array) -> Array:
-        """What is maximised; minus infinity at a point that does not qualify."""
+        return self.solve(points, tasks).score
 
     @abstractmethod
-    def model(self, points: Points, theta: Array, scale: Array, tasks: Array) -> Model:
-        """The local model at each point, with derivatives taken at `theta` beside it."""
+    def model(
+        self, points: Points, params: Array, score: Array, scale: Array, tasks: Array
+    ) -> Model:
+        """The local model at each point, around its task's beta and a theta beside the point's."""
 
     @abstractmethod
     def resolution(self, score: Array, reach: Array, tasks: Array) -> Array:
@@ -77,36 +90,6 @@ def _own_kinks(estimands: Estimands, index: int, which: Array) -> Array | None:
     """The estimands' kinks in one theta, if each has exactly one."""
     found = estimands.kinks(index, which)
     return found if len(found) == len(which) else None
-
-
-class EndTasks(NamedTuple):
-    """For each end: its estimand, -1 if it is the lower or 1 if the upper, and its level."""
-
-    which: Array
-    signs: Array
-    levels: Array
-
-    @classmethod
-    def both(cls, levels: Array) -> EndTasks:
-        """The lower and the upper end of each estimand in turn. Each side may have its levels."""
-        count = levels.shape[-1]
-        levels = np.broadcast_to(levels, (2, count)).T.ravel()
-        return cls(np.arange(count).repeat(2), np.tile([-1.0, 1.0], count), levels)
-
-    def pick(self, index: Array) -> EndTasks:
-        return EndTasks(*(part[index] for part in self))
-
-
-class _IntervalEnd(NamedTuple):
-    """Beta at one end of each point's interval, and the estimand's moments there.
-
-    `spread` has its loadings on the orthonormal basis, and `error` its unscaled standard error.
-    """
-
-    beta: Array
-    centre: Array
-    spread: Array
-    error: Array
 
 
 class EndObjective(Objective):
@@ -136,7 +119,10 @@ class EndObjective(Objective):
         self.widths = error[0] * np.sqrt(self.rises)
 
     def heights(self, points: Points, tasks: Array) -> Array:
-        """The scores ``(points, tasks)``. `tasks` has a row for each point, or one for all."""
+        """The scores ``(points, tasks)`` of the quadratic approximation, which rank the points.
+
+        `tasks` has a row for each point, or one for all.
+        """
         which, inverse = self.which[tasks], None
         if len(tasks) == 1 and tasks.size > 1:  # both ends of an estimand share its moments
             distinct, inverse = np.unique(which[0], return_inverse=True)
@@ -153,24 +139,27 @@ class EndObjective(Objective):
         heights[points.degeneracy > self.cap] = -np.inf
         return heights
 
-    def score(self, points: Points, tasks: Array) -> Array:
-        return self.heights(points, tasks[:, None])[:, 0]
+    def solve(self, points: Points, tasks: Array) -> Scored:
+        ends = EndTasks(self.which[tasks], self.signs[tasks], self.levels[tasks])
+        surface = self.fitter.problem
+        score, beta = surface.ends(points.fits, self.estimands, ends)
+        if self.barriers is not None:
+            other = surface.ends(points.fits, self.estimands, ends._replace(signs=-ends.signs))
+            score[-other.score >= ends.signs * self.barriers[tasks]] = -np.inf
+        score[points.degeneracy > self.cap] = -np.inf
+        return Scored(score, beta)
 
-    def _at_end(self, points: Points, tasks: Array) -> _IntervalEnd:
-        fitter, which = self.fitter, self.which[tasks]
-        centre, spread = (x[:, 0] for x in fitter.spread(points, self.estimands, which[:, None]))
-        error, common = length(spread, self.estimands.noise[which]), fitter.problem.common
-        radius = self.signs[tasks] * np.sqrt(np.maximum(self.levels[tasks] - points.ssr, 0))
-        move = finite(spread / error[:, None]) * radius[:, None]
-        fixed = common.shape[1]
-        beta = points.beta + move[:, :fixed] @ common.T + times(points.root, move[:, fixed:])
-        return _IntervalEnd(beta, centre, spread, error)
-
-    def model(self, points: Points, theta: Array, scale: Array, tasks: Array) -> Model:
-        beta, centre, spread, error = self._at_end(points, tasks)
-        params, signs, rise = np.hstack([beta, theta]), self.signs[tasks], self.rises[tasks]
+    def model(
+        self, points: Points, params: Array, score: Array, scale: Array, tasks: Array
+    ) -> Model:
+        which, signs, rise = self.which[tasks], self.signs[tasks], self.rises[tasks]
         slopes = self.fitter.slopes(points, params)
-        direct = self.estimands.gradient(params, self.which[tasks])[:, beta.shape[1] :]
+        fits, common = slopes.fits, self.fitter.problem.common
+        constant, loadings = self.estimands.linear(points.theta, which)
+        centre = constant + dot(loadings, fits.beta)
+        spread = np.concatenate([loadings @ common, combine(loadings, fits.root)], axis=1)
+        error = length(spread, self.estimands.noise[which])
+        direct = self.estimands.gradient(params, which)[:, len(common) :]
         # Theta moves the estimand directly, and through the beta that makes up for its move.
         gradient = finite((finite(direct) - times(slopes.on_columns, spread)) * scale)
         error = error * np.sqrt(rise)
@@ -178,7 +167,7 @@ class EndObjective(Objective):
         return Model(
             gram=finite(slopes.gram * scale[:, :, None] * scale[:, None] / rise[:, None, None]),
             pull=finite(slopes.pull * scale / rise[:, None]),
-            room=(self.levels[tasks] - points.ssr) / rise,
+            room=(self.levels[tasks] - fits.ssr) / rise,
             value=signs * centre,
             unit=unit,
             gradient=gradient * (signs / unit)[:, None],
@@ -224,35 +213,40 @@ class FitObjective(Objective):
         self.constraints, self.least = constraints, least
         self.enough = np.broadcast_to(enough, size)
 
-    def restrained(self, points: Points, tasks: Array) -> tuple[Array, Array]:
-        """The ssr and the parameters at each point, with beta obeying the constraint."""
-        ssr, params = points.ssr.copy(), np.hstack([points.beta, points.theta])
+    def solve(self, points: Points, tasks: Array) -> Scored:
+        ssr, beta = points.ssr.copy(), points.beta.copy()
         if self.constraints is not None and self.constraints.estimands.uses_beta.any():
             usable = np.flatnonzero(np.isfinite(ssr))
-            for part in batches(len(usable), points.beta.shape[1] ** 2):
+            for part in batches(len(usable), beta.shape[1] ** 2):
                 some = usable[part]
-                fits = self.fitter.full(points.pick(some))
-                ssr[some], params[some] = constrain_beta(fits, self.constraints.pick(tasks[some]))
-        return ssr, params
+                fits = self.fitter.full(points.pick(some).fits)
+                ssr[some], params = self.fitter.problem.held(
+                    fits, self.constraints.pick(tasks[some])
+                )
+                beta[some] = params[:, : beta.shape[1]]
+        return Scored(-ssr, beta)
 
-    def score(self, points: Points, tasks: Array) -> Array:
-        return -self.restrained(points, tasks)[0]
+    def restrained(self, points: Points, tasks: Array) -> tuple[Array, Array]:
+        """The ssr and the parameters at each point, with beta obeying the constraint."""
+        score, beta = self.solve(points, tasks)
+        return -score, np.hstack([beta, points.theta])
 
-    def model(self, points: Points, theta: Array, scale: Array, tasks: Array) -> Model:
-        ssr, params = self.restrained(points, tasks)
-        params[:, points.beta.shape[1] :] = theta
+    def model(
+        self, points: Points, params: Array, score: Array, scale: Array, tasks: Array
+    ) -> Model:
         slopes = self.fitter.slopes(points, params)
         gram = slopes.gram * scale[:, :, None] * scale[:, None] / self.rise
         pull = slopes.pull * scale / self.rise
         if self.constraints is not None:
             constraints = self.constraints.pick(tasks)
-            jacobian, gap = self._linearise(constraints, points, params, slopes, scale)
+            jacobian, gap = self._linearise(constraints, params, slopes, scale)
             gram = gram + transpose(jacobian) @ jacobian
             pull = pull + times(transpose(jacobian), gap)
-        return Model(finite(gram), finite(pull), 0 * points.ssr, -ssr, np.full(len(ssr), self.rise))
+        zeros = np.zeros(len(tasks))
+        return Model(finite(gram), finite(pull), zeros, score, zeros + self.rise)
 
     def _linearise(
-        self, constraints: Constraints, points: Points, params: Array, slopes: Slopes, scale: Array
+        self, constraints: Constraints, params: Array, slopes: Slopes, scale: Array
     ) -> tuple[Array, Array]:
         """The constraints as further residuals: their derivatives by theta, and their values.
 
@@ -260,11 +254,11 @@ class FitObjective(Objective):
         covariance. So the gaps, whitened by V, add to the ssr as residuals do.
         """
         estimands, which = constraints.estimands, constraints.which
-        m, root = points.beta.shape[1], np.sqrt(self.rise)
+        m, root = slopes.fits.beta.shape[1], np.sqrt(self.rise)
         gradient = finite(constraints.gradient(params))
-        by_beta = gradient[..., :m] @ self.fitter.full(points).root
+        by_beta = gradient[..., :m] @ self.fitter.full(slopes.fits).root
         by_theta = (gradient[..., m:] - by_beta @ transpose(slopes.on_columns)) * scale[:, None]
-        gap = constraints.gap(params) + times(gradient[..., :m], params[:, :m] - points.beta)
+        gap = constraints.gap(params) + times(gradient[..., :m], params[:, :m] - slopes.fits.beta)
         slack = _SLACK * np.abs(by_theta).max(axis=-1) * ~estimands.uses_beta[which]
         slack = np.maximum(slack, root * np.sqrt(estimands.noise[which]))
         spread = np.concatenate([root * by_beta, slack[..., None] * np.eye(gap.shape[1])], -1)

@@ -17,11 +17,11 @@ import numpy as np
 from ...design.trial_values import trial_values
 from ...formula import tree
 from ...formula.breaks import locations
-from ...inner.base import LinearFits
+from ...inner.base import LinearFits, Slopes, Surface, join
 from ...inner.estimands import Estimands
-from ...inner.least_squares import CANCELLED, LeastSquares
+from ...inner.least_squares import CANCELLED
 from ...numerics.arrays import Array, batches, finite
-from ...numerics.linalg import length, remove_span, times, transpose
+from ...numerics.linalg import dot, length, transpose
 
 # The edge of what can be computed, in decades. With nine digits of a column lost to collinearity
 # or cancellation, seven are left for the sum of squares. A theta nine decades from its typical
@@ -38,7 +38,7 @@ _DRAWS = 2048
 class Points(NamedTuple):
     """Inner fits. `ssr` is infinite where theta is not allowed or the fit cannot be computed.
 
-    `root` is a root of ``inv(X'X)``, without the columns `LeastSquares.common` that all fits share.
+    `root` is a root of ``inv(X'X)``, without the columns `Surface.common` that all fits share.
     `degeneracy` runs from 0, for an ordinary fit, to 1 at the edge of what can be computed.
     """
 
@@ -55,6 +55,11 @@ class Points(NamedTuple):
         index = np.flatnonzero(index) if index.dtype == bool else index
         return Points(*[part.take(index, axis=0) for part in self])  # faster than indexing
 
+    @property
+    def fits(self) -> LinearFits:
+        """With thin roots."""
+        return LinearFits(*self[:4])
+
     def put(self, index: Array, other: Points) -> None:
         for part, new in zip(self, other):
             part[index] = new
@@ -65,20 +70,8 @@ def pool(parts: Sequence[Points]) -> Points:
     return Points(*map(np.concatenate, zip(*parts)))
 
 
-class Slopes(NamedTuple):
-    """The derivatives S of the mean by theta, split into their parts in and off the columns' span.
-
-    `on_columns` has their coordinates on the columns' orthonormal basis. With ``S_off`` the rest,
-    `gram` is ``S_off @ S_off.T`` and `pull` is ``S_off @ residuals``.
-    """
-
-    on_columns: Array
-    gram: Array
-    pull: Array
-
-
 class PointFitter:
-    """Makes inner fits by orthogonalising the columns.
+    """Makes the inner fits of a surface, and measures their degeneracy.
 
     Attributes
     ----------
@@ -90,10 +83,10 @@ class PointFitter:
         For each theta: its median size in `draws`, and whether it is neither a break nor a jump.
     """
 
-    def __init__(self, problem: LeastSquares, estimate: Array) -> None:
+    def __init__(self, problem: Surface, estimate: Array) -> None:
         self.problem, self.design = problem, problem.design
         self.space = space = problem.design.space
-        self.cost = self.design.nobs * (len(problem.moving) + 1)
+        self.cost = self.design.nobs * (len(problem.moving) + 1) * problem.effort
         self.cost += _OPAQUE_COST * self.design.mean.is_opaque
         self.draws = space.repair(space.onto_branch(trial_values(self.design, _DRAWS)))
         self.typical = np.median(np.abs(self.draws), axis=0)
@@ -150,7 +143,7 @@ class PointFitter:
     def __call__(self, theta: Array) -> Points:
         count, m = len(theta), self.design.n_linear
         allowed = np.flatnonzero(self.space.allows(theta))
-        root = np.zeros((count, m, len(self.problem.moving)))
+        root = np.zeros((count, m, m - self.problem.common.shape[1]))
         points = Points(theta, np.full(count, np.inf), np.zeros((count, m)), root, np.ones(count))
         for part in batches(len(allowed), self.cost):
             if part.stop - part.start == count:
@@ -159,46 +152,31 @@ class PointFitter:
         return points
 
     def _slopes(self, points: Points, params: Array) -> Slopes:
-        projection = self.problem.project(points.theta, thin=True)
-        basis, resid = projection.basis, projection.resid
-        slopes = finite(self.design.slopes(params))
-        on_fixed = remove_span(slopes, self.problem.basis)
-        on_moving = slopes @ transpose(basis)
-        slopes -= on_moving @ basis
-        on_columns = np.concatenate([on_fixed, on_moving], axis=-1)
-        return Slopes(on_columns, slopes @ transpose(slopes), times(slopes, resid))
+        return self.problem.slopes(points.fits, params)
 
     def slopes(self, points: Points, params: Array) -> Slopes:
         """At each point, for the coefficients in `params`, whose theta picks the side of a kink."""
         parts = batches(len(params), 2 * self.cost)
         found = [self._slopes(points.pick(part), params[part]) for part in parts]
-        return Slopes(*map(np.concatenate, zip(*found))) if len(found) > 1 else found[0]
+        if len(found) == 1:
+            return found[0]
+        fits, *rest = zip(*found)
+        return Slopes(join(fits), *map(np.concatenate, rest))
 
-    def full(self, points: Points) -> LinearFits:
-        """The points as fits with their whole root."""
-        common = np.broadcast_to(self.problem.common, (len(points.ssr), *self.problem.common.shape))
-        return LinearFits(
-            points.theta, points.ssr, points.beta, np.concatenate([common, points.root], 2)
-        )
+    def full(self, fits: LinearFits) -> LinearFits:
+        """Fits with thin roots, with their whole roots."""
+        common = np.broadcast_to(self.problem.common, (len(fits.ssr), *self.problem.common.shape))
+        return fits._replace(root=np.concatenate([common, fits.root], 2))
 
-    def spread(self, points: Points, estimands: Estimands, which: Array) -> tuple[Array, Array]:
-        """Affine estimands' estimates, and their loadings on the columns' orthonormal basis.
+    def moments(self, points: Points, estimands: Estimands, which: Array) -> tuple[Array, Array]:
+        """Affine estimands' estimates and unscaled standard errors: ``(points, which)``.
 
         `which` has a row for each point, or one row for all.
         """
         constant, loadings = estimands.linear(points.theta[:, None], which)
-        loadings = np.broadcast_to(loadings, (len(points.ssr), *loadings.shape[1:]))
-        centre = constant + (loadings @ points.beta[..., None])[..., 0]
         on_fixed = np.tensordot(loadings, self.problem.common, 1)
-        return centre, np.concatenate([on_fixed, loadings @ points.root], axis=-1)
-
-    def moments(self, points: Points, estimands: Estimands, which: Array) -> tuple[Array, Array]:
-        """Affine estimands' estimates and unscaled standard errors: ``(points, which)``."""
-        if which.shape[1] == 1:
-            centre, spread = self.spread(points, estimands, which)
-            return centre, length(spread, estimands.noise[which])
-        # With many estimands they are the last axis, along which NumPy is fastest.
-        constant, loadings = estimands.linear(points.theta[:, None], which)
-        maps = np.concatenate([points.beta[..., None], self.full(points).root], axis=-1)
+        # The estimands are the last axis, along which NumPy is fastest when they are many.
+        maps = np.concatenate([points.beta[..., None], points.root], axis=-1)
         found = transpose(maps) @ transpose(loadings)
-        return constant + found[:, 0], length(transpose(found[:, 1:]), estimands.noise[which])
+        rest = dot(on_fixed, on_fixed) + estimands.noise[which]
+        return constant + found[:, 0], length(transpose(found[:, 1:]), rest)

@@ -19,10 +19,11 @@ import numpy as np
 
 from ...formula import tree
 from ...formula.breaks import BreakTerm, break_terms
+from ...inner.base import Slopes, Surface
 from ...inner.least_squares import LeastSquares
 from ...numerics.arrays import EPS, Array, batches
 from ...numerics.linalg import dot
-from .points import PointFitter, Points, Slopes
+from .points import PointFitter, Points
 
 # The rounding error allowed in a sum of squares, in error variances. It moves an end by less than
 # a millionth of the set's width.
@@ -97,8 +98,11 @@ def _cholesky_solve(gram: Array, response: Array) -> tuple[Array, Array]:
     return triangle.transpose(2, 0, 1), solution.T
 
 
-def fitter_for(problem: LeastSquares, estimate: Array) -> PointFitter:
+def fitter_for(surface: Surface, estimate: Array) -> PointFitter:
     """Running sums where the model allows them, else the general fitter."""
+    if not surface.is_quadratic:
+        return PointFitter(surface, estimate)
+    problem = surface.problem
     design = problem.design
     found = break_terms(problem.moving_trees, design.mean.theta_names)
     if found is None or problem.offset_moves or design.whitener.mixes_rows:
@@ -113,6 +117,8 @@ def fitter_for(problem: LeastSquares, estimate: Array) -> PointFitter:
 
 class RunningSums(PointFitter):
     """A fitter for moving columns that are sums of `terms`, all breaks in the variable `axis`."""
+
+    problem: LeastSquares
 
     def __init__(
         self, problem: LeastSquares, estimate: Array, axis: tree.Node, terms: list[BreakTerm]
@@ -213,4 +219,4 @@ class RunningSums(PointFitter):
         gram -= np.einsum("sbk,tbk->stk", on_moving, on_moving)
         pull = shared[:, -1] - np.einsum("tbk,bk->tk", on_moving, coordinates)
         on_columns = np.concatenate([shared[:, :-1], on_moving], axis=1)
-        return Slopes(*map(_points_first, (on_columns, gram, pull)))
+        return Slopes(points.fits, *map(_points_first, (on_columns, gram, pull)))

@@ -17,6 +17,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...inner.base import Scored
 from ...numerics import progress
 from ...numerics.arrays import Array
 from .hopping import neighbours
@@ -34,8 +35,10 @@ _AFTER_FAILURE, _MOST_FAILURES = 64, 5
 # Within a cell the model of a break is nearly exact; a smooth ridge may bend and go on.
 _OPTIMISM_FOR_BREAKS, _OPTIMISM_FOR_CURVES = 0.5, 5.0
 # A start outside the region has no score. Its gain is taken as this share of the distance from its
-# estimate to its promised end, and it moves if that lowers its ssr by more than this share.
-_GAIN_OUTSIDE, _NEARER = 0.03, 1e-6
+# estimate to its promised end, and it moves if that lowers its ssr by more than the second
+# share of the rise.
+_GAIN_OUTSIDE = 0.03
+_NEARER = 1e-5
 # While steps deliver this share of their promise, only the first trials are evaluated. A smooth
 # model that still goes on after this many steps is on a long ridge, and needs all the trials.
 _AS_PROMISED, _PLAIN_STEPS = 0.7, 2
@@ -51,13 +54,14 @@ _LEAST_PROGRESS, _CHECK_EVERY = 10, 8
 class _Starts(NamedTuple):
     """The state of each start.
 
-    `earlier` is its score at the last check of progress.
+    `beta` achieves its score, and `earlier` is its score at the last check of progress.
     `idle` counts iterations with nothing to gain, and `failures` those that gained nothing.
     `is_regular` says that the last step went as promised, and `roams` that it could cross a kink.
     """
 
     tasks: Array
     score: Array
+    beta: Array
     earlier: Array
     damping: Array
     idle: Array
@@ -66,12 +70,12 @@ class _Starts(NamedTuple):
     roams: Array
 
     @classmethod
-    def new(cls, tasks: Array, score: Array, roams: bool) -> _Starts:
-        count = len(tasks)
+    def new(cls, tasks: Array, solved: Scored, roams: bool) -> _Starts:
+        count, score = len(tasks), solved.score
         idle, failures = np.zeros((2, count), dtype=int)
         damping, is_regular = np.full(count, _FIRST_DAMPING), np.full(count, True)
         return cls(
-            tasks, score, score.copy(), damping, idle, failures, is_regular, np.full(count, roams)
+            tasks, *solved, score.copy(), damping, idle, failures, is_regular, np.full(count, roams)
         )
 
     def pick(self, index: Array) -> _Starts:
@@ -153,10 +157,11 @@ class LocalSearch:
         if not (usable := np.isfinite(points.ssr)).any():
             return
         points, tasks = points.pick(usable), tasks[usable]
-        score, tolerance = self.objective.score(points, tasks), max(tolerance, self.tolerance)
-        self.offer(points, score, tasks)
+        solved = self.objective.solve(points, tasks)
+        tolerance = max(tolerance, self.tolerance)
+        self.offer(points, solved.score, tasks)
         self.visited.append((points, tasks))
-        starts = _Starts.new(tasks, score, roams)
+        starts = _Starts.new(tasks, solved, roams)
         for turn in range(iterations):
             going = ~self.is_done(starts.tasks) & (starts.failures < _MOST_FAILURES)
             if turn and turn % _CHECK_EVERY == 0:
@@ -199,7 +204,10 @@ class LocalSearch:
     def _iterate(self, points: Points, starts: _Starts, turn: int, tolerance: float) -> None:
         """One step from each point, in place."""
         scale, leftwards = self.scale(points.theta), turn % 2 == 1
-        proposal = self.trials.propose(points, starts.tasks, starts.damping, scale, leftwards)
+        solved = Scored(starts.score, starts.beta)
+        proposal = self.trials.propose(
+            points, solved, starts.tasks, starts.damping, scale, leftwards
+        )
         is_idle = self._is_idle(starts, proposal, tolerance)
         starts.idle[:] = np.where(is_idle, starts.idle + 1, 0)
         # An idle start stops; one on a kink first looks to the other side.
@@ -207,12 +215,15 @@ class LocalSearch:
         if not len(busy := np.flatnonzero(~is_idle)):
             return
         before = starts.pick(busy)
-        there, score, chosen = self._best_trial(proposal, busy, before)
-        is_nearer = np.isneginf(before.score) & (there.ssr < points.ssr[busy] * (1 - _NEARER))
+        there, (score, beta), chosen = self._best_trial(proposal, busy, before)
+        is_nearer = np.isneginf(before.score) & (
+            there.ssr < points.ssr[busy] - _NEARER * self.objective.rise
+        )
         better = (score > before.score) | is_nearer
         moved, there = busy[better], there.pick(better)
         points.put(moved, there)
         starts.score[moved] = score[better]
+        starts.beta[moved] = beta[better]
         self.offer(there, score[better], starts.tasks[moved])
         self.visited.append((there, starts.tasks[moved]))
 
@@ -242,7 +253,7 @@ class LocalSearch:
 
     def _best_trial(
         self, proposal: Proposal, busy: Array, starts: _Starts
-    ) -> tuple[Points, Array, Array]:
+    ) -> tuple[Points, Scored, Array]:
         """The best trial point of each of the `busy` starts, its score, and which trial it was.
 
         If all lie outside the region, the best is the one with the least ssr.
@@ -252,7 +263,9 @@ class LocalSearch:
         tasks = starts.tasks[owners]
         points = self.evaluate(self.trials.points(proposal, trials, busy[owners]), tasks)
         score, ssr = np.full(is_tried.shape, -np.inf), np.full(is_tried.shape, np.inf)
-        score[is_tried], ssr[is_tried] = self.objective.score(points, tasks), points.ssr
+        solved = self.objective.solve(points, tasks)
+        score[is_tried] = solved.score
+        ssr[is_tried] = points.ssr
         chosen = np.where(score.max(axis=0) > -np.inf, score.argmax(axis=0), ssr.argmin(axis=0))
-        index, columns = np.cumsum(is_tried).reshape(is_tried.shape) - 1, np.arange(len(chosen))
-        return points.pick(index[chosen, columns]), score[chosen, columns], chosen
+        index = (np.cumsum(is_tried).reshape(is_tried.shape) - 1)[chosen, np.arange(len(chosen))]
+        return points.pick(index), Scored(solved.score[index], solved.beta[index]), chosen

@@ -16,6 +16,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...inner.base import Scored
 from ...numerics.arrays import Array, just_above, just_below
 from .objectives import Objective
 from .points import Points
@@ -114,14 +115,22 @@ class Trials:
         return wanted
 
     def propose(
-        self, points: Points, tasks: Array, damping: Array, scale: Array, leftwards: bool
+        self,
+        points: Points,
+        solved: Scored,
+        tasks: Array,
+        damping: Array,
+        scale: Array,
+        leftwards: bool,
     ) -> Proposal:
         """Every kind of step from each point. A break on a knot looks `leftwards`, or not."""
         theta = points.theta
         has_kink = self.fitter.has_kink(theta)
         own = self._beside_own_kinks(theta, has_kink, tasks, leftwards)
         low, high, inside = self._cells(theta, has_kink, own, leftwards)
-        model = self.objective.model(points, inside, scale, tasks)
+        model = self.objective.model(
+            points, np.hstack([solved.beta, inside]), solved.score, scale, tasks
+        )
         if self._is_threshold.any():
             model, theta = self._across_flat_cells(model, theta, scale, low, high)
         in_cell = ~self.kind_crosses[:, None, None] | self._is_threshold

@@ -19,10 +19,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...inner.base import EndTasks
 from ...inner.estimands import Estimands
 from ...numerics.arrays import Array, batches, evenly
 from ...numerics.intervals import BOUND, CROSSING, UNBOUNDED
-from ...optimize.local.objectives import EndObjective, EndTasks
+from ...optimize.local.objectives import EndObjective
 from ...optimize.local.points import PointFitter, Points, pool
 from ...optimize.local.search import LocalSearch
 from .sample import CLUSTERS, RegionSample, best_of_groups, by_cell

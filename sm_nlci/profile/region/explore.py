@@ -23,10 +23,11 @@ import math
 import numpy as np
 from scipy.spatial.distance import cdist
 
+from ...inner.base import EndTasks
 from ...inner.estimands import LinearEstimands
 from ...numerics.arrays import Array, evenly
 from ...optimize.breaks.partition import switching_columns
-from ...optimize.local.objectives import EndObjective, EndTasks, FitObjective
+from ...optimize.local.objectives import EndObjective, FitObjective
 from ...optimize.local.points import PointFitter, Points, pool
 from ...optimize.local.search import LocalSearch
 from .moves import offspring, sharp_turns, steep_curves
@@ -248,7 +249,7 @@ class Exploration:
             is_plain = inside.degeneracy <= plainest + _PLAIN
             self.reference = inside.pick([int(np.where(is_plain, inside.ssr, np.inf).argmin())])
         problem, m = self.fitter.problem, self.fitter.design.n_linear
-        used = [*problem.moving, *problem.fixed][:_MOST_COEFFICIENTS]
+        used = list(dict.fromkeys([*problem.moving, *range(m)]))[:_MOST_COEFFICIENTS]
         rows = np.eye(m + len(self.centre))[[*used, *range(m, m + len(self.centre))]]
         ends = EndTasks.both(np.full(len(rows), self.level))
         return EndObjective(self.fitter, LinearEstimands(rows, m), ends, self.reference, self.least)

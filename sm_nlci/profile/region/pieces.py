@@ -15,10 +15,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...inner.base import EndTasks
 from ...inner.estimands import Constraints
-from ...numerics.arrays import Array
+from ...numerics.arrays import Array, evenly
 from ...numerics.intervals import CROSSING, Interval, merge
-from ...optimize.local.objectives import EndTasks, FitObjective
+from ...optimize.local.objectives import FitObjective
 from ...optimize.local.points import Points, pool
 from .constrained import constrained_fits
 from .ends import Ends, EndSearch
@@ -43,6 +44,9 @@ _MOST_KNOTS = 1000
 _STRETCHES, _ROUNDS, _THRESHOLD_ROUNDS = 30, 5, 20
 # A test only tells inside from outside, so its fit needs few digits.
 _TOLERANCE = 1e-4
+# Where each interval costs an iteration, only this many points of the region give theirs.
+_DEAR_POINTS = 200
+_HUGE = 1e300
 
 
 class FoundSet(NamedTuple):
@@ -91,6 +95,10 @@ class _Cover:
     def __init__(self, search: EndSearch, which: int, level: float, points: Points) -> None:
         self.search, self.which, self.level = search, which, level
         self.points, self.barriers = points.pick(points.ssr <= level), np.zeros(0)
+        self._exact = np.zeros((2, 0))
+        self._is_dear = search.estimands.uses_beta[which] and not search.fitter.problem.is_quadratic
+        if self._is_dear:
+            self.points = self.points.pick(evenly(len(self.points.ssr), _DEAR_POINTS))
         self.inherited = len(self.points.ssr)
         space, index = search.fitter.space, int(search.estimands.parameter[which])
         self.knots = space.axes[index].knots if index in space.axes else None
@@ -102,6 +110,15 @@ class _Cover:
     def intervals(self) -> tuple[Array, Array]:
         """The lower and the upper end of the interval at each point."""
         search, points = self.search, self.points
+        if self._is_dear:
+            fits = points.pick(np.arange(self._exact.shape[1], len(points.ssr)).repeat(2)).fits
+            ends = EndTasks.both(np.full(len(fits.ssr) // 2, self.level))
+            ends = ends._replace(which=0 * ends.which + self.which)
+            new = ends.signs * search.fitter.problem.ends(fits, search.estimands, ends).score
+            self._exact = np.hstack([self._exact, new.reshape(-1, 2).T])
+            # An infinite end would hide the interval from the search for gaps.
+            low, high = self._exact.clip(-_HUGE, _HUGE)
+            return low, high
         centre, error = search.fitter.moments(points, search.estimands, np.array([[self.which]]))
         centre, half = centre[:, 0], error[:, 0] * np.sqrt(self.level - points.ssr)
         if self.is_threshold:  # the fit is the same all over a cell

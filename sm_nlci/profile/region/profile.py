@@ -15,13 +15,13 @@ from functools import cached_property
 import numpy as np
 
 from ...exceptions import InferenceWarning, warn
-from ...inner.base import LinearFits
+from ...inner.base import EndTasks, LinearFits
 from ...inner.estimands import Constraints, Estimands, LinearEstimands
 from ...numerics.arrays import Array, evenly
 from ...numerics.intervals import Interval
 from ...optimize.breaks.moves import along_constraint
 from ...optimize.descent import best_of_each, descend
-from ...optimize.local.objectives import EndTasks, FitObjective
+from ...optimize.local.objectives import FitObjective
 from ...optimize.local.points import PointFitter, pool
 from ...optimize.local.running_sums import fitter_for
 from ...optimize.minimum import Minimum
@@ -57,7 +57,7 @@ _DESCENTS = 3
 
 
 class RegionProfile(Profile):
-    """The profile of a least-squares fit with several thetas.
+    """The profile of a surface with several thetas.
 
     An answer starts from the kept points and never changes them, so the order of calls is
     immaterial. Answers are kept only to save time.
@@ -66,10 +66,10 @@ class RegionProfile(Profile):
     has_rough_ends, _is_drawn = True, False
 
     def __init__(self, minimum: Minimum) -> None:
-        super().__init__(minimum.problem)
+        super().__init__(minimum.surface)
         self.theta, self._minima = minimum.theta, minimum.minima
         self.is_proven, self.at_infinity = minimum.is_proven, minimum.at_infinity
-        self.equivalents = minimum.equivalents
+        self.equivalents, self.flat = minimum.equivalents, minimum.flat
         self._samples: dict[int, RegionSample] = {}
         self._ends: dict[tuple[Hashable, ...], Ends] = {}
         self._sets: dict[Hashable, FoundSet] = {}
@@ -81,7 +81,7 @@ class RegionProfile(Profile):
 
     @cached_property
     def fitter(self) -> PointFitter:
-        return fitter_for(self.problem, self.theta)
+        return fitter_for(self.surface, self.theta)
 
     def _rung(self, level: float) -> int:
         rungs = np.log(max((level - self.ssr) / self.usual_rise, 1.0)) / np.log(_LADDER)
@@ -108,7 +108,7 @@ class RegionProfile(Profile):
 
     def _ellipsoid_axes(self) -> Array:
         """The axes of the linear approximation's region for a unit rise, as columns."""
-        root = self.tangent.root[self.design.n_linear :]
+        root = self.root[self.design.n_linear :]
         units = np.abs(root).max(axis=1)[:, None]
         vectors, sizes, _ = np.linalg.svd(np.nan_to_num(root / units), full_matrices=False)
         return (units * vectors * sizes)[:, sizes > _LEAST_AXIS]
@@ -175,9 +175,7 @@ class RegionProfile(Profile):
     def _narrower_ends(self, estimands: Estimands, levels: Array) -> Ends | None:
         """The ends of sets that these must hold: without the noise, or at the usual level."""
         if estimands.noise.any():
-            quiet = copy.copy(estimands)
-            quiet.noise = 0 * estimands.noise
-            return self.ends(quiet, levels)
+            return self.ends(estimands.without_noise(), levels)
         is_higher = levels.min() > self.ssr + (1 + _SAME_LEVEL) * self.usual_rise
         if is_higher and estimands.uses_beta.all():
             return self.ends(estimands, np.full(estimands.size, self._level_of(0)))
@@ -248,7 +246,7 @@ class RegionProfile(Profile):
         estimands, levels = LinearEstimands(rows, self.design.n_linear), np.full(len(rows), level)
         witnesses = self.ends(estimands, levels).witnesses
         points = points.pick(evenly(len(points.ssr), _FITS_WITHIN))
-        return self.fitter.full(pool([points, witnesses]))
+        return self.fitter.full(pool([points, witnesses]).fits)
 
     def constrained(
         self, constraints: Constraints, start: Array | None = None, thorough: bool = True
@@ -281,7 +279,7 @@ class RegionProfile(Profile):
     def _local_fits(self, constraints: Constraints, start: Array) -> tuple[Array, Array]:
         """The best fit under each hypothesis that is reached downhill from its `start`."""
         if not constraints.estimands.is_affine:
-            return descend(self.problem, start, constraints)
+            return descend(self.surface, start, constraints)
         objective = FitObjective(self.fitter, len(start), self.ssr, self.usual_rise, constraints)
         points = local_fits(objective, self.sample(self.ssr), start[:, self.design.n_linear :])
         return objective.restrained(points, np.arange(len(start)))
@@ -295,7 +293,7 @@ class RegionProfile(Profile):
         if not estimands.is_affine:  # Newton's method for beta is too slow to run at every trial
             points, tasks = nearest_points(self.fitter, sample, constraints, rise, _DESCENTS)
             starts, tasks = np.r_[start, np.c_[points.beta, points.theta]], np.r_[every, tasks]
-            descended = descend(self.problem, starts, constraints.pick(tasks))
+            descended = descend(self.surface, starts, constraints.pick(tasks))
             ssr, params = best_of_each(count, tasks, *descended)
             candidates.append((ssr, params))
             start = np.where(np.isfinite(params), params, start)
@@ -319,6 +317,6 @@ class RegionProfile(Profile):
         for task in np.flatnonzero(is_tie.any(axis=1)).tolist():
             near = params[task] if np.isfinite(ssr[task]) else self.params
             own = constraints.pick(slice(task, task + 1))
-            found, there = along_constraint(self.problem, own, near)
+            found, there = along_constraint(self.surface, own, near)
             if found < ssr[task]:
                 ssr[task], params[task] = found, there

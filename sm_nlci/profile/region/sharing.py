@@ -49,6 +49,8 @@ def best_among(objective: EndObjective, points: Points, tasks: Array) -> tuple[P
     for part in batches(len(tasks), len(points.ssr) * (points.beta.shape[1] + 1) // LIGHT):
         heights = objective.heights(points, tasks[None, part])
         index[part], score[part] = heights.argmax(axis=0), heights.max(axis=0)
+    if not objective.fitter.problem.is_quadratic:  # its heights only rank the points
+        score = objective.score(points.pick(index), tasks)
     return points.pick(index), score
 
 
@@ -115,7 +117,7 @@ def _directions(objective: EndObjective, sample: RegionSample) -> Array:
     fitter, reference, estimands = objective.fitter, sample.reference, objective.estimands
     params, every = np.r_[reference.beta[0], reference.theta[0]], np.arange(estimands.size)
     gradient, m = finite(estimands.gradient(params, every)), estimands.n_linear
-    on_beta = gradient[:, :m] @ fitter.full(reference).root[0] * np.sqrt(objective.rise)
+    on_beta = gradient[:, :m] @ fitter.full(reference.fits).root[0] * np.sqrt(objective.rise)
     noise = np.sqrt(estimands.noise * objective.rise)
     vectors = finite(np.c_[on_beta, gradient[:, m:] * sample.spread, noise])
     vectors /= length(vectors)[:, None] + TINY

@@ -1,0 +1,271 @@
+"""The scan of one theta on an iterative surface, where every value costs a fit.
+
+Its nodes are those of a scan of least squares. For a break, that is the exact scan of the surface's
+*guide*, the least squares that matches the objective near the estimates. `Guided` then fits the
+likelihood itself only at the nodes that may hold the minimum, or lie next to a level.
+
+For example, take a Poisson hinge in 100,000 rows. The guide gives the deviance at every x to within
+a small fraction of its cutoff, and about twenty exact fits confirm that.
+
+In a small sample every segment of a lone break is then either solved or ruled out by a bound, which
+proves the optimum.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+
+from ..formula.tree import ZERO
+from ..inner.base import LinearFits
+from ..inner.iterative.surface import IterativeSurface
+from ..numerics.arrays import Array, batches, evenly, finite, thin, with_neighbours
+from ..numerics.guided import Guided, affordable, points_per_cell
+from .breaks.exact_scan import BreakScan
+from .finishing import conventional, settle
+from .scan import Nodes, Scan
+
+# The guide is made anew around a fit that beats its centre by a unit, this many times at most.
+_MOST_CENTRES = 5
+# The guide's own nodes cover this many units above its minimum; this many knots cover the rest.
+_NEAR = 40.0
+_FAR_KNOTS = 200
+# A singular node is fitted this share of the way to its neighbour, as in the exact scan.
+_LIMIT_OFFSET = 1e-3
+# Nodes are refined to this share of a unit. Minima within the second number are then finished,
+# the best few of them.
+_REFINED_TO = 1e-3
+_CONTENDING = 0.5
+_MOST_FINISHED = 6
+# Bounds are not worth their own fits for fewer segments than this.
+_LEAST_BOUNDED = 30
+
+
+class GuidedScan(Scan):
+    """`pilot` is a scan of any least squares with the same columns."""
+
+    surface: IterativeSurface
+
+    def __init__(self, surface: IterativeSurface, pilot: Scan) -> None:
+        self._pilot, self.limits, self.jumps = pilot, pilot.limits, pilot.jumps
+        self._is_stepwise = pilot.jumps and pilot.is_proven
+        self._levels: dict[float, Nodes] = {}
+        self._centre_on(surface, pilot.theta)
+        for _ in range(_MOST_CENTRES):
+            if not (self._guide and self._recentre(self._guide.theta, 1.0)):
+                break
+        for _ in range(_MOST_CENTRES):
+            if not self._recentre(self._best_node(), 1.0 if self._guide else _NEAR):
+                break
+        else:
+            self._best_node()
+        self._minima = self._finished()
+        self.has_regular_fit = bool(np.isfinite(self._minima.regular_ssr).any())
+        if not self.has_regular_fit:
+            return
+        self.theta, self.flat = conventional(self.surface, self._choose())
+        super().__init__(self.surface.centred(self.theta), pilot.limits)
+        fits_as_well = -self._search.values[0, [0, -1]] <= self.ssr + self.surface.noise
+        self.at_infinity = (0,) * bool((fits_as_well & np.isinf(self.limits)).any())
+
+    def _centre_on(self, surface: IterativeSurface, theta: Array) -> None:
+        self.surface = surface.centred(theta)
+        self._guide = self._guide_scan()
+        self._scale = self.surface.scale if self._guide else 1.0
+
+    def _guide_scan(self) -> BreakScan | None:
+        if self._pilot.formulas is None or not self.surface.guide.is_regular:
+            return None
+        scan = BreakScan(self.surface.guide, self.limits)
+        return scan if scan.has_regular_fit else None
+
+    def _recentre(self, theta: Array, gain: float) -> bool:
+        """Move the centre to a theta, if that fits better by so many units."""
+        least, unit, *_ = self.surface.reference.scales
+        if is_better := self.surface.fits(theta[None]).regular_ssr[0] < least - gain * unit:
+            self._centre_on(self.surface, theta)
+        return bool(is_better)
+
+    def _grid(self) -> Nodes:
+        """The nodes, with the guide's values on the scale of the objective; else with zeros."""
+        guide, surface = self._guide, self.surface
+        if guide is None:
+            t, ssr, singular = self._pilot.coarsened().nodes(-np.inf)
+            return Nodes(t, 0 * finite(ssr), singular)
+        own = guide.nodes(guide.least + _NEAR * surface.reference.scales.unit / surface.scale)
+        edges = guide.formulas.edges
+        far = np.setdiff1d(edges[thin(len(edges), _FAR_KNOTS)], own.t)
+        far = far[(far >= self.limits[0]) & (far <= self.limits[1])]
+        fits = guide.fits_at(far)
+        far_nodes = Nodes(far, fits.ssr, np.isinf(fits.regular_ssr))
+        t, ssr, singular = map(np.concatenate, zip(own, far_nodes))
+        order = np.argsort(t)
+        return Nodes(t[order], surface.scale * ssr[order], singular[order])
+
+    def _best_node(self) -> Array:
+        """Make the grid, and fit its nodes until the best is known."""
+        self._nodes = t, guide, singular = self._grid()
+        places = t.copy()
+        for node in np.flatnonzero(singular & (len(t) > 1)).tolist():
+            other = node + 1 if node == 0 or node + 1 < len(t) and singular[node - 1] else node - 1
+            places[node] += (_LIMIT_OFFSET if self._guide else 1.0) * (t[other] - t[node])
+        # The nodes of one cell of a step share one fit.
+        cells = np.arange(len(t))
+        if self._is_stepwise:
+            knots = self.surface.design.space.axes[0].knots
+            cells = np.searchsorted(knots, t, "right")
+        _, first, self._cells = np.unique(cells, return_index=True, return_inverse=True)
+        self._places = places[first]
+
+        def negative_ssr(_: Array, columns: Array) -> Array:
+            return -self.surface.fits(self._places[columns, None]).regular_ssr
+
+        wanted = np.zeros(len(first), dtype=bool)
+        count, scales = affordable(self._cost), self.surface.reference.scales
+        spread = np.linspace(t[0], t[-1], count) if self._guide else t[evenly(len(t), 3 * count)]
+        wanted[np.searchsorted(t[first], spread).clip(0, len(first) - 1)] = True
+        wanted[thin(len(first), count) if count > 20 else np.argmin(guide[first])] = True
+        grid = np.arange(len(first), dtype=float) if self.jumps else t[first]
+        self._search = Guided(negative_ssr, grid, -guide[first][None], wanted)
+        self._search.maximise(_REFINED_TO * scales.unit, points_per_cell(self._cost))
+        return self._places[
+            [np.where(self._search.is_known, self._search.values, -np.inf).argmax()]
+        ]
+
+    @property
+    def _cost(self) -> int:
+        return self.surface.design.nobs * self.surface.effort
+
+    def _finished(self) -> LinearFits:
+        """Fits among which is the best: the local minima of the nodes, and the cells beside them."""
+        surface, search = self.surface, self._search
+        ssr = np.where(search.is_known[0], -search.values[0], np.inf)
+        padded = np.r_[np.inf, ssr, np.inf]
+        is_minimum = (ssr <= padded[:-2]) & (ssr <= padded[2:])
+        depth = np.nan_to_num(np.fmax(*(finite(side - ssr) for side in (padded[:-2], padded[2:]))))
+        is_minimum &= ssr - depth <= ssr.min() + _CONTENDING * surface.reference.scales.unit
+        minima = np.flatnonzero(is_minimum & np.isfinite(ssr))
+        minima = minima[np.argsort(ssr[minima], kind="stable")[:_MOST_FINISHED]]
+        fits = surface.fits(self._places[minima, None])
+        if not self._is_stepwise:
+            own, t = np.tile(minima, 2), self._places
+            others = np.r_[minima - 1, minima + 1].clip(0, len(t) - 1)
+            low, high = np.sort([t[own], t[others]], axis=0)[..., None]
+            if self.jumps:  # the two sides of a jump are no cell
+                high = np.where(high - low > 8 * np.spacing(np.abs(high)), high, low)
+            fits = settle(surface, fits.pick(np.tile(np.arange(len(minima)), 2)), low, high)
+        design = surface.design
+        work = len(design.space.axes[0].knots) * design.nobs if self._pilot.is_proven else np.inf
+        self.is_proven = work <= surface.likelihood.proof_work and len(minima) > 0
+        if self.is_proven:
+            others = self._in_every_segment(float(fits.regular_ssr.min()))
+            fits = LinearFits(*map(np.concatenate, zip(fits, others)))
+        return fits
+
+    def _in_every_segment(self, ceiling: float) -> LinearFits:
+        """The best fits of the segments that may fit better than `ceiling`."""
+        surface, m = self.surface, self.surface.design.n_linear
+        knots, (first, last) = surface.design.space.axes[0].knots, self._places[[0, -1]]
+        edges = np.unique(np.r_[first, knots.clip(first, last), last])
+        ceiling -= surface.noise
+        cells = np.flatnonzero(self._may_reach(edges, ceiling))
+        low, high = edges[cells, None], edges[cells + 1, None]
+        if self._is_stepwise:
+            return surface.fits(np.unique(np.r_[low, high])[:, None])
+        # The tangent model holds every fit of its segment. Its own best lies within, or else the
+        # segment's best lies on an edge.
+        params = np.c_[np.zeros((len(low), m)), (low + high) / 2]
+        params[:, surface.moving[0]] = 1.0
+        bounds, move = surface.tangent_fit(params, low - np.inf, high + np.inf, from_reference=True)
+        change = move[:, m:] / (1 + move[:, surface.moving[:1]]) * (len(surface.moving) == 1)
+        t = np.clip(params[:, m:] + finite(change), low, high)
+        t, low, high = (part[bounds < ceiling] for part in (t, low, high))
+        inner = surface.fits(t)
+        if len(surface.moving) > 1:
+            inner = settle(surface, inner, low, high)
+        return LinearFits(
+            *map(np.concatenate, zip(inner, surface.fits(np.unique([low, high])[:, None])))
+        )
+
+    def _may_reach(self, edges: Array, ceiling: float) -> Array:
+        """Whether each cell between these places of a lone break may fit better than `ceiling`.
+
+        Over a run of cells, no fit beats two free lines that ignore the rows in between.
+        """
+        surface, count = self.surface, len(edges) - 1
+        design = surface.design
+        if design.whitener.mixes_rows or count < _LEAST_BOUNDED:
+            return np.ones(count, dtype=bool)
+        # About sqrt(cells) runs balance the fits for the bounds against those within a run.
+        cuts = evenly(len(edges), int(2 * np.sqrt(count)))
+        low, high = edges[cuts[:-1], None], edges[cuts[1:], None]
+        x = design.raw([design.break_forms[0].x], edges[:1])
+        slopes = [node for node in design.mean.derivative_trees(0) if node != ZERO]
+        bounds = np.empty(len(low))
+        for part in batches(len(low), design.nobs * (design.n_linear + len(slopes))):
+            is_outside = (x <= low[part]) | (x > high[part])
+            vectors = design.vectors([*slopes, *design.mean.trees], (low + high)[part] / 2)
+            offset = np.where(is_outside, vectors[:, -1], surface.likelihood.saturated)
+            bounds[part] = surface.least_on(vectors[:, :-1] * is_outside[:, None], offset)
+        slack = _REFINED_TO * surface.reference.scales.unit
+        return np.repeat(~(bounds > ceiling + slack), np.diff(cuts))
+
+    def _choose(self) -> Array:
+        t, ssr = self._minima.theta[:, 0], self._minima.regular_ssr
+        tied = t[ssr <= ssr.min() + self.surface.noise / 10]
+        if self.jumps:
+            return tied.min(keepdims=True)
+        return t[[ssr.argmin()]] if self._guide else self._pilot.nearest_start(tied)
+
+    def nodes(self, level: float) -> Nodes:
+        """Only those next to the level are sure to be exact. The rest lie on its right side."""
+        if level not in self._levels:
+            self._levels = dict(list(self._levels.items())[-8:])
+            self._levels[level] = self._nodes_for(level)
+        return self._levels[level]
+
+    def _nodes_for(self, level: float) -> Nodes:
+        def may_cross(values: Array, doubt: Array) -> Array:
+            crosses = np.diff(values[0] >= -level, append=values[0, -1] >= -level)
+            crosses[1:] |= crosses[:-1].copy()
+            return (np.abs(values + level) < doubt) | crosses
+
+        search = self._search.copy()
+        search.refine(may_cross, points_per_cell(self._cost))
+        ssr = np.maximum(-search.values[0], self.ssr)[self._cells]
+        fits = self._minima.pick(np.isfinite(self._minima.regular_ssr))
+        t = np.r_[self.theta, fits.theta[:, 0], self._nodes.t]
+        ssr = np.r_[self.ssr, fits.ssr, ssr]
+        singular = np.r_[np.zeros(len(fits.ssr) + 1, dtype=bool), self._nodes.singular]
+        t, order = np.unique(t, return_index=True)
+        return Nodes(t, ssr[order], singular[order])
+
+    def fast_fits(self, low: float, high: float) -> Callable[[Array], LinearFits]:
+        """The guide's fits, plus their difference from some exact fits, interpolated."""
+        t, count = self._places, affordable(self._cost)
+        t = t[with_neighbours((t >= low) & (t <= high))].clip(low, high)
+        t = np.r_[t[evenly(len(t), count)], low, high, np.clip(self.estimate, low, high)]
+        exact = self.fits_at(np.unique(t[np.isfinite(t)]))
+        exact = exact.pick(np.isfinite(exact.regular_ssr))
+        if len(exact.ssr) < 2:
+            return self.fits_at
+        known, gaps = exact.theta[:, 0], list(exact[1:])
+        if self._guide is not None:
+            gaps = [finite(own - other) for own, other in zip(gaps, self._guided(known))]
+
+        def interpolated(t: Array) -> LinearFits:
+            place = np.interp(t, known, np.arange(len(known)))
+            before = np.minimum(place.astype(int), len(known) - 2)
+            share = place - before
+            found = [(gap[before].T * (1 - share) + gap[before + 1].T * share).T for gap in gaps]
+            if self._guide is not None:
+                found = [own + other for own, other in zip(found, self._guided(t))]
+            return LinearFits(t[:, None], *found)
+
+        return interpolated
+
+    def _guided(self, t: Array) -> tuple[Array, Array, Array]:
+        assert self._guide is not None
+        _, ssr, beta, root = self._guide.fits_at(t)
+        return self._scale * ssr, beta, root / np.sqrt(self._scale)
