@@ -214,15 +214,20 @@ _BUILDERS = {
 FAMILIES = list(_BUILDERS)
 
 
-def case(family, seed):
+def _add_noise(rng, signal, has_constant):
+    sigma = np.exp(rng.uniform(*np.log(NOISE)))
+    return signal + rng.normal(0, sigma, len(signal))
+
+
+def case(family, seed, respond=_add_noise, sizes=ROWS):
+    """`respond(rng, signal, has_constant)` draws y. It may shift the signal if `has_constant`."""
     rng = np.random.default_rng([seed, *family.encode()])
-    rows = round(np.exp(rng.uniform(*np.log(ROWS))))
+    rows = round(np.exp(rng.uniform(*np.log(sizes))))
     x = np.sort(rng.uniform(0.01, 9.99, rows))
     if rng.random() < ROUNDED_SHARE:
         x = x.round(2)
     model, theta, beta = _BUILDERS[family](rng, x)
-    sigma = np.exp(rng.uniform(*np.log(NOISE)))
-    y = model["columns"](x, theta)[0] @ beta + rng.normal(0, sigma, rows)
+    y = respond(rng, model["columns"](x, theta)[0] @ beta, family != "two_exponentials")
     # One place in each quarter of the range, and one just outside it.
     places = [*(np.arange(4) + rng.uniform(0.1, 0.9, 4)) / 4, rng.choice([-0.03, 1.03])]
     new_x = tuple(float(x[0] + np.ptp(x) * place) for place in places)

@@ -82,7 +82,17 @@ def plain_fit(case, theta):
     }
 
 
-def _fit_batch(case, theta):
+class Factors(NamedTuple):
+    """The columns at many thetas. `columns @ inverse` is an orthonormal basis of their span."""
+
+    columns: np.ndarray  # (N, n, m)
+    inverse: np.ndarray  # (N, m, m)
+    rows: np.ndarray  # (N, targets, m): the targets in that basis, and zero for theta
+    projection: np.ndarray  # (N, m): y in that basis
+    ssr: np.ndarray  # (N,), infinite where theta is dropped
+
+
+def factor(case, theta):
     n, m = len(case.y), len(case.linear)
     columns = case.columns(case.x, theta)
     norms = np.sqrt(np.einsum("tij,tij->tj", columns, columns))
@@ -101,18 +111,21 @@ def _fit_batch(case, theta):
     inverse /= norms[:, :, None]
     no_rows = np.zeros((*theta.shape, m))
     rows = np.concatenate([inverse, no_rows, case.columns(case.new_x, theta) @ inverse], axis=1)
-    value = np.einsum("tij,tj->ti", rows, triangle[:, :m, m])
+    ssr = np.where(sound, triangle[:, m, m] ** 2, np.inf)
+    return Factors(columns, inverse, rows, triangle[:, :m, m], ssr)
+
+
+def _least_squares(case, theta):
+    factors = factor(case, theta)
+    rows = factors.rows
+    m = len(case.linear)
+    value = np.einsum("tij,tj->ti", rows, factors.projection)
     value[:, m : m + theta.shape[1]] = theta
     spread = np.sqrt(np.einsum("tij,tij->ti", rows, rows))
-    return Fits(theta, np.where(sound, triangle[:, m, m] ** 2, np.inf), value, spread)
+    return Fits(theta, factors.ssr, value, spread)
 
 
-def _fit(case, theta):
-    batches = np.array_split(theta, len(theta) // BATCH + 1)
-    return _join(_fit_batch(case, batch) for batch in batches)
-
-
-def _heights(fits, delta):
+def heights_of(fits, delta):
     """Minus the lower ends, then the upper ends: (N, 2 targets), -inf outside the region."""
     half = fits.spread * np.sqrt(delta - fits.ssr[:, None])
     heights = np.hstack([half - fits.value, half + fits.value])
@@ -120,10 +133,10 @@ def _heights(fits, delta):
 
 
 class _Grid:
-    def __init__(self, case, axes):
+    def __init__(self, case, fit, axes):
         theta = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1)
         self.allowed = case.allows(theta)
-        self.fits = _fit(case, theta[self.allowed])
+        self.fits = fit(theta[self.allowed])
 
     def hills(self, height, count):
         """The thetas of the highest local maxima, with one for each plateau."""
@@ -148,11 +161,11 @@ def _neighbours(axes, theta):
     return np.transpose(below), np.transpose(above)
 
 
-def _cell_sizes(axes, theta):
+def cell_sizes(axes, theta):
     return np.transpose([np.interp(t, axis, np.gradient(axis)) for axis, t in zip(axes, theta.T)])
 
 
-def _zoom(case, centre, size, score, rounds, rng):
+def zoom(case, fit, centre, size, score, rounds, rng):
     """Climb from each centre, yielding the fits of every round.
 
     A round fits a random cloud round each best point so far. The next cloud takes the shape of
@@ -164,14 +177,14 @@ def _zoom(case, centre, size, score, rounds, rng):
     elite = round(ELITE_SHARE * points)
     limits = np.transpose([axis[[0, -1]] for axis in case.axes])
     shape = size[:, :, None] * np.eye(d)
-    best = score(_fit(case, centre), each)
+    best = score(fit(centre), each)
     for _ in range(rounds):
         cloud = np.clip(centre[:, None] + rng.normal(size=(starts, points, d)) @ shape, *limits)
         below, above = _neighbours(case.axes, centre)
         stopped = np.clip(cloud, below[:, None], above[:, None])
         cloud = np.where(rng.random(cloud.shape) < STOP_SHARE, stopped, cloud)
         allowed = case.allows(cloud)
-        fits = _fit(case, cloud[allowed])
+        fits = fit(cloud[allowed])
         yield fits
         scores = np.full(allowed.shape, -np.inf)
         scores[allowed] = score(fits, np.nonzero(allowed)[0])
@@ -185,8 +198,12 @@ def _zoom(case, centre, size, score, rounds, rng):
         centre[better], best[better] = cloud[better, 0], scores[better, 0]
 
 
-class _Search:
+class Search:
     """Keeps the fits that may be in the region, and the level, which falls with the least SSR."""
+
+    fine_points = FINE_POINTS
+    valleys = VALLEYS
+    hills = HILLS
 
     def __init__(self, case, ssr, effort):
         self.case, self.given, self.effort = case, ssr, effort
@@ -198,6 +215,12 @@ class _Search:
     def delta(self):
         return self.ratios * (self.least if self.given is None else self.given)
 
+    def fit_batch(self, theta):
+        return _least_squares(self.case, theta)
+
+    def fit(self, theta):
+        return _join(map(self.fit_batch, np.array_split(theta, len(theta) // BATCH + 1)))
+
     def keep(self, fits):
         self.least = min(self.least, fits.ssr.min(initial=np.inf))
         self.kept.append(fits.take(fits.ssr <= max(self.delta.max(), self.least)))
@@ -208,24 +231,24 @@ class _Search:
         return self.kept[0]
 
     def grid(self, axes):
-        grid = _Grid(self.case, axes)
+        grid = _Grid(self.case, self.fit, axes)
         self.keep(grid.fits)
         return grid
 
     def zoom(self, starts, size, score, rounds):
         rounds = rounds * self.effort
-        fits = _join(_zoom(self.case, starts, size, score, rounds, self.rng))
+        fits = _join(zoom(self.case, self.fit, starts, size, score, rounds, self.rng))
         self.keep(fits)
 
     def descend(self, starts, rounds):
-        size = _cell_sizes(self.case.axes, starts)
+        size = cell_sizes(self.case.axes, starts)
         self.zoom(starts, size, lambda fits, _: -fits.ssr, rounds)
 
     def climb(self, starts, ends, size, rounds):
         delta = self.delta
 
         def score(fits, owner):
-            return _heights(fits, delta)[np.arange(len(owner)), ends[owner]]
+            return heights_of(fits, delta)[np.arange(len(owner)), ends[owner]]
 
         self.zoom(starts, size, score, rounds)
 
@@ -235,41 +258,46 @@ class _Search:
 
     def region_axes(self):
         """The case's axes, cut down to one line beyond the region and subdivided."""
-        axes, points = [], FINE_POINTS[len(self.case.axes)] * self.effort
+        axes, points = [], self.fine_points[len(self.case.axes)] * self.effort
         for axis, t in zip(self.case.axes, self.inside().theta.T):
             first, last = np.searchsorted(axis, [t.min(), t.max()])
             part = axis[max(first - 2, 0) : last + 2]
             axes.append(_subdivide(part, max(points // len(part), 1)))
         return axes
 
+    def coarse_axes(self):
+        return [_subdivide(axis, self.effort) for axis in self.case.axes]
+
     def run(self):
         case, effort = self.case, self.effort
-        coarse = self.grid([_subdivide(axis, effort) for axis in case.axes])
+        coarse = self.grid(self.coarse_axes())
         if case.steps:
             return
-        valleys = coarse.hills(-coarse.fits.ssr, VALLEYS * effort)
+        valleys = coarse.hills(-coarse.fits.ssr, self.valleys * effort)
         self.descend(valleys, SCOUT_ROUNDS)
         self.polish_minimum()
 
         axes = self.region_axes()
         fine = self.grid(axes)
-        heights = _heights(fine.fits, self.delta)
+        heights = heights_of(fine.fits, self.delta)
         # The ends of theta tie along a grid line; the SSR's room to spare tells their hills apart.
         room = (self.delta[0] - fine.fits.ssr) / (self.delta[0] - self.least)
-        bonus = 0.5 * room[:, None] * _cell_sizes(axes, fine.fits.theta)
+        bonus = 0.5 * room[:, None] * cell_sizes(axes, fine.fits.theta)
         for first in len(case.linear) + np.array([0, len(self.ratios)]):
             heights[:, first : first + len(axes)] += bonus
-        hills = [fine.hills(height, HILLS * effort) for height in heights.T]
+        hills = [fine.hills(height, self.hills * effort) for height in heights.T]
         ends = np.repeat(np.arange(len(hills)), [len(tops) for tops in hills])
         starts = np.concatenate(hills)
-        self.climb(starts, ends, _cell_sizes(axes, starts), SCOUT_ROUNDS)
+        self.climb(starts, ends, cell_sizes(axes, starts), SCOUT_ROUNDS)
+        self.polish_ends(axes)
 
-        for size in POLISH_SIZES * effort:
+    def polish_ends(self, axes):
+        for size in POLISH_SIZES * self.effort:
             self.polish_minimum()
             fits = self.inside()
-            starts = fits.theta[_heights(fits, self.delta).argmax(axis=0)]
+            starts = fits.theta[heights_of(fits, self.delta).argmax(axis=0)]
             ends = np.arange(len(starts))
-            self.climb(starts, ends, size * _cell_sizes(axes, starts), POLISH_ROUNDS)
+            self.climb(starts, ends, size * cell_sizes(axes, starts), POLISH_ROUNDS)
 
 
 def reach(case, ssr=None, effort=1):
@@ -279,11 +307,11 @@ def reach(case, ssr=None, effort=1):
     theta)}}. Levels count from `ssr` if it is given, and the ends are NaN if no theta reaches
     them. A whole `effort` above 1 multiplies the grids' density, the starts and the rounds.
     """
-    search = _Search(case, ssr, effort)
+    search = Search(case, ssr, effort)
     with np.errstate(all="ignore"):
         search.run()
         fits = search.inside()
-        heights = _heights(fits, search.delta)
+        heights = heights_of(fits, search.delta)
     best = heights.max(axis=0)
     lower, upper = np.where(np.isfinite(best), best, np.nan).reshape(2, -1) * [[-1], [1]]
     if case.steps:
