@@ -1,6 +1,7 @@
 """Time the package beside its peers, and print the table of docs/performance.md.
 
-Run ``python -m tests.benchmarks``, with words to choose rows by, or ``--memory``.
+Run ``python -m tests.benchmarks``, with words to choose rows by, or ``--memory``. A row is run if
+its task or its peer holds every word. ``--memory`` takes words too, for the table of wide models.
 """
 
 import sys
@@ -10,10 +11,10 @@ import warnings
 
 import numpy as np
 
-from . import cases, other_models, structural_breaks
+from . import cases, likelihoods, other_models, structural_breaks
 from .cases import SEVERAL, hinge_data, hinge_fit, look_at
 
-CASES = [*cases.CASES, *other_models.CASES, *structural_breaks.CASES]
+CASES = [*cases.CASES, *other_models.CASES, *structural_breaks.CASES, *likelihoods.CASES]
 
 
 def seconds(*functions):
@@ -50,6 +51,18 @@ def speed(words):
             print("| " + " | ".join(map(str, cells)) + " |", flush=True)
 
 
+def wide_memory(words):
+    print("| Model | n | Peak memory of `summary()` | Aim |\n|---|---|---|---|")
+    for task, n, fit, aim in likelihoods.WIDE:
+        if all(word in task for word in words):
+            res = fit(n)
+            tracemalloc.start()
+            res.summary()
+            peak = tracemalloc.get_traced_memory()[1] / 1e6
+            tracemalloc.stop()
+            print(f"| {task} | {n:,} | {peak:,.0f} MB | {aim:,} MB |", flush=True)
+
+
 def memory():
     print("| n | Fit and `conf_int()` | Peak memory | With the CLR set |\n|---|---|---|---|")
     for n in (10**5, 10**6, 10**7):
@@ -80,4 +93,12 @@ def memory():
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    memory() if "--memory" in sys.argv else speed(sys.argv[1:])
+    chosen = [word for word in sys.argv[1:] if word != "--memory"]
+    if "--memory" not in sys.argv:
+        speed(chosen)
+    elif chosen:
+        wide_memory(chosen)
+    else:
+        memory()
+        print()
+        wide_memory(chosen)
