@@ -135,6 +135,7 @@ class _Search(region_oracle.Search):
         super().__init__(case, None, effort)
         self.likelihood = likelihood
         self.levels = levels
+        self.least_solved = np.inf
         self.heights = np.full(2 * len(levels), -np.inf)
         self.thetas = np.full((2 * len(levels), len(case.nonlinear)), np.nan)
         self.betas = np.full((2 * len(levels), len(case.linear)), np.nan)
@@ -167,7 +168,7 @@ class _Search(region_oracle.Search):
 
     def solve(self, theta):
         solved = solve(self.case, self.likelihood, theta, self.likelihood.exact_steps)
-        self.least = min(self.least, solved.objective.min(initial=np.inf))
+        self.least_solved = min(self.least_solved, solved.objective.min(initial=np.inf))
         return solved
 
     def true_heights(self, solved, fit, end):
@@ -255,4 +256,6 @@ def reach(case, likelihood, levels, hint=None, effort=1):
         for value, theta, beta in zip(signs * search.heights, search.thetas, search.betas)
     ]
     pairs = zip(witnesses[: len(levels)], witnesses[len(levels) :])
-    return Reach(float(search.least), dict(zip(region_oracle.targets(case), pairs)))
+    return Reach(
+        float(min(search.least, search.least_solved)), dict(zip(region_oracle.targets(case), pairs))
+    )
