@@ -44,8 +44,8 @@ def counts(random, eta):
 
 
 def binary(random, eta):
-    # A binary row says little, so its predictor is doubled to keep a clear break clear.
-    return random.binomial(1, special.expit(2 * eta))
+    # A binary row says little, so its predictor is tripled to keep a clear break clear.
+    return random.binomial(1, special.expit(3 * eta))
 
 
 def gamma(random, eta):
