@@ -9,6 +9,7 @@ import sm_nlci
 from sm_nlci import datasets
 from sm_nlci.inference.outcomes import HypothesisTest
 from sm_nlci.inference.prediction.pointwise import Prediction
+from sm_nlci.results.least_squares import LeastSquaresResults
 from sm_nlci.results.objects import ConfidenceCurve, ConfidenceRegion, Curvature
 from sm_nlci.selection import BreakSelection
 
@@ -18,6 +19,7 @@ RETURNED = [
     ConfidenceRegion,
     Curvature,
     HypothesisTest,
+    LeastSquaresResults,
     Prediction,
 ]
 # These say what they assume, and where it comes from.

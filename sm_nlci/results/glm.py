@@ -19,12 +19,8 @@ from ..numerics.arrays import Array
 from ..profile.cutoffs import f_tail
 from .semilinear import SemilinearResults
 
-
-def _only_for_least_squares(name: str) -> Any:
-    def refuse(self: Any) -> None:
-        raise AttributeError(f"A GLM has no {name}. See deviance and pseudo_rsquared.")
-
-    return property(refuse)
+# Users of OLS look for these, and are told what a GLM has in their place.
+_SUMS_OF_SQUARES = ("rsquared", "rsquared_adj", "ess", "mse_model", "mse_total")
 
 
 class SemilinearGLMResults(SemilinearResults):
@@ -57,10 +53,6 @@ class SemilinearGLMResults(SemilinearResults):
     5.65
     """
 
-    rsquared, rsquared_adj, ess, mse_model, mse_total = map(
-        _only_for_least_squares, ["rsquared", "rsquared_adj", "ess", "mse_model", "mse_total"]
-    )
-
     def __init__(
         self, model: Any, estimates: Estimates, options: FitOptions, fit: FittedModel | None = None
     ) -> None:
@@ -70,6 +62,11 @@ class SemilinearGLMResults(SemilinearResults):
         self.scale, self.llnull, self.pearson_chi2 = found["scale"], found["llnull"], estimates.ssr
         if self.cov_type == "fixed scale":  # in a GLM that is the usual covariance
             self.cov_type, self.cov_kwds = "nonrobust", {}
+
+    def __getattr__(self, name: str) -> Any:
+        if name in _SUMS_OF_SQUARES:
+            raise AttributeError(f"A GLM has no {name}. See deviance and pseudo_rsquared.")
+        return object.__getattribute__(self, name)  # so that a property's own message is kept
 
     @property
     def _link_base(self) -> float | None:
@@ -90,7 +87,7 @@ class SemilinearGLMResults(SemilinearResults):
 
     bic_llf = bic
 
-    def info_criteria(self, crit: str, scale: float | None = None, dk_params: int = 0) -> float:  # type: ignore[override]
+    def info_criteria(self, crit: str, scale: float | None = None, dk_params: int = 0) -> float:
         """An information criterion, with the nonlinear parameters counted.
 
         Parameters
@@ -136,7 +133,7 @@ class SemilinearGLMResults(SemilinearResults):
                 "compare fits. Use info_criteria('qaic', scale=...), with one scale for all.",
                 InferenceWarning,
             )
-        return super().info_criteria(crit, dk_params)
+        return self._criterion(crit, dk_params)
 
     @cached_property
     @user_call
@@ -346,7 +343,7 @@ class SemilinearGLMResults(SemilinearResults):
         is_known = self._options.cov_type == "fixed scale"
         return self._deviance_test(restricted, np.inf if is_known else self.df_resid)
 
-    def compare_lr_test(self, restricted: Any) -> tuple[float, float, float]:  # type: ignore[override]
+    def compare_lr_test(self, restricted: Any) -> tuple[float, float, float]:
         """The chi-square test of the fall in the deviance, over this fit's scale.
 
         Parameters

@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import patsy
-from scipy import special
 from statsmodels.base.model import LikelihoodModelResults
 from statsmodels.stats.contrast import WaldTestResults
 
@@ -23,10 +22,9 @@ from ..profile.cutoffs import f_tail
 
 
 class RegressionResults(LikelihoodModelResults):
-    """The statistics and Wald tests of OLS results, from the estimates alone."""
+    """The statistics and Wald tests that every fit has, from the estimates alone."""
 
     model: Any
-    compare_lm_test: Any  # of the subclass that knows its rows
 
     def __init__(self, model: Any, estimates: Estimates, options: FitOptions) -> None:
         self._estimates, self._options = estimates, options
@@ -73,66 +71,10 @@ class RegressionResults(LikelihoodModelResults):
             raise AttributeError("Only a fit with `quantile` has a check loss.")
         return self._estimates.statistics["check_loss"]
 
-    @property
-    def aic(self) -> float:
-        return -2 * self.llf + 2 * self._count
-
-    @property
-    def bic(self) -> float:
-        return float(-2 * self.llf + np.log(self.nobs) * self._count)
-
-    @property
-    def _total(self) -> float:
-        if "check_loss" in self._estimates.statistics:
-            raise AttributeError("A quantile fit explains no sum of squares. See check_loss.")
-        return self.centered_tss if self.k_constant else self.uncentered_tss
-
-    @property
-    def ess(self) -> float:
-        return self._total - self.ssr
-
-    @property
-    def mse_model(self) -> float:
-        return self.ess / self.df_model if self.df_model else np.nan
-
-    @property
-    def mse_total(self) -> float:
-        return self._total / (self.df_resid + self.df_model)
-
-    def info_criteria(self, crit: str, dk_params: int = 0) -> float:
-        """An information criterion, with the nonlinear parameters counted.
-
-        Parameters
-        ----------
-        crit : {"aic", "bic", "hqic"}
-            Akaike's, Schwarz's, or Hannan and Quinn's.
-        dk_params : int
-            How many more parameters to count: 1 counts the variance, as R does.
-
-        Returns
-        -------
-        float
-
-        Examples
-        --------
-        >>> from sm_nlci import SemilinearModel, datasets
-        >>> data = datasets.load("bod")
-        >>> res = SemilinearModel.from_expression("y ~ a * (1 - exp(-b * x))", data).fit()
-        >>> round(res.info_criteria("aic", dk_params=1), 2)
-        31.82
-        """
+    def _criterion(self, crit: str, dk_params: int) -> float:
         penalties = {"aic": 2, "bic": np.log(self.nobs), "hqic": 2 * np.log(np.log(self.nobs))}
         penalty = penalties[check_choice(str(crit).lower(), penalties, "crit")]
         return float(-2 * self.llf + penalty * (self._count + dk_params))
-
-    @property
-    def rsquared(self) -> float:
-        """About the mean if the model can fit a constant, else about zero, as for OLS."""
-        return 1 - self.ssr / self._total if self._total > 1e-28 * self.uncentered_tss else 1.0
-
-    @property
-    def rsquared_adj(self) -> float:
-        return 1 - (self.nobs - self.k_constant) / self.df_resid * (1 - self.rsquared)
 
     @cached_property
     def bse(self) -> Array:
@@ -368,10 +310,8 @@ class RegressionResults(LikelihoodModelResults):
         return float(self._overall_test().pvalue)
 
     def _check_comparable(self, other: FitOptions) -> None:
-        if not (self._options.loss.has_normal_theory and other.loss.has_normal_theory):
-            raise NotApplicableError(
-                "Models are compared by least squares. Refit with norm=2, or use test_value."
-            )
+        """Raise unless a fit with these options can be compared with this one."""
+        raise NotImplementedError
 
     def _compared_with(self, restricted: Any) -> float:
         """The number of restrictions, after checks that the comparison means something."""
@@ -399,76 +339,3 @@ class RegressionResults(LikelihoodModelResults):
                 InferenceWarning,
             )
         return count + with_rho
-
-    def compare_f_test(self, restricted: Any) -> tuple[float, float, float]:
-        """The F test against a nested fit.
-
-        Parameters
-        ----------
-        restricted : results
-            A nested least-squares fit to the same rows, by this package or by OLS.
-
-        Returns
-        -------
-        tuple
-            The statistic, its p-value and the number of restrictions.
-
-        Warns
-        -----
-        InferenceWarning
-            If a nonlinear parameter exists only in this fit. Use `test_term` then.
-
-        Examples
-        --------
-        >>> from sm_nlci import SemilinearModel, datasets
-        >>> data = datasets.load("renal_a")
-        >>> res = SemilinearModel.from_formula("y ~ x + hinge(x, theta)", data).fit()
-        >>> fixed = SemilinearModel.from_formula("y ~ x + hinge(x, 5)", data)
-        >>> [round(value, 3) for value in res.compare_f_test(fixed.fit())]
-        [12.803, 0.023, 1.0]
-        """
-        count = self._compared_with(restricted)
-        if hasattr(self, "rho"):
-            raise NotApplicableError(
-                "With ar=1 each fit has its own rho, so their sums of squares cannot be compared. "
-                "Use compare_lr_test."
-            )
-        statistic = float((restricted.ssr - self.ssr) / count / self.mse_resid)
-        return statistic, float(f_tail(statistic, count, self.df_resid)), float(count)
-
-    def compare_lr_test(
-        self, restricted: Any, large_sample: bool = False
-    ) -> tuple[float, float, float]:
-        """The likelihood ratio test against a nested fit.
-
-        Parameters
-        ----------
-        restricted : results
-            A nested least-squares fit to the same rows, by this package or by OLS.
-        large_sample : bool
-            As for statsmodels: ``compare_lm_test(restricted, use_lr=True)``, which follows
-            `cov_type`. It needs a model with no theta.
-
-        Returns
-        -------
-        tuple
-            The statistic, its p-value and the number of restrictions.
-
-        Warns
-        -----
-        InferenceWarning
-            If a nonlinear parameter exists only in this fit. Use `test_term` then.
-
-        Examples
-        --------
-        >>> from sm_nlci import SemilinearModel, datasets
-        >>> data = datasets.load("renal_a")
-        >>> res = SemilinearModel.from_formula("y ~ x + hinge(x, theta)", data).fit()
-        >>> fixed = SemilinearModel.from_formula("y ~ x + hinge(x, 5)", data)
-        >>> round(res.compare_lr_test(fixed.fit())[0], 2)
-        11.48
-        """
-        if large_sample:
-            return self.compare_lm_test(restricted, use_lr=True)
-        count, statistic = self._compared_with(restricted), float(2 * (self.llf - restricted.llf))
-        return statistic, float(special.chdtrc(count, max(statistic, 0))), float(count)

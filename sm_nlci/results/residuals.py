@@ -102,7 +102,8 @@ class ResidualResults(RegressionResults):
         return self._refit(cov_type, kwds, self.use_t if use_t is None else use_t)
 
     def _refit(self, cov_type: str, kwds: dict[str, Any], use_t: bool) -> Any:
-        return self.model.fit(cov_type, kwds, use_t, norm=self.norm, quantile=self.quantile)
+        """The model's `fit` with this covariance, and otherwise with the same options."""
+        raise NotImplementedError
 
     @user_call
     def get_influence(self) -> Any:

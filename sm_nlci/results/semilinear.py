@@ -37,17 +37,18 @@ from .predictions import PredictionResults
 
 
 class SemilinearResults(PredictionResults):
-    """A fitted `SemilinearModel`. Made by `SemilinearModel.fit`.
+    """What every fit offers. Made by `SemilinearModel.fit` and `SemilinearGLM.fit`.
 
     Read `summary` first. `conf_set` describes the *targets* and *methods* that the other calls
-    take.
+    take. `LeastSquaresResults` and `SemilinearGLMResults` each add their measures of fit and their
+    comparisons of models.
 
     Attributes
     ----------
     params, bse, tvalues, pvalues : Series
         The estimates, and Wald's standard errors and tests. A threshold has no standard error, and
         is NaN in the last three.
-    ssr, scale, rsquared, rsquared_adj, llf, aic, bic, nobs, df_model, df_resid : float
+    ssr, scale, llf, aic, bic, nobs, df_model, df_resid : float
         As for OLS, with the nonlinear parameters counted. So are OLS's other attributes, but only a
         model with no nonlinear parameter has ``fvalue``.
     resid, wresid, fittedvalues : Series
@@ -63,6 +64,12 @@ class SemilinearResults(PredictionResults):
     >>> res.params.round(2).to_dict()
     {'Intercept': 40.5, 'x': 7.45, 'hinge(x, theta)': -15.26, 'theta': 4.16}
     """
+
+    def __new__(cls, *args: Any, **kwargs: Any) -> Any:
+        """Called by its own name, the base makes the results of a `SemilinearModel`."""
+        from .least_squares import LeastSquaresResults  # it imports this module
+
+        return super().__new__(LeastSquaresResults if cls is SemilinearResults else cls)
 
     def __init__(
         self, model: Any, estimates: Estimates, options: FitOptions, fit: FittedModel | None = None
