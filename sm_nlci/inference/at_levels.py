@@ -20,22 +20,20 @@ from ..formula.specification import Specification
 from ..numerics.arrays import Array
 from ..profile.solver import solve
 from .arithmetic import Combination, MeanAt
-from .fitted_model import FittedModel
+from .fitted_model import FittedModel, kept_with_fit
 from .options import user_call
 
 # Beyond so many dummies, one request would cost what `absorb` is there to save.
 _MOST_LEVELS = 300
 
 
+@kept_with_fit(key=lambda spec: tuple(spec.names), most=1)
 def _refitted(fit: FittedModel, spec: Specification) -> FittedModel:
     """Only the last such fit is kept, since each holds its own copy of the columns."""
-    if fit.cache.get("at levels", [None])[0] != spec.names:
-        setup = set_up(replace(fit.setup.inputs, spec=spec))
-        design = replace(setup.design, space=replace(setup.design.space, start=fit.optimum.theta))
-        profile = solve(design, spec.working_names, check=False)
-        other = FittedModel(replace(setup, design=design), profile, fit.options)
-        fit.cache["at levels"] = spec.names, other
-    return fit.cache["at levels"][1]
+    setup = set_up(replace(fit.setup.inputs, spec=spec))
+    design = replace(setup.design, space=replace(setup.design.space, start=fit.optimum.theta))
+    profile = solve(design, spec.working_names, check=False)
+    return FittedModel(replace(setup, design=design), profile, fit.options)
 
 
 def with_dummies(fit: FittedModel, codes: Sequence[Array]) -> FittedModel:

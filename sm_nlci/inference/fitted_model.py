@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import copy
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field, replace
-from functools import cached_property
-from typing import Any
+from functools import cached_property, wraps
+from typing import Any, Concatenate, ParamSpec, TypeVar
 
 import numpy as np
 
@@ -22,6 +23,9 @@ from ..profile.cutoffs import FCutoff
 from ..profile.one_theta import OneThetaProfile, as_one_theta
 from ..profile.solver import profile_under, solve
 from .covariance import independent_count, robust_meat
+
+_Arguments = ParamSpec("_Arguments")
+_Value = TypeVar("_Value")
 
 
 @dataclass(frozen=True)
@@ -68,7 +72,8 @@ class FittedModel:
 
     def __init__(self, setup: Setup, least_squares: Profile, options: FitOptions) -> None:
         self.setup, self.least_squares, self.options = setup, least_squares, options
-        self.cache: dict[Any, Any] = {}
+        self._kept: dict[object, dict[Hashable, Any]] = {}  # only `kept_with_fit` reads it
+        self._original: FittedModel | None = None
         self.loss = options.loss
         self.profile = self.optimum = profile = profile_under(self.loss, least_squares)
         self.design = design = profile.design
@@ -119,8 +124,10 @@ class FittedModel:
         return np.sort(self.family.mean(ends), axis=0) if self.family else ends
 
     def for_drawing(self) -> FittedModel:
-        """The same fit, with a lighter search for its bands."""
+        """The same fit, with a lighter search for its bands. It keeps no values of its own."""
         twin = copy.copy(self)
+        twin._kept = {}
+        twin._original = self._original or self
         twin.profile = self.profile.for_drawing()
         return twin
 
@@ -225,3 +232,34 @@ class FittedModel:
         return (gradient[..., self.design.n_linear :][..., self.design.space.jumps] != 0).any(
             axis=-1
         )
+
+
+_OfFit = Callable[Concatenate[FittedModel, _Arguments], _Value]
+
+
+def kept_with_fit(
+    key: Callable[..., Hashable] | None = None, most: int | None = None
+) -> Callable[[_OfFit[_Arguments, _Value]], _OfFit[_Arguments, _Value]]:
+    """Compute a function of a fit once for each of its other arguments, while the fit lives.
+
+    Only the function can reach its values. `key` takes the other arguments, and gives what the
+    value depends on; by default that is all of them. Beyond `most` values, the oldest is dropped.
+    A copy for drawing asks the fit that it was made from, so no value rests on its lighter search.
+    """
+
+    def decorate(function: _OfFit[_Arguments, _Value]) -> _OfFit[_Arguments, _Value]:
+        @wraps(function)
+        def kept(fit: FittedModel, /, *args: _Arguments.args, **named: _Arguments.kwargs) -> _Value:
+            fit = fit._original or fit
+            values: dict[Hashable, _Value] = fit._kept.setdefault(kept, {})
+            own = key(*args, **named) if key else (args, *named.items())
+            if own in values:
+                return values[own]
+            values[own] = value = function(fit, *args, **named)
+            if most is not None and len(values) > most:
+                del values[next(iter(values))]
+            return value
+
+        return kept
+
+    return decorate

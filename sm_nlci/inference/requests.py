@@ -13,7 +13,7 @@ from ..exceptions import FormulaError, InferenceWarning, NotApplicableError, war
 from ..inner.estimands import LinearEstimands
 from ..numerics.intervals import BOUND, CROSSING, UNBOUNDED, Interval
 from .existence.strength import weak_terms
-from .fitted_model import FitOptions, FittedModel
+from .fitted_model import FitOptions, FittedModel, kept_with_fit
 from .methods import REGISTRY
 from .methods.base import Method
 from .methods.calibrated import CALIBRATED, for_many_columns, is_in_doubt
@@ -161,10 +161,22 @@ def _set_of(
     options: dict[str, Any],
 ) -> ConfidenceSet:
     chosen = choose(fit, method, [target], options)
+    if isinstance(given, str) and not options and not chosen.fails_at_kinks:
+        return _kept_set(fit, given, target, alpha, chosen)
+    return _new_set(fit, target, alpha, chosen, options)
+
+
+@kept_with_fit(key=lambda text, target, alpha, chosen: (text, alpha, chosen.name))
+def _kept_set(
+    fit: FittedModel, text: str, target: Target, alpha: float, chosen: Method
+) -> ConfidenceSet:
+    return _new_set(fit, target, alpha, chosen, {})
+
+
+def _new_set(
+    fit: FittedModel, target: Target, alpha: float, chosen: Method, options: dict[str, Any]
+) -> ConfidenceSet:
     name = chosen.name
-    key = ("set", given, alpha, name) if isinstance(given, str) and not options else None
-    if key in fit.cache and not chosen.fails_at_kinks:
-        return fit.cache[key]
     found = chosen.confidence_set(fit, target, alpha, **options)
     if not found.intervals:
         warn(
@@ -196,8 +208,6 @@ def _set_of(
         shift = target.shift
         ends = open_ends(fit, target.theta_index, found.intervals, lambda t: accepts(t + shift))
         result = replace(result, _open_ends=tuple(float(end + shift) for end in ends))
-    if key:
-        fit.cache[key] = result
     return result
 
 
@@ -253,10 +263,23 @@ def conf_int(
     fit: FittedModel, alpha: float, method: str | None, **options: Any
 ) -> tuple[pd.DataFrame, list[str]]:
     """The outer ends for each parameter, and the reason for each row that is NaN."""
-    alpha, chosen, spec = check_alpha(alpha), method_named(fit, method), fit.setup.spec
-    key = ("conf_int", alpha, name := chosen.name)
-    if key in fit.cache and not options and not chosen.fails_at_kinks:
-        return fit.cache[key]
+    alpha = check_alpha(alpha)
+    chosen = method_named(fit, method)
+    if options or chosen.fails_at_kinks:  # such a method warns at each call
+        return _new_table(fit, alpha, chosen, options)
+    return _kept_table(fit, alpha, chosen)
+
+
+@kept_with_fit(key=lambda alpha, chosen: (alpha, chosen.name))
+def _kept_table(fit: FittedModel, alpha: float, chosen: Method) -> tuple[pd.DataFrame, list[str]]:
+    return _new_table(fit, alpha, chosen, {})
+
+
+def _new_table(
+    fit: FittedModel, alpha: float, chosen: Method, options: dict[str, Any]
+) -> tuple[pd.DataFrame, list[str]]:
+    spec = fit.setup.spec
+    name = chosen.name
     targets = {label: read_target(fit, label) for label in spec.names}
     reasons = {label: chosen.refusal(fit, [target]) for label, target in targets.items()}
     usable = [label for label in spec.names if reasons[label] is None]
@@ -277,10 +300,7 @@ def conf_int(
         for label in labels
         if label not in ends
     ]
-    result = pd.DataFrame(table, index=labels), missing
-    if not options:
-        fit.cache[key] = result
-    return result
+    return pd.DataFrame(table, index=labels), missing
 
 
 @user_call

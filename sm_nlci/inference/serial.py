@@ -29,7 +29,7 @@ from ..numerics.linalg import dot
 from ..profile.base import Profile
 from ..profile.serial import at_rho, best_z, z_error
 from ..profile.solver import solve
-from .fitted_model import FitOptions, FittedModel
+from .fitted_model import FitOptions, FittedModel, kept_with_fit
 
 # A variance with m degrees of freedom raises a likelihood ratio's mean by 1.5 / m, and its log has
 # the variance 2 / m. Two thirds of that are the bias of ML, and so count twice; a trend's slope
@@ -65,21 +65,22 @@ class Restricted:
         return np.log(triangle[-1, -1] ** 2 / self.df * (dot(own, own) + noise))
 
 
+@kept_with_fit()
 def restricted(fit: FittedModel) -> Restricted:
-    if "restricted" not in fit.cache:
-        fit.cache["restricted"] = Restricted(fit.profile)
-    return fit.cache["restricted"]
+    return Restricted(fit.profile)
+
+
+@kept_with_fit()
+def _fit_at(fit: FittedModel, rho: float) -> FittedModel:
+    profile = solve(at_rho(fit.design, rho), fit.setup.spec.working_names, check=False)
+    return FittedModel(fit.setup, profile, FitOptions())
 
 
 def with_known_rho(fit: FittedModel, rho: float | None = None) -> FittedModel:
     """The fit by least squares at this rho, by default REML's; `fit` itself if it has no rho."""
     if not fit.profile.estimates_rho:
         return fit
-    if (key := ("known rho", rho)) not in fit.cache:
-        design = at_rho(fit.design, restricted(fit).rho if rho is None else rho)
-        profile = solve(design, fit.setup.spec.working_names, check=False)
-        fit.cache[key] = FittedModel(fit.setup, profile, FitOptions())
-    return fit.cache[key]
+    return _fit_at(fit, restricted(fit).rho if rho is None else rho)
 
 
 @np.errstate(all="ignore")

@@ -26,7 +26,7 @@ from ..inner.linked import LinkedEstimands
 from ..inner.model_estimands import CallableEstimand, ExpressionEstimand, MeanEstimands
 from ..numerics.arrays import Array
 from .arithmetic import Combination, MeanAt, name_of_function
-from .fitted_model import FittedModel
+from .fitted_model import FittedModel, kept_with_fit
 
 _OPERATIONS: dict[str, Callable[..., tree.Node]] = {"*": tree.mul, "/": tree.div, "**": tree.power}
 
@@ -103,10 +103,7 @@ def replace_names(text: str, names: Sequence[str], by: Callable[[int], str]) -> 
 
 def read_target(fit: FittedModel, given: Any) -> Target:
     if isinstance(given, str):
-        key = ("target", given)
-        if key not in fit.cache:
-            fit.cache[key] = _from_text(fit, given)
-        target = fit.cache[key]
+        target = _from_text(fit, given)
     elif isinstance(given, MeanAt):
         if fit.setup.spec.absorbed and not fit.setup.spec.unabsorbed:
             raise NotApplicableError("With absorbed effects, this call takes no mean as a target.")
@@ -170,6 +167,7 @@ def _linear(fit: FittedModel, label: str, weights: Array, constant: float) -> Ta
     return Target(label, function, fit, constant + float(weights @ coordinates.shift), zone)
 
 
+@kept_with_fit()
 def _from_text(fit: FittedModel, text: str) -> Target:
     names = fit.setup.spec.names
     if text in names:

@@ -13,7 +13,7 @@ from ...exceptions import NotApplicableError
 from ...formula import tree
 from ...numerics.arrays import EPS, finite
 from ...numerics.linalg import orthonormalise
-from ..fitted_model import FittedModel
+from ..fitted_model import FittedModel, kept_with_fit
 from ..serial import with_known_rho
 from .term_tests import alternative_for, null_columns
 
@@ -56,13 +56,13 @@ def simulable(fit: FittedModel) -> list[int]:
     ]
 
 
+@kept_with_fit()
 def weak_terms(fit: FittedModel) -> dict[int, float]:
     """The thetas whose terms are not clear, with their strengths."""
-    fit = with_known_rho(fit)
-    if "weak" not in fit.cache:
-        found = {}
-        for index in simulable(fit):
-            with suppress(NotApplicableError):  # no hypothesis removes it
-                found[index] = _strength(fit.working, index)
-        fit.cache["weak"] = {k: value for k, value in found.items() if value < CLEAR}
-    return fit.cache["weak"]
+    if (known := with_known_rho(fit)) is not fit:
+        return weak_terms(known)
+    found = {}
+    for index in simulable(fit):
+        with suppress(NotApplicableError):  # no hypothesis removes it
+            found[index] = _strength(fit.working, index)
+    return {k: value for k, value in found.items() if value < CLEAR}

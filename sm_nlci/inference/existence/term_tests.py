@@ -10,6 +10,7 @@ least squares with the working residuals and weights of the null fit, which hold
 
 from __future__ import annotations
 
+from collections.abc import Hashable
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -30,7 +31,7 @@ from ...profile.grid import Grid, gains, vertices
 from ...profile.one_theta import OneThetaProfile, as_one_theta
 from ...profile.solver import solve
 from .. import needs
-from ..fitted_model import FittedModel, labels_of
+from ..fitted_model import FittedModel, kept_with_fit, labels_of
 from ..options import check_choice, user_call
 from ..outcomes import HypothesisTest, simulation_error
 from ..serial import Restricted, with_known_rho
@@ -87,18 +88,21 @@ def _part(design: Design, columns: list[tree.Node], offset: tree.Node, thetas: l
     return replace(design, mean=mean, space=design.space.part(thetas))
 
 
-def _null_fit(fit: FittedModel, design: Design) -> Profile:
-    """Leaving out any one of several alike breaks leaves the same model, so it is fitted once."""
+def _unnamed(design: Design) -> Hashable:
+    """The model, whatever its thetas are called."""
     numbered = {name: tree.param(str(k)) for k, name in enumerate(design.mean.theta_names)}
     trees = (
         tree.rewrite(root, lambda n: numbered[n.key] if n.op == "param" else None)
         for root in design.mean.trees
     )
     space = design.space
-    key = ("null", *trees, *(part.tobytes() for part in (space.lower, space.upper, space.start)))
-    if key not in fit.cache:
-        fit.cache[key] = solve(design, labels_of(design))
-    return fit.cache[key]
+    return (*trees, *(part.tobytes() for part in (space.lower, space.upper, space.start)))
+
+
+@kept_with_fit(key=_unnamed)
+def _null_fit(fit: FittedModel, design: Design) -> Profile:
+    """Leaving out any one of several alike breaks leaves the same model, so it is fitted once."""
+    return solve(design, labels_of(design))
 
 
 def null_columns(fit: FittedModel, tested: list[int]) -> tuple[list[Node], list[Node]]:
@@ -160,6 +164,7 @@ def _under_any_loss(
     return found._replace(rise=rise / factor, factor=factor)
 
 
+@kept_with_fit(key=tuple)
 def _alternative(fit: FittedModel, tested: list[int]) -> _Alternative:
     design, mean = fit.design, fit.design.mean
     null, terms = null_columns(fit, tested)
@@ -210,10 +215,7 @@ def methods_for(fit: FittedModel, param: str) -> list[str]:
 
 
 def alternative_for(fit: FittedModel, param: Any) -> _Alternative:
-    tested = _thetas_named(fit, param)
-    if (key := ("alternative", *tested)) not in fit.cache:
-        fit.cache[key] = _alternative(fit, tested)
-    return fit.cache[key]
+    return _alternative(fit, _thetas_named(fit, param))
 
 
 def _are_exchangeable(mean: Mean, first: int, second: int) -> bool:

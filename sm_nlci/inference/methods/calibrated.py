@@ -31,7 +31,7 @@ coverage of profile sets at a weak break.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -46,7 +46,7 @@ from ...profile.cutoffs import BySide, Cutoff, FCutoff, Greater, Rescaled, Simul
 from ..covariance import HETEROSKEDASTIC
 from ..existence.strength import simulable, weak_terms
 from ..existence.term_tests import alternative_for
-from ..fitted_model import FittedModel
+from ..fitted_model import FittedModel, kept_with_fit
 from ..outcomes import SetResult, TestResults
 from ..serial import bartlett_factors, with_known_rho
 from ..simulation.null_law import Laws, null_laws
@@ -171,16 +171,19 @@ def cutoffs_of(
         return _with_estimated_rho(fit, estimands, which, known)
     simulation = simulation or Simulation.checked(_REPS, 0, None, False)
     inflation = fit.inflation(estimands.gradient(fit.params, which), estimands.noise[which])
-    kept = fit.cache.setdefault(("cutoffs", simulation.reps, simulation.entropy), {})
-    if len(kept) > _MOST_KEPT:
-        kept.clear()
-    keys = [(estimands.key(int(one)), float(estimands.noise[one])) for one in which]
-    for key, one, factor in zip(keys, which, inflation.tolist()):
-        if key not in kept:
-            kept[key] = _simulated_cutoff(fit, estimands, one, factor, simulation)
-    return [kept[key] for key in keys]
+    return [
+        _simulated_cutoff(fit, estimands, one, factor, simulation)
+        for one, factor in zip(which, inflation.tolist())
+    ]
 
 
+def _cutoff_key(
+    estimands: Estimands, which: int, inflation: float, simulation: Simulation
+) -> Hashable:
+    return estimands.key(int(which)), float(estimands.noise[which]), simulation
+
+
+@kept_with_fit(key=_cutoff_key, most=_MOST_KEPT)
 def _simulated_cutoff(
     fit: FittedModel, estimands: Estimands, which: int, inflation: float, simulation: Simulation
 ) -> Cutoff:

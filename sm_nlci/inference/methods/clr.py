@@ -39,7 +39,7 @@ from ...profile.grid import Grid, vertices
 from ...profile.one_theta import OneThetaProfile
 from .. import needs
 from ..existence.davies import davies_bound
-from ..fitted_model import FittedModel
+from ..fitted_model import FittedModel, kept_with_fit
 from ..outcomes import SetResult, TestResults
 from ..targets import Target, joint
 from . import upcrossing
@@ -230,15 +230,18 @@ class _Curve:
         return upcrossing.bound(rho, self.angles, cell, z, w, room, self.dimension)
 
 
+@kept_with_fit()
+def _kept_curve(fit: FittedModel, cutoff: float, count: int) -> _Curve:
+    return _Curve(fit, cutoff, count)
+
+
 def _curve(fit: FittedModel, cutoff: float, is_joint: bool = False) -> _Curve:
-    """A curve that serves at least this cutoff, from the fit's cache."""
+    """A curve that serves at least this cutoff."""
     base = widest_cutoff(fit, _USUAL_ALPHA)
     power = np.ceil(np.log(max(cutoff / base, 1)) / np.log(_CUTOFF_RATIO))
     cutoff = base * _CUTOFF_RATIO ** min(power, _HIGHEST_POWER)
     count = _VERTICES_IF_FEW if fit.design.nobs < _FEW_ROWS and not is_joint else _VERTICES
-    if (key := ("curve", cutoff, count)) not in fit.cache:
-        fit.cache[key] = _Curve(fit, cutoff, count)
-    return fit.cache[key]
+    return _kept_curve(fit, cutoff, count)
 
 
 def test(fit: FittedModel, targets: Sequence[Target], values: Array) -> TestResults:

@@ -35,7 +35,7 @@ from ...profile.cutoffs import f_quantile, f_tail
 from ...profile.solver import solve
 from .. import needs
 from ..covariance import HETEROSKEDASTIC, leverage
-from ..fitted_model import FittedModel
+from ..fitted_model import FittedModel, kept_with_fit
 from ..outcomes import SetResult, TestResults
 from ..simulation.workers import run
 from ..targets import Target
@@ -70,18 +70,15 @@ def _refit_without(fit: FittedModel, row: int) -> Array:
     return problem.fits(polish(problem, params[design.n_linear :])[None]).params[0]
 
 
+@kept_with_fit(key=lambda n_jobs, progress: None)
 def _refits(fit: FittedModel, n_jobs: int | None, progress: bool) -> Array:
-    """The parameters without each row. They are cached, since they serve every target."""
-    if "jackknife" not in fit.cache:
-        rows = range(fit.design.nobs)
-        try:
-            refits = run(lambda row: _refit_without(fit, row), rows, n_jobs, progress, "processes")
-            fit.cache["jackknife"] = np.array(list(refits))
-        except IdentificationError as error:
-            raise NotApplicableError(
-                f"The jackknife fails with one row left out. {error}"
-            ) from None
-    return fit.cache["jackknife"]
+    """The parameters without each row. They serve every target."""
+    rows = range(fit.design.nobs)
+    try:
+        refits = run(lambda row: _refit_without(fit, row), rows, n_jobs, progress, "processes")
+        return np.array(list(refits))
+    except IdentificationError as error:
+        raise NotApplicableError(f"The jackknife fails with one row left out. {error}") from None
 
 
 def pseudo_values(

@@ -33,7 +33,7 @@ from ...profile.grid import Grid, gains, vertices
 from ...profile.one_theta import OneThetaProfile, as_one_theta
 from ...profile.solver import solve
 from ..covariance import adjusted_meat
-from ..fitted_model import FittedModel
+from ..fitted_model import FittedModel, kept_with_fit
 from .kink_law import KinkLaw, off_kinks
 from .workers import Simulation
 
@@ -74,16 +74,11 @@ def _chi_square(reps: int, entropy: int, df: int) -> Array:
     return special.chdtri(df, uniform) if df > 0 else np.zeros(reps)
 
 
+@kept_with_fit()
 def _along_one_theta(fit: FittedModel, index: int) -> tuple[OneThetaProfile, list[int]]:
     """The profile of one theta, and the other thetas whose derivatives are its last columns."""
     if fit.design.n_theta == 1:
         return fit.path, []
-    if (key := ("along", index)) not in fit.cache:
-        fit.cache[key] = _with_others_linear(fit, index)
-    return fit.cache[key]
-
-
-def _with_others_linear(fit: FittedModel, index: int) -> tuple[OneThetaProfile, list[int]]:
     design, theta = fit.design, fit.optimum.theta
     names, others = design.mean.theta_names, [k for k in range(design.n_theta) if k != index]
     slopes = design.slopes(fit.tangent.slope_point)
@@ -295,11 +290,12 @@ class NullLaws:
         return np.maximum(total - free, EPS) / df
 
 
+@kept_with_fit()
+def _within_reach(fit: FittedModel, index: int, reach: float, simulation: Simulation) -> NullLaws:
+    return NullLaws(fit.working, index, reach, simulation)
+
+
 def null_laws(fit: FittedModel, index: int, inflation: float, simulation: Simulation) -> NullLaws:
-    """Laws that serve an estimand with this inflation, from the fit's cache."""
-    fit = fit.working
+    """Laws that serve an estimand with this inflation."""
     reach = _REACH * 4.0 ** np.ceil(np.log(max(inflation, 1)) / np.log(4))
-    key = ("null laws", index, reach, simulation.reps, simulation.entropy)
-    if key not in fit.cache:
-        fit.cache[key] = NullLaws(fit, index, reach, simulation)
-    return fit.cache[key]
+    return _within_reach(fit, index, reach, simulation)

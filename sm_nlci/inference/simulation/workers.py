@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
 import numpy as np
@@ -44,12 +44,15 @@ def run(
 
 @dataclass(frozen=True)
 class Simulation:
-    """`reps` draws in blocks, each with its own stream, which can be replayed."""
+    """`reps` draws in blocks, each with its own stream, which can be replayed.
+
+    Two are equal if they give the same draws.
+    """
 
     reps: int
     entropy: int
-    n_jobs: int | None
-    progress: bool
+    n_jobs: int | None = field(compare=False)
+    progress: bool = field(compare=False)
 
     @classmethod
     def checked(cls, reps: Any, rng: Any, n_jobs: int | None, progress: bool) -> Simulation:
