@@ -13,7 +13,6 @@ import pandas as pd
 
 from .design.assembly import Setup
 from .design.design import Design
-from .design.errors.whitening import Whitener
 from .exceptions import (
     IdentificationError,
     InferenceWarning,
@@ -74,7 +73,7 @@ def _centre(errors: Any, shape: float, quantile: float | None) -> float:
 @dataclass(frozen=True)
 class _Study:
     setup: Setup
-    whitener: Whitener
+    fitted: Design  # with the errors' own parameters at their estimates
     options: FitOptions
     truth: Array
     deviation: float
@@ -95,7 +94,8 @@ class _Study:
         design = self.setup.design
         if response := design.response:
             mean = response.family.mean(design.fitted(self.truth) + response.offset)
-            y = response.family.draw(random, mean, response.weights, self.deviation**2)
+            assert self.fitted.response is not None
+            y = self.fitted.response.family.draw(random, mean, response.weights, self.deviation**2)
             return design.with_glm_response(replace(response, y=y))
         if callable(self.errors):
             noise = np.asarray(self.errors(random, design.nobs), dtype=float)
@@ -104,7 +104,8 @@ class _Study:
         else:
             noise = on_rows(design, _ERRORS[self.errors](random, design.nobs, self.shape)[None])[0]
         return design.with_response(
-            design.fitted(self.truth) + self.deviation * self.whitener.undo(noise - self.centre)
+            design.fitted(self.truth)
+            + self.deviation * self.fitted.whitener.undo(noise - self.centre)
         )
 
     def _case(
@@ -249,7 +250,9 @@ def coverage_study(
     breaks = [design.mean.theta_names[k] for k in design.space.axes]
     study = _Study(
         setup,
-        (design if design.response else model._design).whitener,
+        model._design
+        if not design.response or design.response.family.has_unknown_alpha
+        else design,
         options,
         truth,
         np.sqrt(scale),

@@ -13,7 +13,7 @@ from .data.table import as_frame, subset_mask
 from .design.assembly import Inputs
 from .design.limits import Limits
 from .design.reading import Errors, read_formula, with_spelling_hints
-from .design.response.family import Family
+from .design.response.family import ESTIMATED_ALPHA, Family
 from .design.response.reading import check_offset, read_form, read_offset
 from .design.response.rows import Response
 from .exceptions import NotApplicableError
@@ -103,8 +103,10 @@ class SemilinearGLM(FormulaModel):
         formula : str
             Such as ``"y ~ x + hinge(x, theta)"``. A binomial response is 0 or 1; or a share, with
             the trials as `weights`; or two columns, ``"successes + failures ~ ..."``.
-        family : statsmodels family, optional
-            With any of statsmodels' links. The default is the Gaussian.
+        family : statsmodels family or "negativebinomial", optional
+            With any of statsmodels' links. The default is the Gaussian. ``"negativebinomial"`` has
+            the log link, and its alpha is estimated and profiled; statsmodels' family of that name
+            keeps the alpha that it was given.
         exposure, offset : array_like, Series or column name, optional
             The offset, and the logarithm of the exposure, are added to the linear predictor.
         weights : array_like, Series or column name, optional
@@ -223,14 +225,18 @@ class SemilinearGLM(FormulaModel):
     ) -> None:
         assert spec.glm is not None
         self._family = Family.from_plain(*spec.glm.family)
-        self._loss, self.family = loss_for(family=self._family), self._family.to_statsmodels()
+        self._loss = loss_for(family=self._family)
+        is_estimated = self._family.has_unknown_alpha
+        self.family = ESTIMATED_ALPHA if is_estimated else self._family.to_statsmodels()
         super()._attach(spec, inputs, frame)
         self._own_attributes |= set(dir(SemilinearGLM))
 
     @property
     def _response(self) -> Response:
-        assert self._setup.design.response is not None
-        return self._setup.design.response
+        """With any alpha at its estimate."""
+        design = self._design if self._family.has_unknown_alpha else self._setup.design
+        assert design.response is not None
+        return design.response
 
     @user_call
     def fit(
@@ -284,6 +290,11 @@ class SemilinearGLM(FormulaModel):
             isinstance(scale, numbers.Real) and 0 < float(scale) < np.inf
         ):
             raise ValueError(f"`scale` must be 'X2', 'dev' or a positive number; got {scale!r}.")
+        if scale is not None and self._family.has_unknown_alpha:
+            raise NotApplicableError(
+                "The estimated alpha already allows for overdispersion. Leave `scale` out, or give "
+                "statsmodels' NegativeBinomial family with a known alpha."
+            )
         if scale is not None and cov_type != "nonrobust":
             raise ValueError(f"cov_type={cov_type!r} sets the scale itself. Leave `scale` out.")
         if scale is None and self._family.has_known_scale and cov_type == "nonrobust":
@@ -403,7 +414,7 @@ class SemilinearGLM(FormulaModel):
     def _scale_at(self, working: Array) -> float:
         if self._family.has_known_scale:
             return 1.0
-        resid = self._setup.design.reweighted(working).residuals(working)
+        resid = self._setup.design.reweighted(self._response, working).residuals(working)
         return float(resid @ resid) / self.df_resid
 
     @user_call
@@ -431,7 +442,7 @@ class SemilinearGLM(FormulaModel):
         array([283.])
         """
         working = self._working(params)
-        design = self._setup.design.reweighted(working)
+        design = self._setup.design.reweighted(self._response, working)
         gradient = design.jacobian(working) @ design.residuals(working)
         gradient /= scale or self._scale_at(working)
         return np.linalg.solve(self._setup.coordinates.matrix.T, gradient)

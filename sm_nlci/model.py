@@ -89,7 +89,8 @@ class FormulaModel(RegressionModel):
         else:
             new = read_rows(self._setup, exog)
             working = self._working(params) if fit is None else fit.params
-            values = self._setup.predicted(new.rows, new.table, working)
+            design = self._design if self._spec.absorbed else self._setup.design
+            values = self._setup.predicted(new.rows, new.table, working, design.whitener)
         return pd.Series(new.spread(values), new.table.source_index)
 
     def predict(self, params: Any, exog: Any = None) -> Array:

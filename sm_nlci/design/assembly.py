@@ -4,12 +4,13 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import cast
 
 import numpy as np
 import pandas as pd
 
 from ..data.table import Table
-from ..exceptions import DataError, SpecificationWarning, warn
+from ..exceptions import DataError, NotApplicableError, SpecificationWarning, warn
 from ..formula import tree
 from ..formula.breaks import locations
 from ..formula.gaps import looks_across_rows
@@ -19,11 +20,12 @@ from ..formula.specification import Specification
 from ..numerics.arrays import Array
 from .coordinates import Coordinates, centre
 from .design import Design
+from .errors.correlated_effects import MOST_LEVELS, AbsorbingModel
 from .errors.effects import Absorbing
 from .errors.levels import Levels
 from .errors.serial import SerialErrors
-from .errors.whitening import Correlated, Whitener
-from .limits import Limits, build_space, date_zones
+from .errors.whitening import Correlated, ErrorModel, Whitener
+from .limits import Limits, beta_bounds, build_space, date_zones
 from .response.family import Family
 from .response.rows import Response
 from .space import Space
@@ -67,14 +69,17 @@ class Setup:
         assert self.levels is not None and isinstance(self.design.whitener, Absorbing)
         return self.levels, self.design.whitener
 
-    def predicted(self, rows: Rows, table: Table, params: Array) -> Array:
-        """The mean on some rows, with the absorbed effects that go with these parameters."""
+    def predicted(self, rows: Rows, table: Table, params: Array, whitener: Whitener) -> Array:
+        """The mean on some rows, with the absorbed effects that go with these parameters.
+
+        `whitener` is that at the estimates of the errors' own parameters.
+        """
         design = self.design
         values = design.mean.value(rows, params) + np.zeros(rows.size)
         if self.levels is None:
             return values
-        levels, whitener = self.absorbed
-        return values + levels.effects_at(table, whitener, design.y - design.fitted(params))
+        resid = design.y - design.fitted(params)
+        return values + self.levels.effects_at(table, cast(Absorbing, whitener), resid)
 
     @cached_property
     def date_zones(self) -> dict[str, str]:
@@ -120,7 +125,7 @@ def set_up(inputs: Inputs) -> Setup:
     none = np.zeros(0)
     table, whitener = table if kept is None else table.take(kept), _whitener(inputs, kept)
     if levels := Levels.of(table, spec.absorbed) if spec.absorbed else None:
-        whitener = levels.whitener(spec, whitener.root)
+        whitener = _with_effects(levels.whitener(spec, whitener.root), whitener)
         if len(y) <= len(spec.names) + whitener.absorbed:
             raise DataError(
                 f"There are too few rows: {len(y)}, for {len(spec.names)} parameters and the "
@@ -132,7 +137,23 @@ def set_up(inputs: Inputs) -> Setup:
         design = design.with_glm_response(_response(inputs, y, kept))
     origins = coordinates.shift[[spec.names.index(name) for name in spec.theta_names]]
     design = replace(design, space=build_space(design, spec, inputs.limits, origins))
+    design = replace(
+        design, mean=replace(mean, bounds=beta_bounds(spec, inputs.limits, coordinates))
+    )
     return Setup(inputs, design, coordinates, table, levels)
+
+
+def _with_effects(effects: Absorbing, errors: Whitener) -> Absorbing:
+    if not isinstance(errors, ErrorModel):
+        return effects
+    if effects.absorbed > MOST_LEVELS:
+        raise NotApplicableError(
+            f"With `ar`, `absorb` takes up to {MOST_LEVELS} levels, and these are "
+            f"{effects.absorbed}. In a panel, leave `ar` out and cluster by unit."
+        )
+    return AbsorbingModel(
+        effects.root, codes=effects.codes, keeps_constant=effects.keeps_constant, model=errors
+    )
 
 
 def _response(inputs: Inputs, y: Array, kept: Array | None) -> Response:

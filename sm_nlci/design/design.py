@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -25,12 +25,13 @@ class Mean:
     """``offset(theta) + sum of beta[j] * columns[j](theta)``.
 
     A parameter vector is beta, then theta. Leading axes of `theta` and `params` broadcast
-    against the leaves of `rows`, and results gain one last axis.
+    against the leaves of `rows`, and results gain one last axis. `bounds` are the user's on beta.
     """
 
     columns: tuple[Node, ...]
     offset: Node
     theta_names: tuple[str, ...]
+    bounds: BetaBounds | None = field(default=None, compare=False)
 
     @property
     def trees(self) -> list[Node]:
@@ -125,7 +126,6 @@ class Design:
     whitener: Whitener
     space: Space
     response: Response | None = None
-    beta_bounds: BetaBounds | None = None
 
     @property
     def nobs(self) -> int:
@@ -222,11 +222,10 @@ class Design:
         y, whitener = response.pilot()
         return replace(self, y=y, whitener=whitener, response=response)
 
-    def reweighted(self, params: Array) -> Design:
+    def reweighted(self, response: Response, params: Array) -> Design:
         """For a GLM, the working response and weights at these parameters."""
-        assert self.response is not None
-        y, whitener = self.response.working(self.fitted(params) + self.response.offset)
-        return replace(self, y=y, whitener=whitener)
+        y, whitener = response.working(self.fitted(params) + response.offset)
+        return replace(self, y=y, whitener=whitener, response=response)
 
     def with_response(self, y: Array) -> Design:
         twin = replace(self, y=y)

@@ -20,8 +20,9 @@ from ..formula.specification import Specification
 from ..formula.terms import BREAK_TERMS, BUILT_IN
 from ..formula.tree import ONE, ZERO, Node
 from ..numerics.arrays import Array, just_below
+from .coordinates import Coordinates
 from .design import Design
-from .space import Axis, Chain, Space
+from .space import Axis, BetaBounds, Chain, Space
 
 # A column jumps if a step of `_NUDGE` gaps over a data point changes it by `_JUMP` of what a whole
 # gap does. Meanwhile the other thetas take a value that is special to no function, nor overflows.
@@ -32,7 +33,7 @@ _FAR = 2
 
 @dataclass(frozen=True)
 class Limits:
-    """The user's options on where the nonlinear parameters may lie."""
+    """The user's options on where the parameters may lie."""
 
     bounds: Mapping[str, Any] = field(default_factory=dict)
     start: Mapping[str, Any] = field(default_factory=dict)
@@ -83,17 +84,11 @@ def _given(option: Mapping[str, Any], name: str) -> Any:
 
 
 def _check_names(limits: Limits, spec: Specification) -> None:
-    thetas = {*spec.theta_names, *(name.partition("[")[0] for name in spec.theta_names)}
     everything = {"".join(name.split()) for name in (*spec.names, *spec.parameters)}
     for option, given in (("bounds", limits.bounds), ("start", limits.start)):
         for name in given:
             if "".join(str(name).split()) not in everything:
                 raise FormulaError(no_such_parameter(option, name, spec.names))
-            if option == "bounds" and name not in thetas:
-                raise FormulaError(
-                    f"`bounds` names the linear coefficient {name!r}. To bound a coefficient, "
-                    f"write it out with from_expression."
-                )
 
 
 def _user_bounds(limits: Limits, name: str, zone: str | None) -> tuple[float, float]:
@@ -113,6 +108,19 @@ def _user_bounds(limits: Limits, name: str, zone: str | None) -> tuple[float, fl
             + (f" To fix it, pass fixed={{{name!r}: {pair[0]!r}}}." if low == high else "")
         )
     return low, high
+
+
+def beta_bounds(spec: Specification, limits: Limits, coordinates: Coordinates) -> BetaBounds | None:
+    """The user's bounds on linear coefficients, in working coordinates; None if there are none."""
+    given = replace(limits, bounds={"".join(str(k).split()): v for k, v in limits.bounds.items()})
+    rows, ends = [], []
+    for name in spec.columns if limits.bounds else ():
+        row = coordinates.matrix[spec.names.index(name), : len(spec.columns)]
+        for sign, end in zip((-1, 1), _user_bounds(given, "".join(name.split()), None)):
+            if math.isfinite(end):
+                rows.append(sign * row)
+                ends.append(sign * end)
+    return BetaBounds(np.array(rows), np.array(ends)) if rows else None
 
 
 def build_space(design: Design, spec: Specification, limits: Limits, origins: Array) -> Space:

@@ -58,18 +58,6 @@ class Errors(NamedTuple):
             raise FormulaError(
                 "Give `ar` or a matrix `sigma`, not both: each sets the correlation."
             )
-        if self.ar and self.absorb is not None:
-            raise FormulaError(
-                "`ar` takes the rows as one series, and so does not go with `absorb`. In a panel, "
-                "fit with cov_type='cluster' or 'hac-panel'. For seasons, write C(...)."
-            )
-        if self.weights is not None and self.sigma is not None:
-            raise FormulaError("Give `weights` or `sigma`, not both.")
-        if self.absorb is not None and np.ndim(self.sigma) == 2:
-            raise FormulaError(
-                "`absorb` takes weights, but not a matrix `sigma`. Write the effects as C(...), "
-                "or use a clustered covariance."
-            )
 
 
 def read_formula(

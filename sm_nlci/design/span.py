@@ -85,4 +85,4 @@ def with_fewest_moving(design: Design) -> Design:
     rest = adding_to(design, fixed, [columns[j] for j in moving], points[0])
     if len(rest) == len(moving) or len(fixed) + len(rest) != len(columns):
         return design
-    return replace(design, mean=replace(design.mean, columns=(*fixed, *rest)))
+    return replace(design, mean=replace(design.mean, columns=(*fixed, *rest), bounds=None))

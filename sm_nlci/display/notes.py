@@ -10,6 +10,7 @@ import numpy as np
 
 from ..data.formats import format_intervals
 from ..design.errors.serial import Autoregressive
+from ..design.response.family import Family
 from ..inference.covariance import cluster_count
 from ..inference.diagnostics.checks import FitChecks
 from ..inference.fitted_model import FittedModel
@@ -232,9 +233,11 @@ def _covariance_notes(fit: FittedModel, method: Method) -> Iterator[str]:
 
 def _glm_notes(fit: FittedModel, findings: Findings) -> Iterator[str]:
     if dispersion := findings.checks.glm.dispersion:
+        is_free = fit.options.family and Family.from_plain(*fit.options.family).has_unknown_alpha
+        cure = "cov_type='HC1'" if is_free else "scale='X2'"
         yield (
             f"The data vary more than the family allows: Pearson's scale is {dispersion:.3g}, so "
-            f"the intervals are too short. Fit with scale='X2'."
+            f"the intervals are too short. Fit with {cure}."
         )
     if findings.separating:
         yield (
@@ -257,7 +260,7 @@ def _serial_notes(fit: FittedModel, findings: Findings) -> Iterator[str]:
         )
     if not fit.profile.estimates_rho:
         return
-    whitener = cast(Autoregressive, fit.design.whitener)
+    whitener = cast(Autoregressive, fit.design.whitener.without_effects)
     if gaps := int((np.diff(whitener.periods) - 1).sum()):
         yield f"The AR(1) errors run on through the {gaps} missing rows."
     if whitener.rho > _HIGH_RHO and fit.design.nobs * (1 - whitener.rho) < _FEW_INDEPENDENT:
@@ -275,9 +278,10 @@ def _estimate_notes(fit: FittedModel, findings: Findings) -> Iterator[str]:
             PROFILE in findings.sets[steps[0]]
         )
         yield f"{subject} a threshold: it has no standard error{cutoff}."
-    for k in np.flatnonzero((theta <= space.lower) | (theta >= space.upper)):
+    cut = [names[k] for k in np.flatnonzero((theta <= space.lower) | (theta >= space.upper))]
+    for name in [*np.array(fit.setup.spec.names)[fit.on_bounds], *cut]:
         yield (
-            f"The estimate of {names[k]} lies on a bound of its range, where standard "
+            f"The estimate of {name} lies on a bound of its range, where standard "
             f"errors mean little. A wider range may hold a better fit."
         )
     if space.axes and not fit.is_proven:

@@ -91,6 +91,8 @@ class Content(NamedTuple):
         if family := results._options.family:
             link = Family.from_plain(*family).link.label
             left = {**left, "Model": f"GLM, {family[0]}", "Link Function": link}
+        if hasattr(results, "alpha"):
+            right["Alpha"] = f"{results.alpha:.5g}"
         if hasattr(results, "rho"):
             left["Method"], right["AR(1) rho"] = "Maximum Likelihood", f"{results.rho:.4f}"
         columns = {name: getattr(results, name) for name in ("params", "bse", "tvalues", "pvalues")}

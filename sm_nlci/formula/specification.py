@@ -74,7 +74,7 @@ class Specification:
     """A mean ``offset(theta) + sum of beta[j] * columns[j](theta)``, as trees.
 
     The fields that are arguments are plain data, from which `interpret` derives the rest.
-    `profiled` names parameters of an expression that have bounds, and so cannot be linear.
+    `profiled` names parameters of an expression that have bounds.
     `optional` names the variables in which a gap does not drop a row.
     `fixed` holds known values of parameters. `orders` and `strict` are those of `Canonical`.
     `absorbed` names the factors whose effects are projected out. They take the constant's place,
@@ -214,10 +214,13 @@ class Specification:
     def _find_linear_parameters(self, mean: Node) -> None:
         self.names = _in_order([mean], self.parameters)
         linear: list[str] = []
-        for name in self.names:
-            bounded = name in self.profiled or name.partition("[")[0] in self.profiled
-            if not bounded and tree.linear_form(mean, [*linear, name]) is not None:
+        bounded = [n for n in self.names if {n, n.partition("[")[0]} & set(self.profiled)]
+        for name in [*(n for n in self.names if n not in bounded), *bounded]:
+            if tree.linear_form(mean, [*linear, name]) is not None:
                 linear.append(name)
+        # The methods for one theta, such as Bayes', then serve a bounded parameter of a line.
+        left_out = bounded if len(linear) == len(self.names) else []
+        linear = [name for name in self.names if name in linear and name not in left_out]
         form = tree.linear_form(mean, linear)
         assert form is not None
         self.columns = {name: form[tree.param(name)] for name in linear}

@@ -7,10 +7,13 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from ..design.design import Design
+from ..design.response.deviance import Deviance
+from ..design.response.family import Family
 from ..design.response.rows import Response
 from ..design.trial_values import trial_values
-from ..inner.least_squares import LeastSquares
+from ..inner.estimands import LinearEstimands
 from ..inner.iterative.likelihood import Regressions
+from ..inner.least_squares import LeastSquares
 from ..inner.losses.deviance import DevianceLikelihood
 from ..numerics.arrays import Array
 from ..numerics.linalg import remove_span
@@ -104,11 +107,14 @@ def _glm_statistics(fit: FittedModel, response: Response) -> dict[str, float]:
     scale = reported = 1.0 if fit.is_robust and response.family.has_known_scale else fit.variance
     if response.family.is_least_squares and not fit.is_known:  # as for OLS
         scale *= fit.df_resid / design.nobs
-    return {
-        "deviance": fit.profile.ssr,
+    eta, found = design.fitted(fit.params) + offset, {"deviance": fit.profile.ssr}
+    if fit.options.family and Family.from_plain(*fit.options.family).has_unknown_alpha:
+        deviance = float(Deviance(response)(eta[None]).value[0])
+        found = {"deviance": deviance, "alpha": round(response.family.parameter, 50)}
+    return found | {
         "null_deviance": null_deviance,
         "scale": reported,
-        "llf": response.log_likelihood(design.fitted(fit.params) + offset, scale),
+        "llf": response.log_likelihood(eta, scale),
         "llnull": response.log_likelihood(null_predictor, scale),
     }
 
@@ -128,8 +134,14 @@ def estimates_of(fit: FittedModel) -> Estimates:
     covariance = fit.covariance(matrix)
     np.fill_diagonal(covariance, fit.variances(matrix))  # the same, unless one is negative
     statistics = _statistics(fit)
+    params = coordinates.to_public(fit.params)
+    if design.mean.bounds is not None:  # rounding must not leave an estimate beyond its bound
+        ends, is_cut = fit.onto_bounds(
+            LinearEstimands(matrix, design.n_linear), np.tile(params, (2, 1))
+        )
+        params = np.where(is_cut[0], *ends)
     return Estimates(
-        coordinates.to_public(fit.params),
+        params,
         covariance,
         root @ root.T,
         fit.depends_on_jump(matrix),
@@ -143,6 +155,6 @@ def estimates_of(fit: FittedModel) -> Estimates:
         statistics.pop("llf"),
         bool(fit.is_proven),
         design.whitener.absorbed,
-        getattr(design.whitener, "rho", None),
+        getattr(design.whitener.without_effects, "rho", None),
         statistics,
     )

@@ -14,6 +14,7 @@ from ..design.assembly import Setup
 from ..design.design import Design
 from ..design.response.family import Family
 from ..design.span import with_fewest_moving
+from ..inner.estimands import Estimands, LinearEstimands
 from ..inner.losses import Loss, loss_for
 from ..inner.tangent import Tangent
 from ..numerics.arrays import Array
@@ -26,6 +27,8 @@ from .covariance import independent_count, robust_meat
 
 # Iterative fits cannot tell apart objectives that differ by less than this share.
 _RESOLUTION = 1e-13
+# A coefficient within this share of its standard error, or of its set, lies on a bound.
+_ON_BOUND = 1e-7
 
 _Arguments = ParamSpec("_Arguments")
 _Value = TypeVar("_Value")
@@ -229,6 +232,34 @@ class FittedModel:
         """How many units each objective lies above the least."""
         least = self.profile.ssr
         return self.profile.surface.rise(least, self.unit, np.maximum(objective, least))
+
+    def onto_bounds(self, estimands: Estimands, ends: Array) -> tuple[Array, Array]:
+        """Lower and upper ends, put exactly on the bounds of their coefficients if those cut them.
+
+        Also which ends are so cut.
+        """
+        bounds, is_cut = self.design.mean.bounds, np.zeros(ends.shape, dtype=bool)
+        if bounds is None or not isinstance(estimands, LinearEstimands):
+            return ends, is_cut
+        rows, ends = np.pad(bounds.rows, [(0, 0), (0, self.design.n_theta)]), ends.copy()
+        near = _ON_BOUND * np.nan_to_num(ends[1] - ends[0], posinf=0) + _ON_BOUND**2 * np.abs(ends)
+        for side, sign in enumerate((-1, 1)):
+            own, bound = np.nonzero((sign * estimands.matrix[:, None] == rows).all(axis=2))
+            is_near = sign * ends[side, own] >= bounds.limits[bound] - near[side, own]
+            ends[side, own[is_near]] = sign * bounds.limits[bound[is_near]] + 0.0
+            is_cut[side, own[is_near]] = True
+        return ends, is_cut
+
+    @cached_property
+    def on_bounds(self) -> Array:
+        """Which of the public parameters are coefficients that lie on a bound."""
+        matrix, bounds = self.setup.coordinates.matrix, self.design.mean.bounds
+        if bounds is None:
+            return np.zeros(len(matrix), dtype=bool)
+        rows = np.pad(bounds.rows, [(0, 0), (0, self.design.n_theta)])
+        errors = np.sqrt(self.variance) * np.linalg.norm(rows @ self.tangent.root, axis=1)
+        active = rows[bounds.limits - rows @ self.params <= _ON_BOUND * errors]
+        return (np.abs(matrix[:, None]) == np.abs(active)).all(axis=2).any(axis=1)
 
     def cutoff(self, alpha: float, count: int = 1) -> float:
         """The F cutoff for `count` targets, in error variances."""

@@ -42,12 +42,19 @@ def known_correlation(fit: FittedModel, targets: Sequence[Target] = ()) -> str |
     return "it takes the errors' correlation as known, and this fit estimates it (ar=1)"
 
 
+def idle_bounds(fit: FittedModel, targets: Sequence[Target] = ()) -> str | None:
+    if not fit.on_bounds.any():
+        return None
+    name = fit.setup.spec.names[int(fit.on_bounds.argmax())]
+    return f"it takes the coefficients as free, and {name!r} lies on its bound"
+
+
 # What the exact theory of the normal linear model rests on.
 NORMAL_ERRORS = (constant_variance, normal_theory, known_correlation)
 
 
 def one_theta(fit: FittedModel, targets: Sequence[Target] = ()) -> str | None:
-    if reason := known_correlation(fit):
+    if reason := known_correlation(fit) or idle_bounds(fit):
         return reason
     if fit.least_squares.scan is not None:
         return None

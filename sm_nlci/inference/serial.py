@@ -46,7 +46,7 @@ class Restricted:
         self.design = design = profile.design
         self._used = profile.tangent.basis.any(axis=1)  # a threshold has no derivative
         whitened = np.r_[profile.tangent.basis[self._used], design.residuals(profile.params)[None]]
-        self._raw, self.df = design.whitener.undo(whitened), design.nobs - len(profile.params)
+        self._raw, self.df = design.whitener.undo(whitened), design.dimension - len(profile.params)
         self.z = best_z(self._deviance)
         self.rho = float(np.tanh(self.z))
 
@@ -56,7 +56,8 @@ class Restricted:
 
     def _deviance(self, rho: float) -> float:
         logs = np.log(np.abs(np.diag(self._triangle(design := at_rho(self.design, rho)))))
-        return 2 * (self.df * logs[-1] + logs[:-1].sum() - design.whitener.log_determinant)
+        columns = logs[:-1].sum() + design.whitener.effects_log_determinant
+        return 2 * (self.df * logs[-1] + columns - design.whitener.log_determinant)
 
     def log_variances(self, z: float, spread: Array, noise: Array | float) -> Array:
         """Of estimands with the coordinates `spread` on the fit's basis, at this atanh(rho)."""

@@ -26,7 +26,7 @@ _MARGIN = 4.0
 _ROUNDS = 20
 # The first points may handle this many numbers in all, about 3 ms of work; but they are within a range.
 _FIRST_WORK = 60_000
-_FIRST_POINTS = (5, 200)
+_FIRST_POINTS = (3, 200)
 # A point of up to this many numbers costs far less than the overhead of a round.
 _CHEAP = 4000
 

@@ -34,6 +34,7 @@ def settle(surface: IterativeSurface, fits: LinearFits, low: Array, high: Array)
     fits = LinearFits(*(part.copy() for part in fits))
     tasks = np.flatnonzero(np.isfinite(fits.regular_ssr) & (low < high).any(axis=1))
     reach = np.full(low.shape, np.inf)
+    promised = np.full(len(low), np.inf)
     for _ in range(_MOST_STEPS):
         if not len(tasks):
             break
@@ -45,19 +46,22 @@ def settle(surface: IterativeSurface, fits: LinearFits, low: Array, high: Array)
         promise, move = surface.tangent_fit(
             params, least, np.minimum(high[tasks] - theta, reach[tasks])
         )
-        is_last = ~(fits.ssr[tasks] - promise > surface.noise / 100)
-        move = move[:, m:]
+        move, promise = move[:, m:], fits.ssr[tasks] - promise
+        # The objective is too flat to show the gain of the last steps, which are taken on trust
+        # for as long as they shrink.
+        is_slight = ~(promise > surface.noise / 100)
+        is_last = ~(promise > surface.noise / 1e6) | is_slight & (promise > promised[tasks] / 2)
+        promised[tasks] = promise
         theta, near = theta + move, 1e-7 * np.abs(move)
         theta = np.where(theta <= low[tasks] + near, low[tasks], theta)
         theta = np.where(theta >= high[tasks] - near, high[tasks], theta)
         trial = surface.fits(space.repair(theta))
         gain = np.where(space.allows(trial.theta), fits.ssr[tasks] - trial.regular_ssr, -np.inf)
-        # The objective is too flat to show the gain of the last step, which is taken on trust.
-        is_taken = gain > -surface.noise / 100 * is_last
+        is_taken = gain > -surface.noise / 100 * is_slight
         for part, new in zip(fits, trial):
             part[tasks[is_taken]] = new[is_taken]
         reach[tasks] = np.where(is_taken[:, None], 2 * reach[tasks], _SHORTER * np.abs(move))
-        tasks = tasks[~is_last & ~(np.abs(gain) < surface.noise / 100)]
+        tasks = tasks[~is_last]
     return fits
 
 

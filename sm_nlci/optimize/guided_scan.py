@@ -18,7 +18,7 @@ from collections.abc import Callable
 import numpy as np
 
 from ..formula.tree import ZERO
-from ..inner.base import LinearFits
+from ..inner.base import LinearFits, join
 from ..inner.iterative.surface import IterativeSurface
 from ..numerics.arrays import Array, batches, evenly, finite, thin, with_neighbours
 from ..numerics.guided import Guided, affordable, points_per_cell
@@ -31,6 +31,8 @@ _MOST_CENTRES = 5
 # The guide's own nodes cover this many units above its minimum; this many knots cover the rest.
 _NEAR = 40.0
 _FAR_KNOTS = 200
+# However dear the fits, this many are spread over the range.
+_LEAST_NODES = 5
 # A singular node is fitted this share of the way to its neighbour, as in the exact scan.
 _LIMIT_OFFSET = 1e-3
 # Nodes are refined to this share of a unit. Minima within the second number are then finished,
@@ -122,7 +124,7 @@ class GuidedScan(Scan):
             return -self.surface.fits(self._places[columns, None]).regular_ssr
 
         wanted = np.zeros(len(first), dtype=bool)
-        count, scales = affordable(self._cost), self.surface.reference.scales
+        count, scales = max(affordable(self._cost), _LEAST_NODES), self.surface.reference.scales
         spread = np.linspace(t[0], t[-1], count) if self._guide else t[evenly(len(t), 3 * count)]
         wanted[np.searchsorted(t[first], spread).clip(0, len(first) - 1)] = True
         wanted[thin(len(first), count) if count > 20 else np.argmin(guide[first])] = True
@@ -159,8 +161,7 @@ class GuidedScan(Scan):
         work = len(design.space.axes[0].knots) * design.nobs if self._pilot.is_proven else np.inf
         self.is_proven = work <= surface.likelihood.proof_work and len(minima) > 0
         if self.is_proven:
-            others = self._in_every_segment(float(fits.regular_ssr.min()))
-            fits = LinearFits(*map(np.concatenate, zip(fits, others)))
+            fits = join([fits, self._in_every_segment(float(fits.regular_ssr.min()))])
         return fits
 
     def _in_every_segment(self, ceiling: float) -> LinearFits:
@@ -172,7 +173,7 @@ class GuidedScan(Scan):
         cells = np.flatnonzero(self._may_reach(edges, ceiling))
         low, high = edges[cells, None], edges[cells + 1, None]
         if self._is_stepwise:
-            return surface.fits(np.unique(np.r_[low, high])[:, None])
+            return surface.fits(np.unique([low, high])[:, None])
         # The tangent model holds every fit of its segment. Its own best lies within, or else the
         # segment's best lies on an edge.
         params = np.c_[np.zeros((len(low), m)), (low + high) / 2]
@@ -181,12 +182,10 @@ class GuidedScan(Scan):
         change = move[:, m:] / (1 + move[:, surface.moving[:1]]) * (len(surface.moving) == 1)
         t = np.clip(params[:, m:] + finite(change), low, high)
         t, low, high = (part[bounds < ceiling] for part in (t, low, high))
-        inner = surface.fits(t)
-        if len(surface.moving) > 1:
-            inner = settle(surface, inner, low, high)
-        return LinearFits(
-            *map(np.concatenate, zip(inner, surface.fits(np.unique([low, high])[:, None])))
-        )
+        inner, outer = surface.fits(t), surface.fits(np.unique([low, high])[:, None])
+        is_open = (inner.regular_ssr < ceiling) | (len(surface.moving) > 1)
+        inner = settle(surface, inner.pick(is_open), low[is_open], high[is_open])
+        return join([inner, outer.pick(outer.regular_ssr < ceiling)])
 
     def _may_reach(self, edges: Array, ceiling: float) -> Array:
         """Whether each cell between these places of a lone break may fit better than `ceiling`.
@@ -243,7 +242,7 @@ class GuidedScan(Scan):
 
     def fast_fits(self, low: float, high: float) -> Callable[[Array], LinearFits]:
         """The guide's fits, plus their difference from some exact fits, interpolated."""
-        t, count = self._places, affordable(self._cost)
+        t, count = self._places, max(affordable(self._cost), _LEAST_NODES)
         t = t[with_neighbours((t >= low) & (t <= high))].clip(low, high)
         t = np.r_[t[evenly(len(t), count)], low, high, np.clip(self.estimate, low, high)]
         exact = self.fits_at(np.unique(t[np.isfinite(t)]))

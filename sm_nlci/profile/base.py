@@ -93,11 +93,10 @@ class Profile(Optimum, ABC):
 
     @abstractmethod
     def outer_ends(self, estimands: Estimands, levels: Array) -> Array:
-        """The least and greatest value in each affine estimand's set: shape ``(2, size)``."""
+        """The least and greatest value in each affine estimand's set: shape ``(2, size)``.
 
-    def ends_by_side(self, estimands: Estimands, levels: Array) -> Array:
-        """The same, where the lower ends and the upper ends have a row of levels each."""
-        return np.array([self.outer_ends(estimands, own)[j] for j, own in enumerate(levels)])
+        The lower ends and the upper ends may have a row of `levels` each.
+        """
 
     def for_drawing(self) -> Profile:
         """The same profile, with a lighter search for many ends at once, as a plot needs."""

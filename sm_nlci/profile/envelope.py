@@ -67,6 +67,8 @@ _MERGE_SLACK = 1e-9
 # The accuracy of an extreme on an iterative surface: this share for each row, up to the second.
 _ACCURACY_PER_ROW = 1e-8
 _LEAST_ACCURACY = 2e-4
+# There a rough fit may be too high by this share of the rise.
+_ROUGH_MISS = 0.15
 
 
 @dataclass(frozen=True)
@@ -80,6 +82,7 @@ class Piece:
     """
 
     interval: Interval
+    level: float
     grid: Array
     is_open: tuple[bool, bool]
     fits_at: FitsAt
@@ -128,9 +131,9 @@ class Piece:
 
 
 class PieceEnds(NamedTuple):
-    """Arrays of shape ``(2, estimands)``, lower ends first. `poles` is NaN where there is none."""
+    """For each end: its extreme times its sign, whether a bound cuts it off, its pole or NaN."""
 
-    values: Array
+    heights: Array
     at_bound: Array
     poles: Array
 
@@ -138,35 +141,32 @@ class PieceEnds(NamedTuple):
 class Heights(NamedTuple):
     """The ends of the intervals on a grid, turned so that every extreme is a maximum.
 
-    The rows are minus each estimand's lower end, and then each one's upper end.
+    There is a row for each of some ends.
 
     Attributes
     ----------
-    values : (rows, grid)
-    half : (estimands, grid)
-        The half-widths.
+    values, half : (rows, grid)
+        The ends times their signs, and the half-widths.
     middle : (rows,)
         The centre at the best fit, with the row's sign.
-    typical : (rows,)
-        The median distance of the values from `middle`: the scale for tolerances.
-    best
-        The grid point of the best fit.
+    usual, typical : (rows,)
+        The half-width there; and the median distance of the values from `middle`, which is the
+        scale for tolerances.
     """
 
     values: Array
     half: Array
     middle: Array
+    usual: Array
     typical: Array
-    best: int
 
     @classmethod
     def of(cls, ssr: Array, centre: Array, half: Array, values: Array) -> Heights:
-        centre, half = np.broadcast_arrays(centre, half)
         best = int(np.argmin(ssr))
-        middle = np.r_[-centre[:, best], centre[:, best]]
-        distances = np.sort(np.abs(values - middle[:, None]), axis=1)
+        distances = np.sort(np.abs(values - centre[:, best, None]), axis=1)
         median = np.isfinite(distances).sum(axis=1) // 2
-        return cls(values, half, middle, distances[np.arange(len(values)), median], best)
+        typical = distances[np.arange(len(values)), median]
+        return cls(values, half, centre[:, best], half[:, best], typical)
 
     def peaks(self) -> tuple[Array, Array]:
         """Each row's greatest value, and the size of the intervals within two points of it."""
@@ -174,26 +174,13 @@ class Heights(NamedTuple):
         highest = np.where(np.isnan(values), -np.inf, values).argmax(axis=1)
         peak = values[rows, highest]
         around = np.clip(highest + np.arange(-2, 3)[:, None], 0, values.shape[1] - 1)
-        sizes = self.half[rows % len(self.half), around] + peak - values[rows, around]
-        return peak, np.fmax.reduce(sizes)
+        return peak, np.fmax.reduce(self.half[rows, around] + peak - values[rows, around])
 
 
-def intervals_at(
-    fits: LinearFits,
-    estimands: Estimands,
-    which: Array,
-    levels: Array,
-    least: float,
-    common: Array | None = None,
-) -> tuple[Array, Array]:
-    """Centre and half-width of each estimand's interval at each fit; NaN above the level.
-
-    `least` is the minimum of the ssr.
-    """
-    centre, error = estimands.moments(fits, which, common)
-    room = levels - fits.ssr
-    room = np.where(room > -_LEVEL_SLACK * (levels - least), np.maximum(room, 0), np.nan)
-    return centre, error * np.sqrt(room)
+def _half_widths(error: Array, ssr: Array, levels: Array, least: float) -> Array:
+    """NaN above the level. `least` is the minimum of the ssr."""
+    room = levels - ssr
+    return error * np.sqrt(np.where(room > -_LEVEL_SLACK * (levels - least), room.clip(0), np.nan))
 
 
 def with_kinks(piece: Piece, kinks: Array, jumps: bool) -> Array:
@@ -206,54 +193,64 @@ def with_kinks(piece: Piece, kinks: Array, jumps: bool) -> Array:
     return np.union1d(grid, kinks) if len(kinks) else grid
 
 
+def _moments_on_grid(
+    piece: Piece, grid: Array, estimands: Estimands, ends: EndTasks
+) -> tuple[Array, Array, Array]:
+    """The ssr on the grid; and for each end, its estimates times its sign, and their errors."""
+    which, inverse = np.unique(ends.which, return_inverse=True)
+    parts = []
+    for part in batches(len(grid), len(which) * piece.surface.design.n_linear):
+        fits = piece.fits_at(grid[part])
+        moments = np.broadcast_arrays(*estimands.moments(fits, which[:, None], piece.common))
+        parts.append((fits.ssr, fits.regular_ssr, *moments))
+    ssr, regular, centre, error = (np.concatenate(part, axis=-1) for part in zip(*parts))
+    return np.array([ssr, regular]), ends.signs[:, None] * centre[inverse], error[inverse]
+
+
+def rough_heights(piece: Piece, grid: Array, estimands: Estimands, ends: EndTasks) -> Array:
+    """The greatest of each end on the grid, by the quadratic approximation."""
+    ssr, centre, error = _moments_on_grid(piece, grid, estimands, ends)
+    return np.fmax.reduce(centre + error * np.sqrt(ends.levels[:, None] - ssr[0]), axis=1)
+
+
 def heights_on_grid(
-    piece: Piece, grid: Array, estimands: Estimands, which: Array, levels: Array, least: float
+    piece: Piece, grid: Array, estimands: Estimands, ends: EndTasks, least: float
 ) -> Heights:
     """On an iterative surface, only those that may be the greatest are sure to be exact."""
-    surface, parts = piece.surface, []
-    for part in batches(len(grid), len(which) * surface.design.n_linear):
-        fits = piece.fits_at(grid[part])
-        if not surface.is_quadratic:  # a rough fit may lie above the level
-            fits = fits._replace(ssr=np.minimum(fits.ssr, levels.max()))
-        found = intervals_at(fits, estimands, which[:, None], levels[:, None], least, piece.common)
-        parts.append((fits.regular_ssr, *np.broadcast_arrays(*found)))
-    ssr, centre, half = (np.concatenate(part, axis=-1) for part in zip(*parts))
-    rough = Heights.of(ssr, centre, half, np.r_[half - centre, half + centre])
-    if surface.is_quadratic or piece.accuracy == np.inf:
-        return rough
-    ends = _both_ends(which, levels)
+    surface, levels = piece.surface, ends.levels[:, None]
+    (ssr, regular), centre, error = _moments_on_grid(piece, grid, estimands, ends)
+    if surface.is_quadratic:
+        half = _half_widths(error, ssr, levels, least)
+        return Heights.of(regular, centre, half, centre + half)
+    half = error * np.sqrt(np.maximum(levels - ssr, 0))
+    is_outside = (ssr > levels + _ROUGH_MISS * (levels - least)) & (levels < piece.level)
 
     def exact(rows: Array, columns: Array) -> Array:
-        return piece.exact_heights(
-            piece.exact_fits(grid[columns]), estimands, ends.pick(rows), least
-        )
+        found, wanted = np.full(len(rows), -np.inf), np.flatnonzero(~is_outside[rows, columns])
+        fits = piece.exact_fits(grid[columns[wanted]])
+        found[wanted] = piece.exact_heights(fits, estimands, ends.pick(rows[wanted]), least)
+        return found
 
-    guide = np.where(np.isnan(rough.values), np.r_[-centre, centre], rough.values)
-    cost = surface.design.nobs * surface.effort * np.sqrt(len(guide))
-    first = np.zeros(guide.shape, dtype=bool)
-    first[:, evenly(len(grid), affordable(cost) * (affordable(cost) > 5))] = True
-    first[np.arange(len(guide)), np.nan_to_num(guide, nan=-np.inf).argmax(axis=1)] = True
+    guide = np.where(is_outside | np.isnan(centre + half), -np.inf, centre + half)
+    cost = surface.design.nobs * surface.effort * len(guide) / 2
+    first = is_outside.copy()
+    first[:, evenly(len(grid), affordable(cost))] = True
+    first[np.arange(len(guide)), guide.argmax(axis=1)] = True
     first[:, : len(PROBES) * piece.is_open[0]] = True
     first[:, len(grid) - len(PROBES) * piece.is_open[1] :] = True
-    jumps = surface.design.space.jumps[0]
-    search = Guided(exact, np.arange(len(grid), dtype=float) if jumps else grid, guide, first)
-    sizes = Heights.of(ssr, centre, half, search.values).peaks()[1]
+    places = np.arange(len(grid), dtype=float) if surface.design.space.jumps[0] else grid
+    search = Guided(exact, places, guide, first)
+    sizes = Heights.of(regular, centre, half, search.values).peaks()[1]
     search.maximise(piece.tolerance * finite(sizes), points_per_cell(cost))
     values = search.up_to_best()
-    return Heights.of(ssr, centre, half, np.where(values > -np.inf, values, np.nan))
-
-
-def _both_ends(which: Array, levels: Array) -> EndTasks:
-    """In the order of the rows of `Heights`."""
-    return EndTasks(np.tile(which, 2), np.repeat([-1.0, 1.0], len(which)), np.tile(levels, 2))
+    return Heights.of(regular, centre, half, np.where(values > -np.inf, values, np.nan))
 
 
 def piece_ends(
-    piece: Piece, grid: Array, estimands: Estimands, which: Array, levels: Array, least: float
+    piece: Piece, grid: Array, estimands: Estimands, ends: EndTasks, least: float
 ) -> PieceEnds:
-    """The extremes of the estimands over one piece. `least` is the minimum of the ssr."""
-    count, ends = len(which), _both_ends(which, levels)
-    met_singular = np.zeros(2 * count, dtype=bool)
+    """The extremes of some ends over one piece. `least` is the minimum of the ssr."""
+    met_singular = np.zeros(len(ends.which), dtype=bool)
 
     def height(t: Array, rows: Array) -> Array:
         fits = piece.exact_fits(t.ravel())
@@ -261,13 +258,11 @@ def piece_ends(
         if not piece.surface.is_quadratic:
             each = ends.pick(rows.repeat(t.shape[1]))
             return piece.exact_heights(fits, estimands, each, least).reshape(t.shape)
-        own, signs, heights = (part[rows, None] for part in ends)
-        centre, half = intervals_at(
-            fits.shaped(t.shape), estimands, own, heights, least, piece.common
-        )
-        return half + signs * centre
+        fits, (which, signs, levels) = fits.shaped(t.shape), (part[rows, None] for part in ends)
+        centre, error = estimands.moments(fits, which, piece.common)
+        return signs * centre + _half_widths(error, fits.ssr, levels, least)
 
-    heights = heights_on_grid(piece, grid, estimands, which, levels, least)
+    heights = heights_on_grid(piece, grid, estimands, ends, least)
     middle, typical = heights.middle, heights.typical
     # Near a pole the typical size is huge, so accuracy is also set by the size at the extreme.
     peak, local = heights.peaks()
@@ -275,14 +270,10 @@ def piece_ends(
     place, top = refine_maxima(height, grid, heights.values, tolerance, piece.surface.is_quadratic)
     is_pole = (top - middle > _POLE_GROWTH * np.maximum(peak - middle, typical)) & (typical > 0)
     # At a double pole, as at k = 0 in x + exp(k * x), the digits run out before it has grown so.
-    usual = np.tile(heights.half[:, heights.best], 2)
+    usual = heights.usual
     is_pole |= met_singular & (top - middle > _POLE_GROWTH * usual) & (usual > 0)
     top, at_bound = _with_ends_of_piece(piece, heights, np.where(is_pole, np.inf, top))
-    return PieceEnds(
-        np.array([-top[:count], top[count:]]),
-        at_bound.reshape(2, -1),
-        np.where(is_pole, place, np.nan).reshape(2, -1),
-    )
+    return PieceEnds(top, at_bound, np.where(is_pole, place, np.nan))
 
 
 def _with_ends_of_piece(piece: Piece, heights: Heights, top: Array) -> tuple[Array, Array]:
@@ -295,8 +286,8 @@ def _with_ends_of_piece(piece: Piece, heights: Heights, top: Array) -> tuple[Arr
             is_higher = limit > top
             top = np.where(is_higher, limit, top)
             # An interval with no width there marks the end of the estimand's own range.
-            is_point = heights.half[:, -side] <= _NO_WIDTH * typical[: len(heights.half)]
-            at_bound = np.where(is_higher, (status == BOUND) | np.tile(is_point, 2), at_bound)
+            is_point = heights.half[:, -side] <= _NO_WIDTH * typical
+            at_bound = np.where(is_higher, (status == BOUND) | is_point, at_bound)
         elif status == BOUND and inward.shape[1] > 1:
             is_rising = inward[:, 0] - inward[:, 1] > _LEAST_SLOPE * typical
             at_bound |= is_rising & (inward[:, 0] >= top - _NEGLIGIBLE * typical)
@@ -327,7 +318,7 @@ def piece_intervals(
 ) -> list[Interval]:
     """A single estimand's values over one piece: an interval, or several if it has poles."""
     grid = with_kinks(piece, kinks, jumps=False)
-    ends = piece_ends(piece, grid, estimands, np.arange(1), np.array([level]), least)
+    ends = piece_ends(piece, grid, estimands, EndTasks.both(np.array([level])), least)
     poles = ends.poles[np.isfinite(ends.poles)]
     if len(poles) and splits:
         return [
@@ -335,10 +326,10 @@ def piece_intervals(
             for half in piece.split(float(poles[0]))
             for part in piece_intervals(half, kinks, estimands, level, least, splits - 1)
         ]
-    lower, upper = ends.values[:, 0].tolist()
+    lower, upper = (ends.heights * [-1, 1]).tolist()
     status = [
         UNBOUNDED if np.isinf(end) else BOUND if at_bound else CROSSING
-        for end, at_bound in zip((lower, upper), ends.at_bound[:, 0])
+        for end, at_bound in zip((lower, upper), ends.at_bound)
     ]
     return [Interval(lower, upper, *status)] if lower <= upper else []
 

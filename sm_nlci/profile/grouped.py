@@ -22,7 +22,7 @@ import numpy as np
 
 from ..design.design import Design, Mean
 from ..design.groups import Group, separate_groups
-from ..design.space import Mirror, Space
+from ..design.space import BetaBounds, Mirror, Space
 from ..formula import tree
 from ..inner.base import LinearFits, Surface
 from ..inner.estimands import Constraints, Estimands, Submodel
@@ -123,7 +123,12 @@ def design_of(design: Design, blocks: Sequence[GroupBlock]) -> Design:
         return tree.total(tree.mul(tree.const(w), design.mean.columns[j]) for w, j in parts)
 
     columns = (tree.rewrite(column(w), own) for block in blocks for w in block.recoding.T)
-    mean = Mean(tuple(columns), tree.rewrite(design.mean.offset, own), names)
+    bounds = design.mean.bounds
+    if bounds is not None:
+        rows = bounds.rows @ np.hstack([block.recoding for block in blocks])
+        is_own = rows.any(axis=1)
+        bounds = BetaBounds(rows[is_own], bounds.limits[is_own]) if is_own.any() else None
+    mean = Mean(tuple(columns), tree.rewrite(design.mean.offset, own), names, bounds)
     return replace(part, mean=mean, space=design.space.part(thetas))
 
 
@@ -191,6 +196,12 @@ class GroupedProfile(Profile):
             for number, group in enumerate(self.groups)
             for params in group.equivalents
         )
+
+    def separates(self, surface: Surface) -> bool:
+        """Whether another surface of the same columns is a sum over these groups too."""
+        bounds = surface.design.mean.bounds
+        touched = [(bounds.rows @ b.recoding).any(axis=1) for b in self.blocks] if bounds else [0]
+        return surface.additive_power is not None and bool(np.max(np.sum(touched, axis=0)) <= 1)
 
     def _as_part(self, part: Profile, submodel: Any = None) -> _Reading:
         power = self.surface.additive_power
@@ -281,7 +292,7 @@ class GroupedProfile(Profile):
         ends = np.empty((2, estimands.size))
         for which, part in self._by_groups(estimands):
             own = estimands.within(part.submodel, which)
-            ends[:, which] = part.profile.outer_ends(own, part.own(levels[which]))
+            ends[:, which] = part.profile.outer_ends(own, part.own(levels[..., which]))
         return ends
 
     def for_drawing(self) -> Profile:

@@ -12,14 +12,18 @@ it on one piece, from 3.502 to 4.803.
 
 from __future__ import annotations
 
+import copy
+from collections.abc import Callable
+from dataclasses import replace
 from functools import cache, partial
 from typing import cast
 
 import numpy as np
 
-from ..inner.base import LinearFits
+from ..inner.base import EndTasks, LinearFits
 from ..inner.estimands import Constraints, Estimands
-from ..numerics.arrays import Array, batches, thin
+from ..numerics.arrays import Array, batches, finite, thin
+from ..numerics.guided import Guided
 from ..numerics.intervals import Interval, merge
 from ..numerics.roots import level_set
 from ..optimize.scan import Nodes, Scan
@@ -31,6 +35,7 @@ from .envelope import (
     heights_on_grid,
     piece_ends,
     piece_intervals,
+    rough_heights,
     stepwise_intervals,
     with_kinks,
 )
@@ -57,12 +62,17 @@ _CACHED_LEVELS = 8
 _SAMPLE_SIZE = 40
 # The least room allowed for an estimand in a batch: refining a maximum adds points to the grid.
 _POINTS_PER_ESTIMAND = 1000
+# Where fits are iterative, a drawn band is exact at this many points, and at more wherever the doubt
+# between them exceeds this share of its width. The doubt is four times the likely error.
+_DRAWN_POINTS = 12
+_DRAWN_ACCURACY = 0.02
 
 
 class OneThetaProfile(Profile):
     """The profile of a model with one theta, read from a scan of it."""
 
     scan: Scan
+    _is_drawn = False
 
     def __init__(self, scan: Scan) -> None:
         super().__init__(scan.surface)
@@ -88,16 +98,16 @@ class OneThetaProfile(Profile):
             )
             if len(self._pieces) > _CACHED_LEVELS:
                 self._pieces.clear()
-            self._pieces[level] = [self._piece(interval, nodes) for interval in intervals]
+            self._pieces[level] = [self._piece(interval, level, nodes) for interval in intervals]
         return self._pieces[level]
 
-    def _piece(self, interval: Interval, nodes: Nodes) -> Piece:
+    def _piece(self, interval: Interval, level: float, nodes: Nodes) -> Piece:
         low, high = interval.lower, interval.upper
         inside = slice(np.searchsorted(nodes.t, low), np.searchsorted(nodes.t, high, "right"))
         t, singular = nodes.t[inside], nodes.singular[inside]
         if self.scan.jumps:  # each side of each jump is a node, and all must be kept
             grid = np.union1d(t[~singular], [end for end in (low, high) if np.isfinite(end)])
-            return self._with_fits(interval, grid, (False, False))
+            return self._with_fits(interval, level, grid, (False, False))
         outermost = [low if np.isfinite(low) else t[0], high if np.isfinite(high) else t[-1]]
         coarse = np.union1d(t[thin(len(t), _MOST_NODES)], outermost)
         below = self._probes(low, singular[0], coarse)
@@ -108,7 +118,7 @@ class OneThetaProfile(Profile):
         if len(above):
             grid = np.r_[grid[grid < above[-1]], above[::-1]]
         is_open = (len(below) > 0, len(above) > 0)
-        return self._with_fits(interval, grid, is_open)
+        return self._with_fits(interval, level, grid, is_open)
 
     def _probes(self, end: float, is_singular: bool, inward: Array) -> Array:
         """Three points that close in on an open end, outermost first; none for another end.
@@ -132,14 +142,16 @@ class OneThetaProfile(Profile):
             extra.append(low + (high - low) * _SHARES_OF_PIECE)
         return np.unique(np.concatenate([grid, *extra]))
 
-    def _with_fits(self, interval: Interval, grid: Array, is_open: tuple[bool, bool]) -> Piece:
+    def _with_fits(
+        self, interval: Interval, level: float, grid: Array, is_open: tuple[bool, bool]
+    ) -> Piece:
         scan, surface = self.scan, self.surface
         if not surface.is_quadratic:
             rough = cache(lambda: scan.fast_fits(grid[0], grid[-1]))  # a set of theta needs none
-            return Piece(interval, grid, is_open, lambda t: rough()(t), surface)
+            return Piece(interval, level, grid, is_open, lambda t: rough()(t), surface)
         fits_at = scan.fits_at if any(is_open) else scan.fast_fits(*interval[:2])
         if len(self.problem.fixed) < _MANY_FIXED_COLUMNS:
-            return Piece(interval, grid, is_open, fits_at, surface)
+            return Piece(interval, level, grid, is_open, fits_at, surface)
         return Piece(
             interval, grid, is_open, partial(scan.thin_fits, fits_at), surface, surface.common
         )
@@ -167,30 +179,63 @@ class OneThetaProfile(Profile):
             if self.scan.jumps:
                 grid = with_kinks(piece, kinks, jumps=True)
                 heights = heights_on_grid(
-                    piece, grid, estimands, first, np.array([level]), self.ssr
+                    piece, grid, estimands, EndTasks.both(np.array([level])), self.ssr
                 )
                 found += stepwise_intervals(piece, grid, heights.values)
             else:
                 found += piece_intervals(piece, kinks, estimands, level, self.ssr)
         return merge(found)
 
-    def outer_ends(self, estimands: Estimands, levels: Array) -> Array:
-        ends = np.full((2, estimands.size), np.nan)
-        for piece in self.pieces(float(levels.max())):
-            for part in batches(estimands.size, max(_POINTS_PER_ESTIMAND, len(piece.grid))):
-                which = np.arange(estimands.size)[part]
-                lower, upper = self._extremes(piece, estimands, which, levels[part])
-                ends[0, part] = np.fmin(ends[0, part], lower)
-                ends[1, part] = np.fmax(ends[1, part], upper)
-        return ends
+    def for_drawing(self) -> Profile:
+        twin = copy.copy(self)
+        twin._is_drawn = True
+        return twin
 
-    def _extremes(self, piece: Piece, estimands: Estimands, which: Array, levels: Array) -> Array:
-        """The least and the greatest value of each estimand over one piece."""
-        grid = with_kinks(piece, estimands.kinks(self.scan.index, which), self.scan.jumps)
-        if not self.scan.jumps:
-            return piece_ends(piece, grid, estimands, which, levels, self.ssr).values
-        heights = heights_on_grid(piece, grid, estimands, which, levels, self.ssr).values
-        return np.fmax.reduce(heights, axis=1).reshape(2, -1) * [[-1], [1]]
+    def outer_ends(self, estimands: Estimands, levels: Array) -> Array:
+        ends, pieces = EndTasks.both(levels), self.pieces(float(levels.max()))
+        if self._is_drawn and not self.surface.is_quadratic and estimands.size > _DRAWN_POINTS:
+            heights = self._along_a_band(pieces, estimands, ends)
+        else:
+            heights = self._over_pieces(pieces, estimands, ends, self._extremes)
+        return (ends.signs * heights).reshape(-1, 2).T
+
+    def _along_a_band(self, pieces: list[Piece], estimands: Estimands, ends: EndTasks) -> Array:
+        """The ends of means at neighbouring x. Those that can be interpolated are."""
+        pieces = [replace(piece, accuracy=_DRAWN_ACCURACY / 3) for piece in pieces]
+
+        def exact(sides: Array, columns: Array) -> Array:
+            some = ends.pick(2 * columns + sides)
+            return self._over_pieces(pieces, estimands, some, self._extremes)
+
+        rough = self._over_pieces(pieces, estimands, ends, rough_heights).reshape(-1, 2).T
+        band = Guided(exact, np.arange(estimands.size, dtype=float), rough, _DRAWN_POINTS)
+        band.refine(
+            lambda values, doubt: doubt > _DRAWN_ACCURACY * finite(values).sum(axis=0).clip(0)
+        )
+        return band.values.T.ravel()
+
+    def _over_pieces(
+        self,
+        pieces: list[Piece],
+        estimands: Estimands,
+        ends: EndTasks,
+        extremes: Callable[[Piece, Array, Estimands, EndTasks], Array],
+    ) -> Array:
+        """Each end times its sign: the greatest of its `extremes` on the pieces' grids."""
+        found = np.full(len(ends.which), np.nan)
+        for piece in pieces:
+            for part in batches(len(found), max(_POINTS_PER_ESTIMAND, len(piece.grid)) // 2):
+                some = ends.pick(part)
+                grid = with_kinks(
+                    piece, estimands.kinks(self.scan.index, some.which), self.scan.jumps
+                )
+                found[part] = np.fmax(found[part], extremes(piece, grid, estimands, some))
+        return found
+
+    def _extremes(self, piece: Piece, grid: Array, estimands: Estimands, ends: EndTasks) -> Array:
+        if self.scan.jumps:
+            return np.fmax.reduce(heights_on_grid(piece, grid, estimands, ends, self.ssr).values, 1)
+        return piece_ends(piece, grid, estimands, ends, self.ssr).heights
 
     def constrained(
         self, constraints: Constraints, start: Array | None = None, thorough: bool = True

@@ -183,7 +183,7 @@ class ConstrainedSearch:
         """The values on the grid, exact where they may be the greatest; and their tolerances."""
         cost = self.surface.design.nobs * self.surface.effort * np.sqrt(len(rough))
         first = np.zeros(rough.shape, dtype=bool)
-        first[:, evenly(len(grid), affordable(cost))] = True
+        first[:, evenly(len(grid), affordable(cost) + 2)] = True
         first[np.arange(len(rough)), rough.argmax(axis=1)] = True
         # Far from its minimum the quadratic approximation is no guide.
         is_near = rough.max(axis=1, keepdims=True) > -self.ssr - _RISES[0] * self.variance

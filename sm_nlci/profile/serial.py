@@ -18,10 +18,8 @@ _TOLERANCE = 1e-8
 
 def at_rho(design: Design, rho: float) -> Design:
     """A design with AR(1) errors, with this correlation taken as known."""
-    errors = cast(Autoregressive, design.whitener)
-    return replace(
-        design, whitener=Autoregressive(errors.root, periods=errors.periods, rho=float(rho))
-    )
+    errors = cast(Autoregressive, design.whitener.without_effects)
+    return replace(design, whitener=design.whitener.with_errors(replace(errors, rho=float(rho))))
 
 
 def z_error(rho: float, nobs: int) -> float:

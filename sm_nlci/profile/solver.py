@@ -58,7 +58,7 @@ def solve(design: Design, names: Sequence[str], check: bool = True) -> Profile:
         return LinearProfile(problem)
     if design.n_theta > 1 and (blocks := find_blocks(problem)):
         groups = [solve(*part, check=False) for part in group_designs(design, blocks, names)]
-        profile = GroupedProfile(design, blocks, groups, partial(_surface_at, SquaredLoss()))
+        profile = GroupedProfile(design, blocks, groups, lambda part, _: LeastSquares(part))
     elif design.n_theta > 1 and (steps := exact_steps([problem])[0]):
         profile = StepProfile(steps)
     elif design.n_theta > 1:
@@ -84,8 +84,15 @@ def solve(design: Design, names: Sequence[str], check: bool = True) -> Profile:
 
 
 def profile_under(loss: Loss, design: Design, pilot: Profile) -> Profile:
-    """The profile of any loss on a design. That of least squares, the `pilot`, gives the starts."""
-    return pilot if loss.has_normal_theory else _corrected(loss, design, pilot)
+    """The profile of any loss on a design. That of least squares, the `pilot`, gives the starts.
+
+    Unless it has an error model, the pilot knows nothing of bounds on the coefficients.
+    """
+    if not loss.has_normal_theory:
+        return _corrected(loss, design, pilot)
+    if pilot.design.mean.bounds is None or not pilot.surface.is_quadratic:
+        return pilot
+    return _corrected(loss, replace(pilot.design, space=design.space), pilot)
 
 
 def _surface(loss: Loss, design: Design) -> IterativeSurface | None:
@@ -99,12 +106,12 @@ def _surface_at(loss: Loss, design: Design, theta: Array) -> Surface:
 
 
 def _corrected(loss: Loss, design: Design, pilot: Profile) -> Profile:
-    surface = _surface(loss, design)
-    assert surface is not None
+    if (surface := _surface(loss, design)) is None:  # a group that has no bounds of its own
+        return pilot
     profile: Profile | None
     if not design.n_theta:
         profile = LinearProfile(surface.centred(pilot.theta))
-    elif isinstance(pilot, GroupedProfile) and surface.additive_power is not None:
+    elif isinstance(pilot, GroupedProfile) and pilot.separates(surface):
         parts = (design_of(design, [block]) for block in pilot.blocks)
         groups = [_corrected(loss, *pair) for pair in zip(parts, pilot.groups)]
         profile = GroupedProfile(design, pilot.blocks, groups, partial(_surface_at, loss))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -35,6 +36,9 @@ class SemilinearGLMResults(SemilinearResults):
     deviance, null_deviance, pearson_chi2, scale, llf, llnull : float
         As for statsmodels' ``GLM``. `aic` and `bic` come from `llf`, and count the nonlinear
         parameters; `bic_llf` is `bic`.
+    alpha : float
+        With ``family="negativebinomial"``, its estimate. The criteria count it, and the deviances
+        and `llnull` hold it at that value.
     null : ndarray
         The fitted means of a constant predictor, beside the offset.
     fittedvalues, mu, resid_response, resid_pearson, resid_deviance, resid_working
@@ -58,6 +62,9 @@ class SemilinearGLMResults(SemilinearResults):
     ) -> None:
         super().__init__(model, estimates, options, fit)
         found, self.family = estimates.statistics, model.family
+        if "alpha" in found:
+            self.alpha = found["alpha"]
+            self.family = replace(model._family, parameter=self.alpha).to_statsmodels()
         self.deviance, self.null_deviance = found["deviance"], found["null_deviance"]
         self.scale, self.llnull, self.pearson_chi2 = found["scale"], found["llnull"], estimates.ssr
         if self.cov_type == "fixed scale":  # in a GLM that is the usual covariance
@@ -311,7 +318,10 @@ class SemilinearGLMResults(SemilinearResults):
 
     def _deviance_test(self, restricted: Any, df: float) -> tuple[float, float, float]:
         count = self._compared_with(restricted)
-        statistic = float((restricted.deviance - self.deviance) / self.scale / count)
+        fall = restricted.deviance - self.deviance
+        if hasattr(self, "alpha"):  # deviances at different alphas do not compare
+            fall = 2 * (self.llf - restricted.llf)
+        statistic = float(fall / self.scale / count)
         return statistic, float(f_tail(statistic, count, df)), float(count)
 
     def compare_f_test(self, restricted: Any) -> tuple[float, float, float]:

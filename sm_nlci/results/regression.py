@@ -55,7 +55,13 @@ class RegressionResults(LikelihoodModelResults):
     @property
     def _count(self) -> int:
         """The parameters that the information criteria charge for."""
-        return len(self.params) + self._estimates.absorbed + (self._estimates.rho is not None)
+        found = self._estimates
+        return (
+            len(self.params)
+            + found.absorbed
+            + (found.rho is not None)
+            + ("alpha" in found.statistics)
+        )
 
     @property
     def rho(self) -> float:

@@ -58,7 +58,9 @@ class ResidualResults(RegressionResults):
     @cached_property
     def fittedvalues(self) -> Array:
         fit = self._fit
-        return fit.setup.predicted(fit.design.rows, fit.setup.table, fit.params)
+        return fit.setup.predicted(
+            fit.design.rows, fit.setup.table, fit.params, fit.design.whitener
+        )
 
     @property
     def resid_pearson(self) -> Array:

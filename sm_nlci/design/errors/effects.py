@@ -103,6 +103,19 @@ class Effects:
             found[:count] -= self._cross.T @ found[count:]
         return found
 
+    @property
+    def dummies(self) -> Array:
+        """Those of the free levels, whitened, as dense rows."""
+        return self._dummies.toarray()
+
+    @property
+    def log_determinant(self) -> float:
+        """Half that of the dummies' inner products."""
+        return float(np.log(self._triangle.diagonal()).sum())
+
+    def whiten(self, values: Array) -> Array:
+        return values * self.root
+
     def remove(self, values: Array) -> Array:
         """Whitened vectors off the span. One that lies in it becomes zero, not rounding noise."""
         flat = values.reshape(-1, values.shape[-1])
@@ -129,7 +142,7 @@ class Effects:
         truth = [
             np.sin(np.arange(1.0, len(one) + 1) ** 2 + j) for j, one in enumerate(self.is_free)
         ]
-        found = self.of(self.root * sum(one[own] for one, own in zip(truth, self.codes)))
+        found = self.of(self.whiten(np.sum([one[own] for one, own in zip(truth, self.codes)], 0)))
         return np.abs(sum((a - b)[new] for a, b, new in zip(truth, found, codes))) < _REDUNDANT**0.5
 
     def minor_basis(self, rows: Array | slice = slice(None)) -> Iterator[Array]:
@@ -196,7 +209,8 @@ class Absorbing(Whitener):
 
     @cached_property
     def _constant(self) -> Array:
-        return self.effects.root / np.linalg.norm(self.effects.root)
+        ones = self.without_effects(np.ones(len(self.codes[0])))
+        return ones / np.linalg.norm(ones)
 
     def within(self, values: Array) -> Array:
         left = self.effects.remove(values)
@@ -205,10 +219,10 @@ class Absorbing(Whitener):
         return left
 
     def __call__(self, values: Array) -> Array:
-        return self.within(self._weighted(values))
+        return self.within(self.without_effects(values))
 
     def transposed(self, values: Array) -> Array:
-        return self._weighted(self.within(values))
+        return self.without_effects.transposed(self.within(values))
 
     def take(self, index: Array) -> Whitener:
         codes, root = tuple(one[index] for one in self.codes), super().take(index).root

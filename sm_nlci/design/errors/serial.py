@@ -8,7 +8,7 @@ variance of the errors themselves, as in `GLS` with their correlation matrix.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -18,7 +18,7 @@ from scipy import linalg, sparse
 
 from ...numerics.arrays import Array
 from ...numerics.linalg import transpose
-from .whitening import ErrorModel, Mixing, Whitener
+from .whitening import ErrorModel, Mixing, Products, Whitener
 
 # The greatest atanh(rho): there rho is 1 - 1.2e-5, and whitening is all but differencing.
 GREATEST_Z = 6.0
@@ -61,28 +61,31 @@ class SerialErrors(ErrorModel):
         carried = self._carried(psi)
         return -np.log((1 - carried) * (1 + carried)) @ self._gaps[3] / 2
 
-    def products(self, vectors: Array) -> Callable[[Array, Array], Array]:
+    def products(self, left: Array, right: Array) -> Products:
         """An innovation is ``change + (1 - rho) * previous``, which keeps its digits near rho = 1."""
         order, gaps, which, _ = self._gaps
-        vectors, sums = vectors[..., order], []
-        for number in range(len(gaps)):
-            rows = slice(None) if len(gaps) == 1 else which == number
+
+        def parts(vectors: Array, number: int) -> tuple[Array, Array]:
+            vectors, rows = vectors[..., order], slice(None) if len(gaps) == 1 else which == number
             previous = vectors[..., :-1][..., rows]
-            changes = vectors[..., 1:][..., rows] - previous
-            mixed = changes @ transpose(previous)
-            sums += [
-                changes @ transpose(changes),
-                mixed + transpose(mixed),
-                previous @ transpose(previous),
-            ]
-        sums.append(vectors[..., :1] * transpose(vectors[..., :1]))
-        stacked = np.stack(sums, axis=1).reshape(len(vectors), len(sums), -1)
+            return vectors[..., 1:][..., rows] - previous, previous
+
+        sums = []
+        for number in range(len(gaps)):
+            own = parts(left, number)
+            other = [transpose(part) for part in (own if right is left else parts(right, number))]
+            mixed = own[0] @ other[1]
+            mixed = mixed + (transpose(mixed) if right is left else own[1] @ other[0])
+            sums += [own[0] @ other[0], mixed, own[1] @ other[1]]
+        first = np.argmin(self.periods, keepdims=True)
+        sums.append(left[..., first] * transpose(right[..., first]))
+        stacked = np.stack(sums, axis=1).reshape(len(left), len(sums), -1)
 
         def at(psi: Array, index: Array) -> Array:
             carried = self._carried(psi)[..., None]
             weights = (1 - carried) ** np.arange(-1, 2) / (1 + carried)
             weights = np.concatenate([weights.reshape(*psi.shape[:-1], -1), np.ones(psi.shape)], -1)
-            return (weights[..., None, :] @ stacked[index]).reshape(
+            return (weights[..., None, :] @ stacked[index if len(stacked) > 1 else 0]).reshape(
                 *psi.shape[:-1], *sums[0].shape[1:]
             )
 

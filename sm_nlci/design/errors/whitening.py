@@ -13,6 +13,9 @@ from scipy import linalg
 from ...exceptions import DataError
 from ...numerics.arrays import Array, batches, evenly
 
+# From psi ``(..., len(index), k)`` and an index of tasks, to ``(..., len(index), i, j)``.
+Products = Callable[[Array, Array], Array]
+
 
 class Mixing(NamedTuple):
     """A part of a whitened column's squared length: ``sign * |matrix @ raw column|**2``.
@@ -91,6 +94,15 @@ class Whitener:
         """The same errors, with nothing projected out."""
         return self
 
+    def with_errors(self, errors: Whitener) -> Whitener:
+        """The same effects beside other correlated errors."""
+        return errors
+
+    @property
+    def effects_log_determinant(self) -> float:
+        """Half that of the inner products of the whitened dummies, up to a constant."""
+        return 0.0
+
     def within(self, values: Array) -> Array:
         """Vectors on the whitened scale, such as simulated errors, less their fixed effects."""
         return values
@@ -113,6 +125,10 @@ class ErrorModel(Whitener, ABC):
         """The least psi, and in a second row the greatest."""
 
     @property
+    def known_part(self) -> Whitener:
+        return Whitener(self.root)
+
+    @property
     def trials(self) -> Array:
         """Some values of psi, one to a row, of which a fit starts from the best."""
         return np.zeros((1, self.limits.shape[1]))
@@ -122,12 +138,8 @@ class ErrorModel(Whitener, ABC):
         """The same errors, weights included, with this psi taken as known."""
 
     @abstractmethod
-    def products(self, vectors: Array) -> Callable[[Array, Array], Array]:
-        """For stacks ``(tasks, j, n)``: a function that gives their whitened inner products.
-
-        It takes psi ``(..., len(index), k)`` and an `index` of tasks, and returns
-        ``(..., len(index), j, j)``.
-        """
+    def products(self, left: Array, right: Array) -> Products:
+        """The whitened inner products of stacks ``(tasks, i, n)`` and ``(tasks or 1, j, n)``."""
 
     @abstractmethod
     def log_determinants(self, psi: Array) -> Array:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -18,6 +18,10 @@ from .links import Inverse, Link
 
 # The variance of these families is the mean to a power.
 _POWERS = {"Gaussian": 0.0, "Poisson": 1.0, "Gamma": 2.0, "InverseGaussian": 3.0}
+# The `family` that asks for the negative binomial's alpha to be estimated.
+ESTIMATED_ALPHA = "negativebinomial"
+# Below this alpha, a negative binomial's formulas have fewer digits than Poisson's are wrong by.
+_LEAST_ALPHA = 1e-12
 _NAMES = (*_POWERS, "Binomial", "NegativeBinomial", "Tweedie")
 _LINKS = {
     "logit": "Logit",
@@ -69,7 +73,10 @@ def _read_link(given: Any) -> Link:
 
 @dataclass(frozen=True)
 class Family:
-    """`parameter` is the negative binomial's alpha, or the power of the mean in the variance."""
+    """`parameter` is the negative binomial's alpha, or the power of the mean in the variance.
+
+    An alpha of zero is one that is still to be estimated; until then the family is Poisson's.
+    """
 
     name: str
     parameter: float
@@ -78,11 +85,14 @@ class Family:
     @classmethod
     def read(cls, given: Any) -> Family:
         """From statsmodels' family; None is the Gaussian. Nothing of the object is kept."""
+        if isinstance(given, str) and given.lower() == ESTIMATED_ALPHA:
+            return cls("NegativeBinomial", 0.0, Link("log"))
         given = families.Gaussian() if given is None else given
         if (name := _statsmodels_class(given, families, _NAMES)) is None:
             raise FormulaError(
                 f"`family` must be an instance of one of statsmodels' {', '.join(_NAMES)}, such as "
-                f"sm.families.Poisson(); got {given!r}."
+                f"sm.families.Poisson(), or {ESTIMATED_ALPHA!r} to estimate its alpha; got "
+                f" {given!r}."
             )
         parameter = _POWERS.get(name, getattr(given, "var_power", getattr(given, "alpha", 0.0)))
         if name == "NegativeBinomial" and not 0 < parameter < np.inf:
@@ -108,6 +118,8 @@ class Family:
         return self.name, self.parameter, self.link.name, self.link.parameter
 
     def to_statsmodels(self) -> Any:
+        if self.name == "NegativeBinomial" and self.parameter < _LEAST_ALPHA:
+            return replace(self, name="Poisson").to_statsmodels()
         arguments = [self.link.parameter] * (self.link.name in ("power", "nbinom"))
         own = {"NegativeBinomial": "alpha", "Tweedie": "var_power"}.get(self.name)
         with warnings.catch_warnings():
@@ -121,12 +133,18 @@ class Family:
         return self.name in ("Binomial", "Poisson", "NegativeBinomial")
 
     @property
+    def has_unknown_alpha(self) -> bool:
+        return self.name == "NegativeBinomial" and self.parameter == 0
+
+    @property
     def is_least_squares(self) -> bool:
         return self.name == "Gaussian" and self.link.name == "identity"
 
     @property
     def power(self) -> float | None:
-        return None if self.name in ("Binomial", "NegativeBinomial") else self.parameter
+        if self.name == "NegativeBinomial":
+            return 1.0 if self.parameter < _LEAST_ALPHA else None
+        return None if self.name == "Binomial" else self.parameter
 
     @cached_property
     def means(self) -> tuple[float, float]:

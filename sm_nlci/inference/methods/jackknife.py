@@ -32,7 +32,7 @@ from ...inner.least_squares import LeastSquares
 from ...numerics.arrays import Array
 from ...optimize.descent import descend, polish
 from ...profile.cutoffs import f_quantile, f_tail
-from ...profile.solver import solve
+from ...profile.solver import profile_under, solve
 from .. import needs
 from ..covariance import HETEROSKEDASTIC, leverage
 from ..fitted_model import FittedModel, kept_with_fit
@@ -62,8 +62,8 @@ def _can_leave_out_rows(fit: FittedModel, targets: Sequence[Target]) -> str | No
 
 def _refit_without(fit: FittedModel, row: int) -> Array:
     design = fit.design.take(np.delete(np.arange(fit.design.nobs), row))
-    if design.space.axes or not design.n_theta:
-        return solve(design, fit.setup.spec.working_names).params
+    if design.space.axes or not design.n_theta or design.mean.bounds is not None:
+        return profile_under(fit.loss, design, solve(design, fit.setup.spec.working_names)).params
     # Staying with the minimum at hand keeps exchangeable terms in their places.
     problem = LeastSquares(design)
     params = descend(problem, fit.params[None], iterations=_REFIT_ITERATIONS)[1][0]

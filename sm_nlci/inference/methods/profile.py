@@ -28,6 +28,7 @@ import numpy as np
 from ...design.errors.effects import Absorbing
 from ...inner.estimands import Constraints, Estimands
 from ...numerics.arrays import Array, just_below
+from ...numerics.intervals import BOUND
 from ...numerics.linalg import dot
 from ...profile.cutoffs import FCutoff, HansenCutoff, Rescaled, f_tail, with_thresholds
 from .. import needs
@@ -108,7 +109,16 @@ def level_of(fit: FittedModel, target: Target, alpha: float) -> float:
 def set_at_level(fit: FittedModel, target: Target, height: float) -> SetResult:
     if target.theta_index is not None:
         return SetResult(fit.profile.theta_set(target.theta_index, height))
-    return SetResult(fit.profile.target_set(target.function, height))
+    pieces = fit.profile.target_set(target.function, height)
+    if fit.design.mean.bounds is not None and pieces:
+        outer = np.array([[pieces[0].lower], [pieces[-1].upper]])
+        (lower, upper), is_cut = fit.onto_bounds(target.function, outer)
+        pieces = list(pieces)
+        if is_cut[0, 0]:
+            pieces[0] = pieces[0]._replace(lower=float(lower[0]), lower_status=BOUND)
+        if is_cut[1, 0]:
+            pieces[-1] = pieces[-1]._replace(upper=float(upper[0]), upper_status=BOUND)
+    return SetResult(pieces)
 
 
 def confidence_set(fit: FittedModel, target: Target, alpha: float) -> SetResult:
@@ -130,9 +140,9 @@ def ends_at(fit: FittedModel, targets: Estimands, levels: Array) -> Array:
     Where the profile cannot count a new observation's normal error, that is
     added to each arm of the mean's interval in quadrature, which is exact for a linear model.
     """
-    find = fit.profile.ends_by_side if levels.ndim == 2 else fit.profile.outer_ends
+    find = fit.profile.outer_ends
     if fit.profile.surface.counts_noise or not targets.noise.any():
-        return find(targets, levels)
+        return fit.onto_bounds(targets, find(targets, levels))[0]
     ends = find(targets.without_noise(), levels)
     centre = targets.value(fit.params, np.arange(targets.size))
     own = np.sqrt(fit.rise(levels) * fit.variance * targets.noise)

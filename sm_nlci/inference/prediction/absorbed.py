@@ -59,7 +59,9 @@ class AbsorbedPrediction(Prediction):
     @user_call
     def predicted_mean(self) -> Array:
         return self._new.spread(
-            self._fit.setup.predicted(self._new.rows, self._new.table, self._fit.params)
+            self._fit.setup.predicted(
+                self._new.rows, self._new.table, self._fit.params, self._fit.design.whitener
+            )
         )
 
     @user_call

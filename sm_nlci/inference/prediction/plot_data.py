@@ -11,7 +11,7 @@ import pandas as pd
 from ...design.new_rows import main_variable
 from ...exceptions import NotApplicableError
 from ...formula import tree
-from ...numerics.arrays import Array, evenly, just_above, just_below
+from ...numerics.arrays import Array, just_above, just_below
 from ..fitted_model import FittedModel
 from ..options import check_alpha, user_call
 from ..requests import conf_set, printed_method
@@ -25,11 +25,6 @@ from .segments import Levels, breaks_on, lines_along, locations_on, places_of
 _POINTS, _POINTS_FOR_SEVERAL = 200, 80
 # The grid also holds the ends of this many pieces of a break's set, where the band has corners.
 _MOST_PIECES = 10
-# Under another loss the bands are computed at this number over n points, within a range, and at
-# some more across the breaks' sets, where they bend most.
-_BAND_WORK, _BAND_POINTS, _IN_SET = 20_000, (10, 24), 9
-# Stands for an infinite end while a band is interpolated.
-_HUGE = 1e300
 
 
 @dataclass(frozen=True)
@@ -133,31 +128,6 @@ def _grid(line: MeanLine, ends: list[float], least: float | None) -> Array:
     return np.union1d(low, np.r_[np.geomspace(start, high, count), places].clip(start, high))
 
 
-def _exact_points(line: MeanLine, grid: Array, ends: list[float]) -> Array:
-    """Where the bands are computed: everywhere, unless each end costs many iterative fits."""
-    fit, corners = (
-        line.fit,
-        np.r_[breaks_on(line), np.linspace(min(ends), max(ends), _IN_SET) if ends else []],
-    )
-    if fit.profile.surface.is_quadratic:
-        return grid
-    count = int(np.clip(_BAND_WORK // fit.design.nobs, *_BAND_POINTS))
-    sides = [-1, 0, 1] if fit.design.space.jumps.any() else [0]
-    index = np.add.outer(np.searchsorted(grid, corners), sides).clip(0, len(grid) - 1)
-    return grid[np.union1d(evenly(len(grid), count), index)]
-
-
-def _filled_in(line: MeanLine, grid: Array, known: Array, ends: Array) -> Array:
-    """A band on the whole grid. Its distance from the linear predictor is interpolated."""
-    if len(known) == len(grid):
-        return ends
-    family = line.fit.family
-    arms = ((family.link(ends) if family else ends) - line.evaluate(known)).clip(-_HUGE, _HUGE)
-    arms = np.array([np.interp(grid, known, arm) for arm in arms])
-    arms = np.where(np.abs(arms) > _HUGE**0.5, arms * np.inf, arms)
-    return line.fit.on_response_scale(line.evaluate(grid) + arms)
-
-
 def _series(
     line: MeanLine,
     levels: Levels,
@@ -169,10 +139,8 @@ def _series(
     fit, sets = line.fit, _break_sets(line, alpha)
     ends = [end for _, pieces in sets for piece in pieces[:_MOST_PIECES] for end in piece]
     grid = _grid(line, ends, least)
-    known = _exact_points(line, grid, ends)
-    pointwise = _filled_in(line, grid, known, _pointwise_band(line, known, alpha, method))
-    band = _simultaneous_band(line, known, alpha) if with_band else None
-    band = None if band is None else _filled_in(line, grid, known, band)
+    pointwise = _pointwise_band(line, grid, alpha, method)
+    band = _simultaneous_band(line, grid, alpha) if with_band else None
     if band is not None and printed_method(fit, method).delegate:  # its cutoff may be the higher
         band = np.array([np.minimum(band[0], pointwise[0]), np.maximum(band[1], pointwise[1])])
     return Series(

@@ -152,7 +152,7 @@ class IterativeSurface(Surface):
 
     def _with_bounds(self, tasks: Regressions, beta: Array, root: Array) -> Regressions:
         """With the user's bounds on the coefficients ``beta + root @ z`` as walls."""
-        if (bounds := self.design.beta_bounds) is None:
+        if (bounds := self.design.mean.bounds) is None:
             return tasks
         walls = finite(bounds.rows @ root)
         sizes = length(walls) + 1e-300
@@ -174,6 +174,8 @@ class IterativeSurface(Surface):
     def _minimise(self, tasks: Regressions) -> Solved:
         """With x and the Hessian's Cholesky factor in z alone, psi being profiled out."""
         value, x, hessian, has_converged = self.likelihood.minimise(tasks, self.reference)
+        if tasks.walls.shape[1]:  # a bound must hold to the last digit
+            x = self.likelihood.problem(tasks, self.reference.scales).within_walls(x)
         return Solved(np.maximum(value, 0), x[:, self._k :], hessian, has_converged)
 
     def project(self, theta: Array, *, thin: bool = False) -> Projection:
@@ -249,7 +251,7 @@ class IterativeSurface(Surface):
         for index in self._batches(np.arange(len(params))):
             eta = design.whitener(np.array(design.fitted(params[index])))
             found[index] = self._minimise(Regressions.free(eta[:, None][:, :0], eta)).value
-        if (bounds := design.beta_bounds) is not None:
+        if (bounds := design.mean.bounds) is not None:
             beta = params[:, : design.n_linear]
             rounding = _UNMET * np.abs(beta) @ np.abs(bounds.rows).T
             found[(beta @ bounds.rows.T > bounds.limits + rounding).any(axis=1)] = np.inf

@@ -1,6 +1,7 @@
-"""The losses: each is an inner fit, and the scale on which its objective rises.
+"""The losses: each gives a likelihood to minimise, and the scale on which its objective rises.
 
-`base` has the interface and least squares. `lp`, `quantile` and `deviance` have the others.
+`base` has the interface and least squares. Each other module has one more; `normal` is least
+squares under an error model.
 """
 
 from __future__ import annotations
@@ -9,6 +10,7 @@ from ...design.response.family import Family
 from .base import Loss, SquaredLoss
 from .deviance import DevianceLoss
 from .lp import LpLoss
+from .negative_binomial import NegativeBinomialLoss
 from .quantile import QuantileLoss
 
 __all__ = ["Loss", "SquaredLoss", "loss_for"]
@@ -20,6 +22,8 @@ def loss_for(
     family: Family | None = None,
     by_deviance: bool = False,
 ) -> Loss:
+    if family is not None and family.has_unknown_alpha:
+        return NegativeBinomialLoss(family)
     if family is not None and not family.is_least_squares:
         return DevianceLoss(family, by_deviance)
     if quantile is not None:

@@ -11,7 +11,9 @@ import numpy as np
 
 from ...design.design import Design
 from ...design.errors.whitening import ErrorModel
+from ...design.response.family import RowLoss
 from ...numerics.arrays import Array
+from ...numerics.linalg import dot
 from ..iterative.likelihood import Likelihood, Reference, RowLikelihood
 from ..iterative.newton import Scales
 from .normal import NormalLikelihood
@@ -121,6 +123,21 @@ class ResidualLikelihood(RowLikelihood):
         return replace(self.design, y=self.design.whitener.undo(eta + errors)), scales.information
 
 
+class _Squares(RowLikelihood):
+    """The sum of squares, for a design whose bounds on beta leave it no closed form."""
+
+    counts_noise = True
+    effort = 3
+    proof_work = 1000.0**2
+
+    def rows(self, eta: Array, scales: Scales) -> RowLoss:
+        resid = np.append(self.y, np.zeros(eta.shape[1] - len(self.y))) - eta
+        return RowLoss(dot(resid, resid), resid, np.ones((1, eta.shape[1])))
+
+    def guide(self, reference: Reference) -> tuple[Design, float]:
+        return self.design, 1.0
+
+
 class SquaredLoss(Loss):
     label = "Least Squares"
     option = "norm=2"
@@ -131,7 +148,9 @@ class SquaredLoss(Loss):
 
     def likelihood(self, design: Design) -> Likelihood | None:
         errors = design.whitener
-        return NormalLikelihood(design, errors) if isinstance(errors, ErrorModel) else None
+        if isinstance(errors, ErrorModel):
+            return NormalLikelihood(design, errors)
+        return design.mean.bounds and _Squares(design)
 
     def reported(self, ssr: float, objective: float) -> float:
         return ssr  # the search's own may differ in the last digits

@@ -19,7 +19,7 @@ from typing import Any
 import numpy as np
 
 from ...design.design import Design
-from ...design.errors.whitening import ErrorModel, Whitener
+from ...design.errors.whitening import ErrorModel
 from ...numerics.arrays import Array
 from ...numerics.linalg import dot, times, transpose
 from ..iterative.likelihood import Likelihood, Reference, Regressions
@@ -36,7 +36,7 @@ class _Products:
         self.errors, self.nobs = errors, len(y)
         resid = np.append(y, np.zeros(tasks.offset.shape[1] - len(y))) - tasks.offset
         vectors = np.concatenate([tasks.columns, resid[:, None]], axis=1)
-        self.products = errors.products(vectors[..., : len(y)])
+        self.products = errors.products(own := vectors[..., : len(y)], own)
         self.new = vectors[..., len(y) :] @ transpose(vectors[..., len(y) :])
 
     def gram(self, psi: Array, index: Array) -> Array:
@@ -56,14 +56,14 @@ class _Products:
 
 
 class NormalLikelihood(Likelihood):
-    """Its columns are whitened by the known weights alone."""
+    """Its columns are whitened by the known part of the error model alone."""
 
     counts_noise = True
     additive_power = None
     has_open_limits = True
 
     def __init__(self, design: Design, errors: ErrorModel) -> None:
-        super().__init__(replace(design, whitener=Whitener(errors.root)))
+        super().__init__(replace(design, whitener=errors.known_part))
         self.errors = errors
         self.limits = errors.limits
 

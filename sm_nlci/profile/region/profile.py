@@ -184,8 +184,6 @@ class RegionProfile(Profile):
     def outer_ends(self, estimands: Estimands, levels: Array) -> Array:
         return self.ends(estimands, levels).values.reshape(-1, 2).T
 
-    ends_by_side = outer_ends  # one search takes a level for each end
-
     def rough_ends(
         self, estimands: Estimands, levels: Array, anchors: Sequence[tuple[Estimands, Array]]
     ) -> Array:
