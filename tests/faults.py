@@ -163,14 +163,14 @@ FAULTS = [
     ),
     (
         "the test for a break has a df too many",
-        "inference/existence/term_tests.py",
-        "/ (df - grid.width)",
-        "/ df",
+        "inference/existence/greatest_f.py",
+        "self.problem.noise) / self.df",
+        "self.problem.noise) / self.null_df",
         "inference/test_laws",
     ),
     (
         "one more step has a wrong variance",
-        "inference/existence/one_more.py",
+        "inference/existence/greatest_f.py",
         "self.null_df - grid.width",
         "self.null_df",
         "test_selection",

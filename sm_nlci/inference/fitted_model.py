@@ -243,8 +243,8 @@ def kept_with_fit(
     """Compute a function of a fit once for each of its other arguments, while the fit lives.
 
     Only the function can reach its values. `key` takes the other arguments, and gives what the
-    value depends on; by default that is all of them. Beyond `most` values, the oldest is dropped.
-    A copy for drawing asks the fit that it was made from, so no value rests on its lighter search.
+    value depends on; by default that is all of them, and None keeps nothing. Beyond `most` values,
+    the oldest is dropped. A copy for drawing asks its original, and so never uses its own search.
     """
 
     def decorate(function: _OfFit[_Arguments, _Value]) -> _OfFit[_Arguments, _Value]:
@@ -255,7 +255,9 @@ def kept_with_fit(
             own = key(*args, **named) if key else (args, *named.items())
             if own in values:
                 return values[own]
-            values[own] = value = function(fit, *args, **named)
+            value = function(fit, *args, **named)
+            if own is not None:
+                values[own] = value
             if most is not None and len(values) > most:
                 del values[next(iter(values))]
             return value

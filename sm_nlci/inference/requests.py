@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -122,11 +122,11 @@ def package(
 def conf_set(
     fit: FittedModel, given: Any, alpha: float, method: str | None, **options: Any
 ) -> ConfidenceSet:
-    alpha, target = check_alpha(alpha), read_target(fit, given)
-    if target.predictor is None:
-        return _set_of(fit, given, target, alpha, method, options)
-    found = _set_of(fit, given, target.predictor, alpha, method, options)
-    return _on_response_scale(fit, found)
+    alpha = check_alpha(alpha)
+    target = read_target(fit, given)
+    own = target.predictor or target
+    found = _set_of(fit, alpha, choose(fit, method, [own], options), options, given, own)
+    return found if own is target else _on_response_scale(fit, found)
 
 
 def _on_response_scale(fit: FittedModel, found: ConfidenceSet) -> ConfidenceSet:
@@ -152,29 +152,22 @@ def _on_response_scale(fit: FittedModel, found: ConfidenceSet) -> ConfidenceSet:
     )
 
 
+def _request(
+    alpha: float, chosen: Method, options: dict[str, Any], given: Any = "", *_: Target
+) -> Hashable:
+    """The key of an answer. A method that fails at kinks is not kept, since it warns each time."""
+    is_kept = isinstance(given, str) and not options and not chosen.fails_at_kinks
+    return (given, alpha, chosen.name) if is_kept else None
+
+
+@kept_with_fit(key=_request)
 def _set_of(
     fit: FittedModel,
+    alpha: float,
+    chosen: Method,
+    options: dict[str, Any],
     given: Any,
     target: Target,
-    alpha: float,
-    method: str | None,
-    options: dict[str, Any],
-) -> ConfidenceSet:
-    chosen = choose(fit, method, [target], options)
-    if isinstance(given, str) and not options and not chosen.fails_at_kinks:
-        return _kept_set(fit, given, target, alpha, chosen)
-    return _new_set(fit, target, alpha, chosen, options)
-
-
-@kept_with_fit(key=lambda text, target, alpha, chosen: (text, alpha, chosen.name))
-def _kept_set(
-    fit: FittedModel, text: str, target: Target, alpha: float, chosen: Method
-) -> ConfidenceSet:
-    return _new_set(fit, target, alpha, chosen, {})
-
-
-def _new_set(
-    fit: FittedModel, target: Target, alpha: float, chosen: Method, options: dict[str, Any]
 ) -> ConfidenceSet:
     name = chosen.name
     found = chosen.confidence_set(fit, target, alpha, **options)
@@ -263,19 +256,11 @@ def conf_int(
     fit: FittedModel, alpha: float, method: str | None, **options: Any
 ) -> tuple[pd.DataFrame, list[str]]:
     """The outer ends for each parameter, and the reason for each row that is NaN."""
-    alpha = check_alpha(alpha)
-    chosen = method_named(fit, method)
-    if options or chosen.fails_at_kinks:  # such a method warns at each call
-        return _new_table(fit, alpha, chosen, options)
-    return _kept_table(fit, alpha, chosen)
+    return _table_of(fit, check_alpha(alpha), method_named(fit, method), options)
 
 
-@kept_with_fit(key=lambda alpha, chosen: (alpha, chosen.name))
-def _kept_table(fit: FittedModel, alpha: float, chosen: Method) -> tuple[pd.DataFrame, list[str]]:
-    return _new_table(fit, alpha, chosen, {})
-
-
-def _new_table(
+@kept_with_fit(key=_request)
+def _table_of(
     fit: FittedModel, alpha: float, chosen: Method, options: dict[str, Any]
 ) -> tuple[pd.DataFrame, list[str]]:
     spec = fit.setup.spec

@@ -20,24 +20,21 @@ Perron (1998).
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
 from ...inner.least_squares import LeastSquares
-from ...numerics.arrays import Array, evenly
-from ...numerics.linalg import dot, remove_span
+from ...numerics.arrays import evenly
 from ...optimize.breaks.exact_scan import BreakScan
 from ...profile.cutoffs import f_tail
-from ...profile.grid import Grid, gains
+from ...profile.grid import Grid
 from ..fitted_model import FittedModel
 from ..options import user_call
 from ..outcomes import HypothesisTest, simulation_error
 from ..serial import with_known_rho
-from ..simulation.normal_draws import NormalDraws
 from ..simulation.resampling import Resampler
 from ..simulation.workers import Simulation
-from .serial_ratio import SerialRatio
+from .greatest_f import GreatestF, SerialF
 
 # A first few draws settle a p-value that is plainly large. Any other gets enough for an error of
 # 0.005 at 5%.
@@ -72,60 +69,26 @@ def _new_places(smaller: FittedModel, larger: FittedModel) -> Grid | None:
     return Grid(problem, theta[evenly(len(theta), _MOST_PLACES)], scan)
 
 
-class _GreatestF:
-    """The statistic on a grid of places, for the data and for draws under the null."""
-
-    def __init__(self, fit: FittedModel, grid: Grid) -> None:
-        self.fit, self.grid, self.problem = fit, grid, grid.problem
-        self.null_df = fit.df_resid + fit.design.n_theta
-        self.df = np.inf if fit.is_known else self.null_df - grid.width
-        self.observed = self._of_errors(self.problem.resid[None])[0]
-
-    def _statistic(self, gain: Array, total: Any) -> Array:
-        variance = np.maximum(total - gain, self.problem.noise) / self.df
-        return gain / self.grid.width / (self.fit.variance if self.fit.is_known else variance)
-
-    def _of_errors(self, errors: Array) -> Array:
-        return self._statistic(
-            gains(self.grid.coordinates(errors)).max(axis=0), dot(errors, errors)
-        )
-
-    def simulated(self, simulation: Simulation) -> Array:
-        if not self.fit.is_robust:
-            unit = self.fit.variance
-            return NormalDraws(self.grid, simulation).statistics(
-                lambda block: self._statistic(
-                    unit * gains(block.coordinates).max(axis=0), unit * block.lengths
-                )
-            )
-        resampler = Resampler(self.fit, "wild", simulation)
-
-        def block(task: tuple[int, int]) -> Array:
-            errors = resampler.errors(self.problem.resid, self.null_df, *task)
-            remove_span(errors, self.problem.basis)
-            return self._of_errors(errors)
-
-        tasks = simulation.blocks(self.fit.design.nobs * self.grid.width)
-        return np.concatenate(simulation.map(block, tasks))
-
-
 @user_call
 def one_more_step(smaller: FittedModel, larger: FittedModel) -> HypothesisTest:
     """The larger model is the smaller with one more step, which is its last theta."""
     method = "bootstrap" if smaller.is_robust else "exact"
     if not (grid := _new_places(smaller, larger)):
         return HypothesisTest(0.0, 1.0, method)
-    test: _GreatestF | SerialRatio
-    if smaller.profile.estimates_rho:
-        test = SerialRatio(smaller, grid)
-    else:
-        test = _GreatestF(smaller, grid)
-        bound = len(grid) * float(f_tail(test.observed, grid.width, test.df))
-        if not smaller.is_robust and bound < 1 / (_REPS + 1):  # less than the draws could show
-            return HypothesisTest(float(test.observed), bound, "bonferroni")
+    test = (SerialF if smaller.profile.estimates_rho else GreatestF)(smaller, grid)
+    observed = test.on_grid()
+    if not (smaller.is_robust or smaller.profile.estimates_rho):
+        df = np.inf if smaller.is_known else test.df
+        bound = len(grid) * float(f_tail(observed, grid.width, df))
+        if bound < 1 / (_REPS + 1):  # less than the draws could show
+            return HypothesisTest(float(observed), bound, "bonferroni")
     for reps in (_PILOT_REPS, _REPS):
         simulation = Simulation.checked(reps, 0, None, True)
-        pvalue = float(simulation.pvalue(test.simulated(simulation), test.observed))
-        if pvalue > _PLAINLY_LARGE:
+        if smaller.is_robust:
+            size = smaller.design.nobs * grid.width
+            law = test.resampled_law(Resampler(smaller, "wild", simulation), size)
+        else:
+            law = test.normal_law(simulation)
+        if (pvalue := float(simulation.pvalue(law, observed))) > _PLAINLY_LARGE:
             break
-    return HypothesisTest(float(test.observed), pvalue, method, simulation_error(pvalue, reps))
+    return HypothesisTest(float(observed), pvalue, method, simulation_error(pvalue, reps))

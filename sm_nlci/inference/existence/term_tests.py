@@ -24,10 +24,8 @@ from ...exceptions import FormulaError, IdentificationError, NotApplicableError
 from ...formula import tree
 from ...formula.tree import Node
 from ...inner.least_squares import LeastSquares
-from ...numerics.arrays import Array
-from ...numerics.linalg import dot, remove_span
 from ...profile.base import Profile
-from ...profile.grid import Grid, gains, vertices
+from ...profile.grid import Grid, vertices
 from ...profile.one_theta import OneThetaProfile, as_one_theta
 from ...profile.solver import solve
 from .. import needs
@@ -35,12 +33,11 @@ from ..fitted_model import FittedModel, kept_with_fit, labels_of
 from ..options import check_choice, user_call
 from ..outcomes import HypothesisTest, simulation_error
 from ..serial import Restricted, with_known_rho
-from ..simulation.normal_draws import NormalDraws
 from ..simulation.resampling import Resampler, is_panel
 from ..simulation.workers import Simulation
 from .davies import davies_bound
 from .few_rows import few_rows_factor
-from .serial_ratio import SerialRatio
+from .greatest_f import GreatestF, SerialF
 
 _REPS = {"exact": 20_000, "bootstrap": 999}
 # The thetas at which draws are refitted: along a path, or in a design of several thetas, which is
@@ -60,10 +57,6 @@ class _Alternative(NamedTuple):
     working: FittedModel | None = None
     rise: float | None = None
     factor: float = 1.0
-
-    @classmethod
-    def scanned(cls, profile: Profile) -> _Alternative:
-        return cls(profile.problem, as_one_theta(profile))
 
 
 def _thetas_named(fit: FittedModel, param: Any) -> list[int]:
@@ -186,7 +179,8 @@ def _alternative(fit: FittedModel, tested: list[int]) -> _Alternative:
             other = _on_tangent_plane(fit, _part(design, null, mean.offset, kept), terms, own)
         if len(own) > 1:
             return _Alternative(LeastSquares(other))
-        return _Alternative.scanned(solve(other, labels_of(other), check=False))
+        profile = solve(other, labels_of(other), check=False)
+        return _Alternative(profile.problem, as_one_theta(profile))
     except IdentificationError:
         raise NotApplicableError(
             f"The model without {mean.theta_names[tested[0]]!r} cannot be fitted, so there is no "
@@ -292,51 +286,24 @@ def _simulated(
     problem, path = alternative[:2]
     if path is not None:
         t = vertices(path, 2 * problem.null_ssr + problem.noise + fit.variance, _VERTICES)
-        grid, gain = Grid.of(path, path.scan.thetas(t)), problem.null_ssr - path.ssr
+        grid = Grid.of(path, path.scan.thetas(t))
     else:  # data and draws alike are fitted on one design of thetas, so the test stays exact
         is_small = problem.design.nobs * len(problem.moving) < _SMALL_COLUMNS
         theta = trial_values(problem.design, _DESIGN_POINTS // (1 if is_small else 4))
         grid = Grid(problem, theta[problem.design.space.allows(theta)])
-        gain = problem.null_ssr - grid.fits.ssr.min()
+    test = (SerialF if fit.profile.estimates_rho else GreatestF)(fit, grid)
+    resampler = Resampler(fit, scheme, simulation) if method == "bootstrap" else None
+    law = test.resampled_law(resampler) if resampler else test.normal_law(simulation)
     if fit.profile.estimates_rho:
-        ratio = SerialRatio(fit, grid, "normal" if method == "exact" else scheme)
-        pvalue = float(simulation.pvalue(ratio.simulated(simulation), ratio.observed))
-        error = simulation_error(pvalue, simulation.reps)
-        return HypothesisTest(float(np.sqrt(ratio.observed)), pvalue, method, error)
-    df = problem.design.dimension - len(problem.fixed)
-
-    def statistic(gain: Any, total: Any) -> Array:
-        variance = np.maximum(total - gain, problem.noise) / (df - grid.width)
-        return np.sqrt(
-            np.maximum(gain, 0) / grid.width / (fit.variance if fit.is_known else variance)
-        )
-
-    observed = compared = statistic(gain * (gain > 100 * problem.noise), problem.null_ssr)
-    resampling = None
-    if method == "exact":
-        unit = fit.variance if fit.is_known else problem.null_ssr / df + problem.noise * 1e6
-        simulated = NormalDraws(grid, simulation).statistics(
-            lambda block: statistic(
-                unit * gains(block.coordinates).max(axis=0), unit * block.lengths
-            )
-        )
+        observed = compared = test.on_grid()
+    elif alternative.rise is not None:
+        observed = compared = np.array(alternative.rise / grid.width)
     else:
-        resampler = Resampler(fit, scheme, simulation)
-        resampling = resampler.description
-        # On the grid, as the draws are, so that a draw that repeats the data ties with them.
-        on_grid = statistic(problem.null_ssr - grid.fits.ssr.min(), problem.null_ssr)
-        compared = np.minimum(observed, on_grid * (1 - 1e-7))
-
-        def block(task: tuple[int, int]) -> Array:
-            errors = resampler.errors(problem.resid, df, *task)
-            remove_span(errors, problem.basis)
-            return statistic(gains(grid.coordinates(errors)).max(axis=0), dot(errors, errors))
-
-        tasks = simulation.blocks(max(problem.design.nobs, len(grid) * grid.width))
-        simulated = np.concatenate(simulation.map(block, tasks))
-    if alternative.rise is not None:
-        observed = compared = np.sqrt(alternative.rise / grid.width)
-    pvalue = float(simulation.pvalue(simulated, compared))
-    return HypothesisTest(
-        float(observed), pvalue, method, simulation_error(pvalue, simulation.reps), resampling
-    )
+        gain = problem.null_ssr - (path.ssr if path else grid.fits.ssr.min())
+        observed = test.of_gain(gain * (gain > 100 * problem.noise), problem.null_ssr)
+        # A resample that repeats the data is fitted on the grid, and must tie with them.
+        compared = np.minimum(observed, test.on_grid() * (1 - 2e-7)) if resampler else observed
+    pvalue = float(simulation.pvalue(law, compared))
+    error = simulation_error(pvalue, simulation.reps)
+    drawn = resampler.description if resampler and not fit.profile.estimates_rho else None
+    return HypothesisTest(float(np.sqrt(observed)), pvalue, method, error, drawn)

@@ -16,6 +16,7 @@ from ...profile.grid import Grid, gains, vertices
 from .. import needs
 from ..fitted_model import FittedModel
 from ..outcomes import SetResult, TestResults
+from ..simulation.draws import simulate
 from ..simulation.resampling import Resampler
 from ..simulation.workers import Simulation
 from ..targets import Target, joint
@@ -61,7 +62,7 @@ class _Calibration:
             theta = theta[evenly(len(theta), 600)]
             self.is_simple &= not fit.design.n_theta
         self.grid = None if profile.problem.offset_moves else Grid.of(profile, theta)
-        self.tasks = self.simulation.blocks(2 * max(fit.design.nobs, len(theta)))
+        self.size = 2 * max(fit.design.nobs, len(theta))
 
     def statistics(self, values: Array) -> tuple[Array, Array]:
         """F for the data, and for each resample, under each hypothesis."""
@@ -94,8 +95,8 @@ class _Calibration:
         mean = self.profile.problem.y - resid
         null = Grid.of(self.profile, params[None, design.n_linear :]) if self.is_simple else None
 
-        def block(task: tuple[int, int]) -> Array:
-            y = mean + self.resampler.errors(resid, fit.df_resid + self.function.size, *task)
+        def statistic(errors: Array) -> Array:
+            y = mean + errors
             free, held = (
                 self._on_grid(y, constraints, null)
                 if null
@@ -105,7 +106,8 @@ class _Calibration:
             variance = fit.variance if fit.is_known else free / fit.df_resid
             return (held - free) / variance / self.function.size
 
-        return np.concatenate(self.simulation.map(block, self.tasks))
+        df = fit.df_resid + self.function.size
+        return simulate(statistic, self.resampler.draws(resid, df, self.size))
 
     def _tables(
         self, grid: Grid, y: Array, shares: Array, constraints: Constraints | None

@@ -156,9 +156,8 @@ def _at_ends(fit: FittedModel, index: int, law: Laws) -> list[Array]:
     # Under a quantile one outlier near an end can draw the break there, and so it counts in full.
     most = 1.0 if fit.loss.quantile is None else np.inf
     draws = np.sort(law.at_ends, axis=1) * min(_for_few_rows(fit, index), most)
-    # The greater of the two sides made a weak logit's sets cover 97.6%, and so they are averaged.
-    # More nulls than two are those with a threshold at the target's x, which must keep their
-    # weight.
+    # The two sides are averaged, since their greater is conservative. More nulls than two are those
+    # with a threshold at the target's x, which must keep their weight.
     return [draws.mean(axis=0)] if len(draws) == 2 else list(draws)
 
 

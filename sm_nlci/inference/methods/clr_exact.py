@@ -28,7 +28,7 @@ from ...numerics.arrays import Array
 from ...profile.grid import Grid, gains, vertices
 from ..fitted_model import FittedModel
 from ..outcomes import SetResult, TestResults
-from ..simulation.normal_draws import DrawBlock, NormalDraws
+from ..simulation.draws import Coordinates, normal_coordinates, simulate
 from ..simulation.workers import Simulation
 from ..targets import Target
 from .base import Method
@@ -56,7 +56,7 @@ class _Conditional:
         self.fit, self.path = fit, fit.path
         t = vertices(self.path, reach_of(fit, cutoff), _VERTICES)
         self.grid = Grid.of(self.path, self.path.scan.thetas(t))
-        self.draws = NormalDraws(self.grid, simulation)
+        self.draws = normal_coordinates(self.grid, simulation)
 
     def rises(self, null: Null) -> Array:
         """For each null value and draw, by how much the best fit beats the null's."""
@@ -64,10 +64,10 @@ class _Conditional:
         result = np.zeros((len(null.t), self.draws.simulation.reps))
         if len(usable):
             each = [self._statistic(null, task) for task in usable.tolist()]
-            result[usable] = self.draws.statistics(lambda block: np.array([f(block) for f in each]))
+            result[usable] = simulate(lambda block: np.array([f(block) for f in each]), self.draws)
         return result
 
-    def _statistic(self, null: Null, task: int) -> Callable[[DrawBlock], Array]:
+    def _statistic(self, null: Null, task: int) -> Callable[[Coordinates], Array]:
         """The function that turns a block of draws into their rises under one hypothesis."""
         fit, grid, tilt = self.fit, self.grid, null.tilt[task]
         own = self.path.scan.directions(null.t[task, None])[0]
@@ -79,15 +79,15 @@ class _Conditional:
         neighbours = grid.directions(near)
         mix = np.linalg.lstsq(neighbours @ neighbours.T, neighbours @ own.T, _GRAM_RCOND)[0].T
 
-        def statistic(block: DrawBlock) -> Array:
-            at_null = mix @ block.coordinates[near].reshape(mix.shape[1], -1)
+        def statistic(block: Coordinates) -> Array:
+            at_null = mix @ block.moving[near].reshape(mix.shape[1], -1)
             # A joint hypothesis leaves the residual one more direction: the target's gap.
-            gap = block.spare * null.is_joint
+            gap = block.others[-1] * null.is_joint
             ssr = block.lengths - (at_null**2).sum(axis=0) + gap**2
             scale = np.sqrt(fit.variance if fit.is_known else null.ssr[task] / ssr)
             # In the draw's units, replace its coordinates at theta0 by those of the null fit.
             wanted = fitted[:, None] / scale + tilt[:, None] * gap
-            best = _greatest_gain(block.coordinates, overlap, wanted - at_null)
+            best = _greatest_gain(block.moving, overlap, wanted - at_null)
             return scale**2 * (gap**2 + np.maximum(best - (wanted**2).sum(axis=0), 0))
 
         return statistic

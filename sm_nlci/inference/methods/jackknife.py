@@ -70,7 +70,7 @@ def _refit_without(fit: FittedModel, row: int) -> Array:
     return problem.fits(polish(problem, params[design.n_linear :])[None]).params[0]
 
 
-@kept_with_fit(key=lambda n_jobs, progress: None)
+@kept_with_fit(key=lambda n_jobs, progress: ())
 def _refits(fit: FittedModel, n_jobs: int | None, progress: bool) -> Array:
     """The parameters without each row. They serve every target."""
     rows = range(fit.design.nobs)

@@ -1,1 +1,1 @@
-"""Seeds, workers, and simulated errors for the methods that need them."""
+"""Seeds, workers and draws under a null fit. Every null law comes from `draws.simulate`."""

@@ -10,6 +10,8 @@ Redrawing whole units assumes that they are alike, and the wild bootstrap does n
 
 from __future__ import annotations
 
+from functools import partial
+
 import numpy as np
 
 from ...exceptions import InferenceWarning, NotApplicableError, warn
@@ -17,6 +19,7 @@ from ...numerics.arrays import Array
 from ..covariance import cluster_count
 from ..fitted_model import FittedModel
 from ..options import check_choice
+from .draws import Draws, replayed
 from .workers import Simulation, on_rows
 
 # The first absorbed factor is the unit of a panel if it has so many levels. Fewer are groups, such
@@ -27,8 +30,6 @@ _LEAST_UNITS = 20
 _MOST_WITHOUT_PEERS, _LEAST_PEERS = 0.1, 5
 # Fewer clusters have too few patterns of signs for a p-value of 0.01.
 _LEAST_CLUSTERS = 8
-# The most random numbers that are kept for the next hypothesis: 160 MB.
-_MOST_KEPT = 2e7
 
 
 def is_panel(fit: FittedModel) -> bool:
@@ -83,7 +84,7 @@ class Resampler:
             self._groups, by = levels.codes[0], next(iter(levels.labels))
             self._units = _rows_by_size(levels.codes) if self.scheme == "residual" else []
         self.description = f"{self.scheme}, by {by}"
-        self._kept: dict[int, Array] = {}
+        self._replayed = replayed(self._numbers, simulation.reps * fit.design.nobs)
 
     def _numbers(self, block: int, count: int) -> Array:
         """For "residual", the row that each row draws; else what multiplies it."""
@@ -106,13 +107,15 @@ class Resampler:
             return (sums[:, span:] - sums[:, :-span])[:, time] / np.sqrt(span)
         return on_rows(design, random.choice([-1.0, 1.0], shape))
 
+    def draws(self, resid: Array, df: int, size: int) -> Draws[Array]:
+        """The `errors`, in blocks for a statistic that takes up `size` numbers for each draw."""
+        return Draws(self.simulation, self.simulation.blocks(size), partial(self.errors, resid, df))
+
     def errors(self, resid: Array, df: int, block: int, count: int) -> Array:
         """Whitened errors for one block, from residuals with `df` degrees of freedom."""
-        fit, design, numbers = self.fit, self.fit.design, self._kept.get(block)
-        if numbers is None:
-            numbers = self._numbers(block, count)
-            if self.simulation.reps * design.nobs <= _MOST_KEPT:
-                self._kept[block] = numbers
+        fit = self.fit
+        design = fit.design
+        numbers = self._replayed(block, count)
         if self.scheme == "normal":
             errors = numbers * np.sqrt(fit.variance if fit.is_known else resid @ resid / df)
             return design.whitener.within(errors)

@@ -74,9 +74,6 @@ class Simulation:
     def generator(self, block: int) -> np.random.Generator:
         return np.random.default_rng([self.entropy, block])
 
-    def map(self, function: Callable[..., _Result], tasks: Sequence[Any]) -> list[_Result]:
-        return list(run(function, tasks, self.n_jobs, self.progress))
-
     def pvalue(self, simulated: Array, observed: Array) -> Array:
         """For draws along the last axis; the data count as one of them."""
         return (1 + (simulated >= observed[..., None] * (1 - 1e-9)).sum(axis=-1)) / (1 + self.reps)
