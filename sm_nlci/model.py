@@ -29,6 +29,7 @@ from .inner.losses import loss_for
 from .model_base import RegressionModel
 from .numerics.arrays import Array
 from .results import saving
+from .results.least_squares import LeastSquaresResults
 from .results.semilinear import SemilinearResults, SemilinearResultsWrapper
 
 
@@ -45,7 +46,7 @@ def _calling_scope(eval_env: Any) -> Mapping[str, Any]:
 class FormulaModel(RegressionModel):
     """What `SemilinearModel` and `SemilinearGLM` share: attaching data, predicting and saving."""
 
-    _results_class: type[SemilinearResults] = SemilinearResults
+    _results_class: type[SemilinearResults] = LeastSquaresResults
 
     @classmethod
     def _from_inputs(

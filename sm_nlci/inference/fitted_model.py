@@ -14,7 +14,7 @@ from ..design.assembly import Setup
 from ..design.design import Design
 from ..design.response.family import Family
 from ..design.span import with_fewest_moving
-from ..inner.estimands import Estimands, LinearEstimands
+from ..inner.estimands import Estimands
 from ..inner.losses import Loss, loss_for
 from ..inner.tangent import Tangent
 from ..numerics.arrays import Array
@@ -25,8 +25,6 @@ from ..profile.one_theta import OneThetaProfile, as_one_theta
 from ..profile.solver import profile_under, solve
 from .covariance import independent_count, robust_meat
 
-# Iterative fits cannot tell apart objectives that differ by less than this share.
-_RESOLUTION = 1e-13
 # A coefficient within this share of its standard error, or of its set, lies on a bound.
 _ON_BOUND = 1e-7
 
@@ -170,7 +168,7 @@ class FittedModel:
             return self.variance
         least, count = self.profile.ssr, self.design.nobs - self.df_resid
         unit = self.loss.rise_unit(self.resid, count, self.dispersion, least)
-        return unit if self.profile.surface.is_quadratic else max(unit, _RESOLUTION * least)
+        return max(unit, self.profile.surface.resolution * least)
 
     @cached_property
     def working(self) -> FittedModel:
@@ -239,12 +237,12 @@ class FittedModel:
         Also which ends are so cut.
         """
         bounds, is_cut = self.design.mean.bounds, np.zeros(ends.shape, dtype=bool)
-        if bounds is None or not isinstance(estimands, LinearEstimands):
+        if bounds is None or (matrix := estimands.matrix) is None:
             return ends, is_cut
         rows, ends = np.pad(bounds.rows, [(0, 0), (0, self.design.n_theta)]), ends.copy()
         near = _ON_BOUND * np.nan_to_num(ends[1] - ends[0], posinf=0) + _ON_BOUND**2 * np.abs(ends)
         for side, sign in enumerate((-1, 1)):
-            own, bound = np.nonzero((sign * estimands.matrix[:, None] == rows).all(axis=2))
+            own, bound = np.nonzero((sign * matrix[:, None] == rows).all(axis=2))
             is_near = sign * ends[side, own] >= bounds.limits[bound] - near[side, own]
             ends[side, own[is_near]] = sign * bounds.limits[bound[is_near]] + 0.0
             is_cut[side, own[is_near]] = True

@@ -139,6 +139,8 @@ class Surface(ABC):
         The cost of a fit, in fits by least squares.
     is_quadratic
         Whether the objective is quadratic in beta, so that the closed forms are exact.
+    resolution
+        Objectives that differ by less than this share cannot be told apart.
     counts_noise
         Whether ends allow for an estimand's `noise`, the error of a new observation.
     additive_power
@@ -150,6 +152,7 @@ class Surface(ABC):
     noise: float
     effort = 1
     is_quadratic = True
+    resolution = 0.0
     counts_noise = True
     additive_power: float | None = 1.0
 

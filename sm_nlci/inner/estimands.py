@@ -42,12 +42,16 @@ class Estimands(ABC):
 
     Attributes
     ----------
+    matrix
+        If they are the rows of ``matrix @ params``; else None.
     is_affine
         Whether all are linear in beta for given theta.
     uses_beta, parameter, noise
         For each function: whether it depends on beta; the theta that it is, or -1; and the
         variance of a new observation that is added to it, in units of the error variance.
     """
+
+    matrix: Array | None = None
 
     def __init__(self, size: int, n_linear: int) -> None:
         self.size, self.n_linear, self.is_affine = size, n_linear, True
@@ -107,6 +111,8 @@ class Estimands(ABC):
 
 class LinearEstimands(Estimands):
     """The rows of ``matrix @ params``."""
+
+    matrix: Array
 
     def __init__(self, matrix: Array, n_linear: int) -> None:
         super().__init__(len(matrix), n_linear)

@@ -151,12 +151,15 @@ class GuidedScan(Scan):
         minima = minima[np.argsort(ssr[minima], kind="stable")[:_MOST_FINISHED]]
         fits = surface.fits(self._places[minima, None])
         if not self._is_stepwise:
-            own, t = np.tile(minima, 2), self._places
-            others = np.r_[minima - 1, minima + 1].clip(0, len(t) - 1)
-            low, high = np.sort([t[own], t[others]], axis=0)[..., None]
+            t, axes = self._places, surface.design.space.axes
+            own, below, above = (t[(minima + i).clip(0, len(t) - 1)] for i in (0, -1, 1))
+            # A knot is a kink, so the cells on its two sides are searched apart.
+            is_knot = np.isin(own, axes[0].knots if axes else []) | self.jumps
+            low = np.r_[below, own[is_knot]][:, None]
+            high = np.r_[np.where(is_knot, own, above), above[is_knot]][:, None]
             if self.jumps:  # the two sides of a jump are no cell
                 high = np.where(high - low > 8 * np.spacing(np.abs(high)), high, low)
-            fits = settle(surface, fits.pick(np.tile(np.arange(len(minima)), 2)), low, high)
+            fits = settle(surface, join([fits, fits.pick(is_knot)]), low, high)
         design = surface.design
         work = len(design.space.axes[0].knots) * design.nobs if self._pilot.is_proven else np.inf
         self.is_proven = work <= surface.likelihood.proof_work and len(minima) > 0

@@ -153,7 +153,7 @@ class OneThetaProfile(Profile):
         if len(self.problem.fixed) < _MANY_FIXED_COLUMNS:
             return Piece(interval, level, grid, is_open, fits_at, surface)
         return Piece(
-            interval, grid, is_open, partial(scan.thin_fits, fits_at), surface, surface.common
+            interval, level, grid, is_open, partial(scan.thin_fits, fits_at), surface, surface.common
         )
 
     def grid(self, level: float, size: int | None = None) -> Array:

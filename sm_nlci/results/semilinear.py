@@ -65,12 +65,6 @@ class SemilinearResults(PredictionResults):
     {'Intercept': 40.5, 'x': 7.45, 'hinge(x, theta)': -15.26, 'theta': 4.16}
     """
 
-    def __new__(cls, *args: Any, **kwargs: Any) -> Any:
-        """Called by its own name, the base makes the results of a `SemilinearModel`."""
-        from .least_squares import LeastSquaresResults  # it imports this module
-
-        return super().__new__(LeastSquaresResults if cls is SemilinearResults else cls)
-
     def __init__(
         self, model: Any, estimates: Estimates, options: FitOptions, fit: FittedModel | None = None
     ) -> None:

@@ -8,7 +8,7 @@ from scipy import optimize, special
 
 from sm_nlci import hinge
 from sm_nlci.exceptions import DataError, FitWarning
-from sm_nlci.optimize.guided_scan import GuidedScan
+from sm_nlci.numerics import guided
 
 from ..convex_oracle import PlainProfile, deviance_solver
 from ..helpers import BROKEN_LINE, unwarned
@@ -131,10 +131,11 @@ def test_reweighting_many_rows_gives_the_plain_searchs_answer(name, monkeypatch)
     formula = BROKEN_LINE.replace("y", "y" if name == "Poisson" else "share")
     quick = fit_glm(formula, data, name)
     assert quick._fit.profile.scan._guide is not None
-    monkeypatch.setattr(GuidedScan, "_guide_scan", lambda self: None)
+    table = quick.conf_int()
+    monkeypatch.setattr(guided, "_FIRST_POINTS", (60, 60))  # so that little rests on the guide
     slow = fit_glm(formula, data, name)
     assert_allclose(quick.deviance, slow.deviance, atol=1e-5, rtol=0)
-    assert_allclose((quick.conf_int() - slow.conf_int()).T / slow.bse.to_numpy(), 0, atol=1e-3)
+    assert_allclose((table - slow.conf_int()).T / slow.bse.to_numpy(), 0, atol=1e-3)
 
 
 def test_a_best_fit_on_the_edge_of_the_means_range():

@@ -78,7 +78,7 @@ def trace(
 
 def _theta_slot(fit: FittedModel, targets: Sequence[Target]) -> int | None:
     """Which target is the only theta, if the other is linear in beta."""
-    if fit.profile.scan is None or not fit.profile.surface.is_quadratic:
+    if fit.profile.scan is None or fit.profile.surface is not fit.profile.problem:
         return None
     for slot in (0, 1):
         other = targets[1 - slot].function

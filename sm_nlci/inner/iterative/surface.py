@@ -71,6 +71,7 @@ class IterativeSurface(Surface):
     """A likelihood on its design. `estimate` is the predictor of the reference, before any change."""
 
     is_quadratic = False
+    resolution = 1e-13
 
     def __init__(
         self, likelihood: Likelihood, reference: Reference, estimate: Array | None = None
@@ -343,7 +344,7 @@ class IterativeSurface(Surface):
 
     def _with_slopes(self, frame: _Frame, slopes: Array) -> tuple[Regressions, Array]:
         """The regressions on the columns and the slopes; and the slopes' coordinates on those."""
-        columns, (_, d, n) = frame.tasks.columns, slopes.shape
+        columns, n = frame.tasks.columns, self.design.nobs
         slopes = finite(slopes)
         shared = slopes @ transpose(columns)
         slopes -= shared @ columns
