@@ -33,11 +33,13 @@ from .local.objectives import FitObjective
 from .local.points import PointFitter, Points, pool
 from .local.running_sums import fitter_for
 from .local.search import LocalSearch
-from .multistart import MOST_SEARCHED, STEPS_FROM_START, coarsened, distinct, search
+from .multistart import MOST_SEARCHED, STEPS_FROM_START, coarsened, distinct, has_rivals, search
 from .symmetry import branch_of, canonical, exchanged_solutions, find_mirrors
 
 # The rows on which the search runs, and those on which breaks are then moved exactly.
-_SEARCH_ROWS, _MOVE_ROWS = 400, 20_000
+_SEARCH_ROWS = 400
+_MORE_SEARCH_ROWS = 2000
+_MOVE_ROWS = 20_000
 # A minimum on a subsample is followed up if it is within this many error variances of the best.
 _PLAUSIBLE = 40
 # The same for a second start of the exact moves.
@@ -114,9 +116,13 @@ def corrected_minimum(surface: IterativeSurface, seeds: Array) -> Minimum | None
     """The minimum of an iterative surface, given those of least squares; None if it has no fit."""
     design, minima = surface.design, seeds
     surface = surface.centred(seeds[surface.fits(seeds).regular_ssr.argmin()])
+    is_smooth = len(design.break_forms) < design.n_theta
+    if is_smooth and design.n_theta - len(design.break_forms) <= MOST_SEARCHED:
+        is_small = design.nobs <= _MORE_SEARCH_ROWS
+        minima = np.r_[search(surface if is_small else coarsened(surface.guide, _MORE_SEARCH_ROWS))[1], seeds]
     for turn in range(_MOST_GUIDES):
         before = surface.reference.scales.least
-        ssr, minima = _search_locally(surface, minima, is_wide=turn == 0)
+        ssr, minima = _search_locally(surface, minima, is_wide=bool(design.break_forms) and not turn)
         if not len(ssr):
             return None
         surface = surface.centred(minima[0])
@@ -131,12 +137,12 @@ def corrected_minimum(surface: IterativeSurface, seeds: Array) -> Minimum | None
         moves.improve()
         minima = np.array([minima[0], moves.theta, *minima[1:]])
     theta, mirrors = finish(surface, minima[0]), []
-    if len(design.break_forms) < design.n_theta:
+    if is_smooth:
         mirrors = find_mirrors(coarsened(surface.guide, _SEARCH_ROWS), theta)
         theta = canonical(surface.guide, mirrors, theta)
     theta, flat = conventional(surface, theta)
     found = Minimum(surface.centred(theta), theta, np.r_[theta[None], minima], flat=flat)
-    return _on_its_branch(found, mirrors) if len(design.break_forms) < design.n_theta else found
+    return _on_its_branch(found, mirrors) if is_smooth else found
 
 
 def _on_its_branch(found: Minimum, mirrors: list[Mirror]) -> Minimum:
@@ -175,6 +181,8 @@ def _local_minima(problem: LeastSquares) -> tuple[Array, bool]:
         ssr, theta = _descend_breaks(coarsened(problem, _MOVE_ROWS))
     else:
         ssr, theta = search(coarse)
+        if coarse is not problem and has_rivals(coarse, ssr):  # too few rows to show the best basin
+            ssr, theta = search(coarse := coarsened(problem, _MORE_SEARCH_ROWS))
     if not len(ssr) and coarse is not problem:
         ssr, theta = search(coarse := problem)
     if not len(ssr):

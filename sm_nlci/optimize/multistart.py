@@ -21,6 +21,7 @@ import numpy as np
 from ..design.design import Design
 from ..design.trial_values import trial_values
 from ..formula import tree
+from ..inner.base import Surface
 from ..inner.least_squares import LeastSquares
 from ..numerics.arrays import Array
 from .descent import descend
@@ -101,7 +102,7 @@ def _spread_out(ssr: Array, theta: Array, count: int) -> Array:
     return theta[order[chosen]]
 
 
-def _descend_in_stages(problem: LeastSquares, starts: Array) -> tuple[Array, Array]:
+def _descend_in_stages(problem: Surface, starts: Array) -> tuple[Array, Array]:
     """A few steps from every start, and more from those that lead."""
     m = problem.design.n_linear
     ssr, params = descend(problem, starts, iterations=_FIRST_STEPS, tolerance=_FIRST_TOLERANCE)
@@ -110,13 +111,13 @@ def _descend_in_stages(problem: LeastSquares, starts: Array) -> tuple[Array, Arr
     return ssr, params[:, m:]
 
 
-def _screen(problem: LeastSquares, trials: Array, count: int) -> Array:
+def _screen(problem: Surface, trials: Array, count: int) -> Array:
     """Up to `count` starts among the trial values."""
     ssr = np.where(problem.design.space.allows(trials), problem.fits(trials).regular_ssr, np.inf)
     return _spread_out(ssr, trials, count)
 
 
-def _first_minima(problem: LeastSquares) -> tuple[Array, Array]:
+def _first_minima(problem: Surface) -> tuple[Array, Array]:
     """The minima that the trial values and the user's start values lead to."""
     design, space = problem.design, problem.design.space
     count, hinted = design.n_theta, ~np.isnan(space.start)
@@ -134,7 +135,7 @@ def _first_minima(problem: LeastSquares) -> tuple[Array, Array]:
     return ssr, theta
 
 
-def _restarts(problem: LeastSquares, theta: Array, blocks: Array, seed: int) -> Array:
+def _restarts(problem: Surface, theta: Array, blocks: Array, seed: int) -> Array:
     """Starts that differ from one minimum in one block of thetas each."""
     space, fresh = problem.design.space, trial_values(problem.design, _RESTART_TRIALS, seed)
     each = max(_LEAST_RESTARTS, _RESTARTS // len(blocks))
@@ -142,12 +143,17 @@ def _restarts(problem: LeastSquares, theta: Array, blocks: Array, seed: int) -> 
     return np.concatenate([_screen(problem, trials, each) for trials in changed])
 
 
-def search(problem: LeastSquares) -> tuple[Array, Array]:
+def has_rivals(surface: Surface, ssr: Array) -> bool:
+    """Whether these distinct minima, best first, show a weak signal."""
+    return len(ssr) > 1 and ssr[1] < ssr[0] + _RIVAL * surface.unit(ssr[0])
+
+
+def search(problem: Surface) -> tuple[Array, Array]:
     """The sums of squares and the thetas of local minima, best first."""
     ssr, theta = _first_minima(problem)
     count, blocks = problem.design.n_theta, _blocks(problem.design)
     idle, patience = 0, 1 if count == 2 else _IDLE_ROUNDS
-    if (ssr < ssr[:1] * (1 + _RIVAL / problem.design.nobs)).sum() > 1:
+    if has_rivals(problem, ssr):
         patience, blocks = _IDLE_WITH_RIVALS, np.r_[blocks, [np.ones(count, dtype=bool)]]
     for seed in range(1, _ROUNDS_PER_THETA * count):
         if not len(ssr) or ssr[0] <= problem.noise or idle >= patience:

@@ -59,6 +59,8 @@ _FAR_IF_FAILING, _FAR_IF_LEVEL, _FARTHEST = 1e3, 1e6, 1e200
 # The profile has levelled off if doubling the distance closes less than this share of the gap to
 # the level, give or take the error of a fit.
 _LEVEL_SLOPE, _FIT_ERROR = 1e-5, 1e-9
+# On a pole, rounding the parameters changes an end by this share of its distance from the start.
+_POLE_ROUNDING = 1e-6
 # An end of an estimand's range that is within this share of the start is taken to be zero.
 _ZERO_END = 1e-8
 # Safeguards: fits for one end, and separate intervals of one set.
@@ -220,6 +222,16 @@ def _waiting(brackets: list[_Bracket]) -> tuple[Array, bool]:
     return np.flatnonzero(local if local.any() else unfinished), not local.any()
 
 
+def _is_on_pole(estimands: Estimands, start: Array, brackets: list[_Bracket]) -> Array:
+    """The ends that only rounding keeps finite, as that of ``-log(a - 90)`` where a can be 90."""
+    params = np.array([start, *(bracket.params for bracket in brackets)])
+    gradient = estimands.gradient(params, np.zeros(len(params), dtype=int))
+    at_start, *rounding = EPS * dot(np.abs(gradient), np.abs(params))
+    distances = np.array([bracket.inside.distance for bracket in brackets])
+    least = np.maximum(_POLE_ROUNDING * distances, at_start / _POLE_ROUNDING)
+    return np.isfinite(rounding) & (rounding > least)
+
+
 def _interval_around(
     profile: Profile, estimands: Estimands, level: float, start: _Starts
 ) -> Interval:
@@ -242,6 +254,9 @@ def _interval_around(
             brackets[task].update(point, there, resolution)
     reached, status = zip(*(bracket.result() for bracket in brackets))
     ends = origin + _DIRECTIONS * np.array(reached)
+    is_pole = _is_on_pole(estimands, start.params[0], brackets)
+    ends[is_pole] = _DIRECTIONS[is_pole] * np.inf
+    status = tuple(UNBOUNDED if pole else own for pole, own in zip(is_pole, status))
     if estimands.parameter[0] < 0:
         # Bracketing only closes in on the end of a range, which is most often zero.
         ends[np.equal(status, BOUND) & (np.abs(ends) < _ZERO_END * abs(origin))] = 0.0
