@@ -139,6 +139,8 @@ class Surface(ABC):
         The cost of a fit, in fits by least squares.
     is_quadratic
         Whether the objective is quadratic in beta, so that the closed forms are exact.
+    has_corners
+        Whether its minima and ends lie on corners, which steps on a parabola do not reach.
     resolution
         Objectives that differ by less than this share cannot be told apart.
     counts_noise
@@ -152,6 +154,7 @@ class Surface(ABC):
     noise: float
     effort = 1
     is_quadratic = True
+    has_corners = False
     resolution = 0.0
     counts_noise = True
     additive_power: float | None = 1.0
@@ -223,6 +226,21 @@ class Surface(ABC):
 
     @abstractmethod
     def factored_slopes(self, found: Projection, params: Array) -> FactoredSlopes: ...
+
+    def tangent_fit(
+        self, params: Array, low: Array, high: Array, held: Array | None = None
+    ) -> tuple[Array, Array]:
+        """The least objective with the mean replaced by its tangent, and the parameters' move.
+
+        Theta moves by `low` to `high` at most, and the move is orthogonal to the rows `held`.
+        """
+        raise NotImplementedError
+
+    def tangent_end(
+        self, params: Array, low: Array, high: Array, gradients: Array, ends: Array
+    ) -> Array:
+        """Likewise the farthest move along each gradient. `ends` has the minima and the levels."""
+        raise NotImplementedError
 
     def unit(self, least: float) -> float:
         """About the rise that one standard error causes, given the objective's minimum."""

@@ -75,7 +75,7 @@ class Likelihood(ABC):
         and whether they only stand for infinity.
     ceiling
         A start with a higher objective is a poor one.
-    effort, counts_noise, additive_power
+    effort, has_corners, counts_noise, additive_power
         As for a `Surface`.
     proof_work
         The most rows times knots for which every segment of a lone break is accounted for.
@@ -85,6 +85,7 @@ class Likelihood(ABC):
     has_open_limits = False
     ceiling = np.inf
     effort = 4
+    has_corners = False
     counts_noise = False
     additive_power: float | None = 1.0
     proof_work = 0.0

@@ -83,6 +83,7 @@ class IterativeSurface(Surface):
         self.moving = self._frame.moving
         self.noise = 100 * TOLERANCE * reference.scales.unit
         self.effort = likelihood.effort
+        self.has_corners = likelihood.has_corners
         self.counts_noise = likelihood.counts_noise
         self.additive_power = likelihood.additive_power
         self._k = len(reference.psi)
@@ -378,37 +379,61 @@ class IterativeSurface(Surface):
         whitened = upper[:, k:, k:] @ coordinates
         return FactoredSlopes(fits, transpose(whitened[:, :m]), whitened[:, m:], pull[:, k + m :])
 
-    def tangent_fit(
+    def _tangent(
         self, params: Array, low: Array, high: Array, from_reference: bool = False
-    ) -> tuple[Array, Array]:
-        """The exact fit of the tangent model, in which theta moves by `low` to `high` at most.
+    ) -> _Frame:
+        """The tangent model, in which theta moves by `low` to `high` at most.
 
-        Returns its objective, and the change of the parameters. The iteration starts from their
-        beta, or else `from_reference`.
+        Its coefficients are the changes of all the parameters.
         """
         m, d = self.design.n_linear, self.design.n_theta
+        frame = self._frame_of(self._frame.project(params[:, m:]), slice(None))
+        if not from_reference:
+            frame = frame.moved(self._coordinates(frame, params[:, :m]))
+        slopes = self.design.slopes(params) * (low < high)[..., None]
+        tasks, coordinates = self._with_slopes(frame, slopes)
+        to_theta = invert_triangle(coordinates[:, m:]) * tasks.columns[:, None, m:].any(axis=3)
+        to_theta = np.pad(to_theta, [(0, 0), (0, 0), (m, 0)])
+        if np.isfinite([low, high]).any():
+            sizes = np.tile(length(to_theta), 2) + 1e-300
+            walls = np.hstack([to_theta, -to_theta]) / sizes[..., None]
+            room = np.minimum(np.hstack([high, -low]) / sizes, 1 / EPS**2)
+            tasks = tasks._replace(
+                walls=np.hstack([tasks.walls, walls]), room=np.hstack([tasks.room, room])
+            )
+        to_beta = frame.root @ (np.eye(m, m + d) - coordinates[:, :m] @ to_theta)
+        start = np.c_[frame.beta - params[:, :m], np.zeros(low.shape)]
+        return _Frame(tasks, start, np.hstack([to_beta, to_theta]))
+
+    def tangent_fit(
+        self,
+        params: Array,
+        low: Array,
+        high: Array,
+        held: Array | None = None,
+        from_reference: bool = False,
+    ) -> tuple[Array, Array]:
         value, move = np.empty(len(params)), np.empty(params.shape)
         for index in self._batches(np.arange(len(params))):
-            own, is_free = params[index], (low < high)[index]
-            frame = self._frame_of(self._frame.project(own[:, m:]), slice(None))
-            if not from_reference:
-                frame = frame.moved(self._coordinates(frame, own[:, :m]))
-            slopes = self.design.slopes(own) * is_free[..., None]
-            tasks, coordinates = self._with_slopes(frame, slopes)
-            is_kept = tasks.columns[:, m:].any(axis=2)
-            to_theta = invert_triangle(coordinates[:, m:]) * is_kept[:, None]
-            if np.isfinite([low, high]).any():
-                sizes = np.tile(length(to_theta), 2) + 1e-300
-                box = np.pad(np.hstack([to_theta, -to_theta]), [(0, 0), (0, 0), (m, 0)])
-                room = np.minimum(np.hstack([high[index], -low[index]]) / sizes, 1 / EPS**2)
-                walls = np.hstack([tasks.walls, box / sizes[..., None]])
-                tasks = tasks._replace(walls=walls, room=np.hstack([tasks.room, room]))
+            tasks, start, root = self._tangent(params[index], low[index], high[index], from_reference)
+            if held is not None:
+                rows = finite(held[index] @ root)
+                tasks = tasks._replace(held=orthonormalise(rows, np.empty((0, rows.shape[2]))).basis)
             value[index], z, *_ = self._minimise(tasks)
-            change = times(to_theta, z[:, -d:])
-            beta = frame.beta + times(frame.root, z[:, :m] - times(coordinates[:, :m], change))
-            move[index, :m] = beta - own[:, :m]
-            move[index, m:] = change
+            move[index] = start + times(root, z)
         return value, finite(move)
+
+    def tangent_end(
+        self, params: Array, low: Array, high: Array, gradients: Array, ends: Array
+    ) -> Array:
+        move = np.empty(params.shape)
+        for index in self._batches(np.arange(len(params))):
+            tasks, start, root = self._tangent(params[index], low[index], high[index])
+            rows = combine(gradients[index], root)
+            directions = finite(rows / length(rows)[:, None])
+            x = self.likelihood.farthest(tasks, self.reference, 0 * directions, directions, ends[:, index])
+            move[index] = start + times(root, x[:, self._k :])
+        return move
 
     def least_on(self, columns: Array, offset: Array) -> Array:
         """The least objective of any whitened columns and offset."""

@@ -30,6 +30,7 @@ _NEAR_ROWS = 2.0
 class CheckLikelihood(ResidualLikelihood):
     additive_power = 0.5
     effort = 8
+    has_corners = True
 
     def __init__(self, design: Design, loss: Loss, quantile: float) -> None:
         super().__init__(design, loss)

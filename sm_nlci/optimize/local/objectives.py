@@ -66,6 +66,12 @@ class Objective(ABC):
         """The local model at each point, around its task's beta and a theta beside the point's."""
 
     @abstractmethod
+    def tangent_step(
+        self, params: Array, score: Array, low: Array, high: Array, tasks: Array
+    ) -> tuple[Array, Array]:
+        """The best score of the tangent model, found exactly, and the move that achieves it."""
+
+    @abstractmethod
     def resolution(self, score: Array, reach: Array, tasks: Array) -> Array:
         """The change of score that tolerances are shares of."""
 
@@ -174,6 +180,14 @@ class EndObjective(Objective):
             variance=(error / unit) ** 2,
         )
 
+    def tangent_step(
+        self, params: Array, score: Array, low: Array, high: Array, tasks: Array
+    ) -> tuple[Array, Array]:
+        gradients = self.signs[tasks, None] * finite(self.estimands.gradient(params, self.which[tasks]))
+        ends = np.array([self.levels - self.rises, self.levels])[:, tasks]
+        move = self.fitter.problem.tangent_end(params, low, high, gradients, ends)
+        return score + dot(gradients, move), move
+
     def is_tight(self, tasks: Array) -> Array:
         return self.widths[tasks] == 0
 
@@ -244,6 +258,13 @@ class FitObjective(Objective):
             pull = pull + times(transpose(jacobian), gap)
         zeros = np.zeros(len(tasks))
         return Model(finite(gram), finite(pull), zeros, score, zeros + self.rise)
+
+    def tangent_step(
+        self, params: Array, score: Array, low: Array, high: Array, tasks: Array
+    ) -> tuple[Array, Array]:
+        held = self.constraints and self.constraints.pick(tasks).gradient(params)
+        value, move = self.fitter.problem.tangent_fit(params, low, high, held)
+        return -value, move
 
     def _linearise(
         self, constraints: Constraints, params: Array, slopes: Slopes, scale: Array

@@ -128,9 +128,8 @@ class Trials:
         has_kink = self.fitter.has_kink(theta)
         own = self._beside_own_kinks(theta, has_kink, tasks, leftwards)
         low, high, inside = self._cells(theta, has_kink, own, leftwards)
-        model = self.objective.model(
-            points, np.hstack([solved.beta, inside]), solved.score, scale, tasks
-        )
+        params = np.hstack([solved.beta, inside])
+        model = first = self.objective.model(points, params, solved.score, scale, tasks)
         if self._is_threshold.any():
             model, theta = self._across_flat_cells(model, theta, scale, low, high)
         in_cell = ~self.kind_crosses[:, None, None] | self._is_threshold
@@ -140,6 +139,17 @@ class Trials:
         promises = np.where(steps.room >= 0, steps.promise, -np.inf)
         on_kink = (inside != points.theta).any(axis=1)
         moves = steps.move * scale
+        if self.fitter.problem.has_corners and not self._is_threshold.all():
+            # The full step is that of the exact tangent model, no longer than its damping allows.
+            some = np.flatnonzero(np.isfinite(solved.score))
+            reach = scale / np.sqrt(damping)[:, None]
+            box = np.maximum(low[0] - theta, -reach)[some], np.minimum(high[0] - theta, reach)[some]
+            score = (solved.score + model.value - first.value)[some]
+            promise, move = self.objective.tangent_step(params[some], score, *box, tasks[some])
+            is_found = np.isfinite(promise)
+            some = some[is_found]
+            moves[0, some] = move[is_found, -theta.shape[1] :]
+            promises[np.ix_(~self.kind_crosses, some)] = promise[is_found]
         return Proposal(theta, moves, low, high, promises, model.value, steps.reach[0], on_kink)
 
     def points(self, proposal: Proposal, trials: Array, starts: Array) -> Array:
