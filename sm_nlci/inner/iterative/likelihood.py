@@ -154,7 +154,8 @@ class Likelihood(ABC):
         limits = np.concatenate([self.limits, [[-np.inf] * m, [np.inf] * m]], axis=1)
         length = scales.size * np.sqrt(len(self.y)) + k
         expand = self.along(tasks, scales)
-        return Problem(expand, limits, held, walls, tasks.room, tasks.blur, scales, length)
+        remoteness = np.linalg.norm(tasks.offset[:, : len(self.y)] - self.y, axis=1)
+        return Problem(expand, limits, held, walls, tasks.room, tasks.blur, scales, length, remoteness)
 
     def _restarts(self, tasks: Regressions, reference: Reference) -> Array:
         y, weights = self.restart()

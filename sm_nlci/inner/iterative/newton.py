@@ -28,6 +28,10 @@ TOLERANCE = 1e-9
 # Far above the minimum, by more than this many units, that share of the excess may be wrong too.
 _FAR = 25.0
 _SLACK = 1e-3
+# Where rows separate, the Hessian loses its digits as the predictor runs off. So the tolerance grows
+# by this much for each usual size that it has gone, up to the second number.
+_PER_DISTANCE = 1e-10
+_COARSEST = 1e-3
 # Under separation each step gains less than one digit, so a fit may take this many.
 _MOST_STEPS = 80
 # An end that has not converged after this many steps is left to a slower method.
@@ -86,6 +90,7 @@ class Problem(NamedTuple):
 
     Steps are orthogonal to the orthonormal rows `held`, and keep ``walls @ x <= room``. `blur` is
     the relative rounding error of each task's columns, and `length` that of a long step.
+    `remoteness` is the distance from the response to the predictor at x = 0.
     """
 
     expand: Expand
@@ -96,6 +101,7 @@ class Problem(NamedTuple):
     blur: Array
     scales: Scales
     length: float
+    remoteness: Array
 
     def _past_walls(self, x: Array, tasks: Array) -> tuple[Array, Array]:
         """How far each point lies beyond each wall, and whether it touches that."""
@@ -153,10 +159,15 @@ class Problem(NamedTuple):
             x[tasks] -= times(np.linalg.pinv(walls, _STIFFNESS**-0.5), past[tasks].clip(0))
         return x
 
-    def tolerance(self, value: Array, tasks: Array) -> Array:
+    def imprecision(self, x: Array, tasks: Array) -> Array:
+        """The share of a unit to which fits near these points can be found at best."""
+        distance = np.maximum(self.remoteness[tasks] + np.sqrt(dot(x, x)) - self.length, 0)
+        return self.blur[tasks] + np.fmin(_PER_DISTANCE * distance / self.length, _COARSEST)
+
+    def tolerance(self, x: Array, value: Array, tasks: Array) -> Array:
         least, unit = self.scales[:2]
         excess = np.maximum(value - least - _FAR * unit, 0)
-        return (TOLERANCE + self.blur[tasks]) * unit + 8 * EPS * value + _SLACK * excess
+        return (TOLERANCE + self.imprecision(x, tasks)) * unit + 8 * EPS * value + _SLACK * excess
 
 
 def _solve(matrix: Array, vectors: Array) -> Array:
@@ -194,7 +205,7 @@ def minimise(problem: Problem, x: Array, at: Expansion, steps: int = _MOST_STEPS
         step = problem.solve(here.hessian, here.gradient[:, None], tasks)[:, 0]
         gain = dot(here.gradient, step)
         share, is_whole = problem.allowed(x[tasks], step, tasks)
-        tolerance = problem.tolerance(here.value - 2 * gain, tasks)
+        tolerance = problem.tolerance(x[tasks], here.value - 2 * gain, tasks)
         is_done = is_whole & (_error(gain, last[tasks]) <= tolerance)
         if is_done.any():
             done = tasks[is_done]
@@ -238,7 +249,8 @@ def farthest(problem: Problem, x: Array, directions: Array, levels: Array, room:
         size = dot(step, times(at.hessian, step))
         share, is_whole = problem.allowed(x, step, tasks)
         is_defined = np.isfinite(at.value)
-        is_done = _error(size, last) <= 100 * problem.tolerance(0 * at.value, tasks)
+        tolerance = (100 * TOLERANCE + problem.imprecision(x, tasks)) * problem.scales.unit
+        is_done = _error(size, last) <= tolerance + 100 * EPS * levels[tasks]
         is_done &= is_whole & is_defined & (left > 0)
         before = np.where(is_defined[:, None], share[:, None] * step, before / 2)
         x = (x + np.where(is_defined[:, None], before, -before)).clip(*problem.limits)

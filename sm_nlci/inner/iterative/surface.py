@@ -47,6 +47,8 @@ _MOST_GROWTH = 30.0
 _FARTHEST = 1e7
 # The accuracy of such an end, as a share of its distance from the free fit.
 _END_TOLERANCE = 1e-7
+# An excess above this would only slow the interpolation down.
+_STEEP = 2.0
 # A hypothesis cannot be met if the nearest coefficients miss it by this share of its terms.
 _UNMET = 1e-7
 # Under a hypothesis that is not linear in beta: the most steps, and the share of a failed one.
@@ -462,6 +464,7 @@ class _Ray:
             least,
             levels - least,
         )
+        self.imprecision = self.likelihood.problem(tasks, self.reference.scales).imprecision
         self.slope = directions.copy()  # the change in z for each unit of distance
         self.x = np.c_[np.tile(self.reference.psi, (len(least), 1)), 0 * directions]
 
@@ -471,11 +474,12 @@ class _Ray:
         found = self.likelihood.minimise(self.tasks.pick(index).moved(start), self.reference)
         excess = np.sqrt(np.maximum(found.value - self.least[index], 0) / self.room[index]) - 1
         z = found.x[:, len(self.reference.psi) :]
+        excess[np.abs(excess) < self.imprecision(start, index)] = 0.0
         z += start
         is_inside = excess <= _END_TOLERANCE
         self.x[index[is_inside]] = found.x[is_inside]
         self.slope[index[is_inside]] = (z / distance[:, None])[is_inside]
-        return excess
+        return np.minimum(excess, _STEEP)
 
     def reach(self) -> Array:
         """The distance at which the objective meets the level."""
