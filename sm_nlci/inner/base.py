@@ -168,6 +168,11 @@ class Surface(ABC):
     def guide(self) -> LeastSquares: ...
 
     @property
+    def is_jagged(self) -> bool:
+        """Whether its difference from the guide varies at random from one theta to the next."""
+        return self.has_corners or bool(self.design.space.jumps.any())
+
+    @property
     def scale(self) -> float:
         return 1.0
 

@@ -9,6 +9,7 @@ Say that the differences at t = 0, 2, 4 and 6 are 0, 1, 1 and 0. The slope chang
 and 4, so at t = 3 the difference is put at 1, give or take 0.5. If a maximum is wanted, and the guide
 at 3 is lower than at 2 by more than that, the function is never evaluated there.
 
+A *jagged* difference, such as that of a check loss, is also taken to stray as a Brownian bridge does.
 A peak that leaves no trace in the guide or at the evaluated points is missed.
 """
 
@@ -18,10 +19,12 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .arrays import Array, evenly, finite, just_below
+from .arrays import Array, finite, just_below
 
 # The doubt allowed for, as a multiple of what a parabola would leave.
 _MARGIN = 4.0
+# And for a jagged difference, in standard deviations of the bridge.
+_DEVIATIONS = 2.5
 # Enough rounds to halve a cell of a million points down to one.
 _ROUNDS = 20
 # The first points may handle this many numbers in all, about 3 ms of work; but they are within a range.
@@ -41,18 +44,15 @@ class Guided:
     """
 
     def __init__(
-        self, exact: Callable[[Array, Array], Array], grid: Array, guide: Array, first: Array | int
+        self, exact: Callable[[Array, Array], Array], grid: Array, guide: Array, first: Array, is_jagged: bool
     ) -> None:
-        """`first` marks the points to evaluate at once, or is their number in each row."""
+        """`first` marks the points to evaluate at once."""
+        self.is_jagged = is_jagged
         self.exact, self.grid, self.guide = exact, grid, finite(guide)
         self.values = np.full(guide.shape, np.nan)
         self.doubt = np.zeros(guide.shape)
         self.is_known = np.zeros(guide.shape, dtype=bool)
-        wanted = np.zeros(guide.shape, dtype=bool)
-        if isinstance(first, int):
-            wanted[:, evenly(len(grid), first)] = True
-        else:
-            wanted |= first
+        wanted = np.broadcast_to(first, guide.shape).copy()
         wanted[:, [0, -1]] = True
         self._evaluate(np.flatnonzero(wanted))
 
@@ -97,8 +97,13 @@ class Guided:
             for part in (t, widths, gaps, finite(slopes), bends)
         )
         distance = self.grid - start
-        doubt = np.where(is_known, 0.0, bend * distance * (width - distance))
-        return np.where(is_known, values, guide + gap + slope * distance), doubt
+        doubt = bend * distance * (width - distance)
+        if self.is_jagged:
+            row, is_cell = nodes // len(self.grid), np.isfinite(slopes)
+            variance = np.bincount(row, finite(slopes**2 * widths)) / np.bincount(row, is_cell)
+            bridge = variance[:, None] * distance * (width - distance) / width
+            doubt = np.fmax(doubt, _DEVIATIONS * np.sqrt(bridge))
+        return np.where(is_known, values, guide + gap + slope * distance), np.where(is_known, 0.0, doubt)
 
     def refine(self, matters: Callable[[Array, Array], Array], each: int = 1) -> None:
         """Evaluate until no other point `matters`, given the values and the doubt.

@@ -36,6 +36,7 @@ def maximise(
     tolerance: Array | float,
     points: int = _POINTS,
     rounds: int = _ROUNDS,
+    has_corners: bool = False,
 ) -> tuple[Array, Array]:
     """The place and value of the maximum of ``function(points, tasks)`` in each task's cell.
 
@@ -59,6 +60,8 @@ def maximise(
         place[tasks[better]], best[tasks[better]] = t[rows, top][better], peak[better]
         middle = np.clip(top, 1, points - 2)
         going = np.isfinite(peak) & _may_gain(values, middle, top, tolerance[tasks], count == 0)
+        if has_corners:  # a parabola says nothing of what lies between two points
+            going |= peak - values[rows, np.where(top == middle, top - 1, middle)] > tolerance[tasks]
         step = width / (points - 1)
         tasks, low, width = tasks[going], (low + (middle - 1) * step)[going], 2 * step[going]
     return place, best
@@ -103,6 +106,7 @@ def refine_maxima(
     values: Array,
     tolerance: Array | float,
     is_cheap: bool = True,
+    has_corners: bool = False,
 ) -> tuple[Array, Array]:
     """Each row's maximum, from its `values` on a sorted grid and ``function(points, rows)``.
 
@@ -124,6 +128,7 @@ def refine_maxima(
         points=(_POINTS_IF_FEW if len(rows) <= _FEW_TASKS else _POINTS)
         if is_cheap
         else _POINTS_IF_DEAR,
+        has_corners=has_corners,
     )
     order = np.argsort(found)  # a row's highest is assigned last, and so stays
     order = order[found[order] > best[rows[order]]]

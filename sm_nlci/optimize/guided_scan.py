@@ -14,6 +14,7 @@ proves the optimum.
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import cache
 
 import numpy as np
 
@@ -33,6 +34,10 @@ _NEAR = 40.0
 _FAR_KNOTS = 200
 # However dear the fits, this many are spread over the range.
 _LEAST_NODES = 5
+# The exact fits behind rough ones may handle this many numbers, about 50 ms of work; or a share of
+# that, if they serve a single request.
+_ROUGH_WORK = 600_000
+_PASSING_SHARE = 0.1
 # A singular node is fitted this share of the way to its neighbour, as in the exact scan.
 _LIMIT_OFFSET = 1e-3
 # Nodes are refined to this share of a unit. Minima within the second number are then finished,
@@ -129,7 +134,7 @@ class GuidedScan(Scan):
         wanted[np.searchsorted(t[first], spread).clip(0, len(first) - 1)] = True
         wanted[thin(len(first), count) if count > 20 else np.argmin(guide[first])] = True
         grid = np.arange(len(first), dtype=float) if self.jumps else t[first]
-        self._search = Guided(negative_ssr, grid, -guide[first][None], wanted)
+        self._search = Guided(negative_ssr, grid, -guide[first][None], wanted, self.surface.is_jagged)
         self._search.maximise(_REFINED_TO * scales.unit, points_per_cell(self._cost))
         return self._places[
             [np.where(self._search.is_known, self._search.values, -np.inf).argmax()]
@@ -244,30 +249,40 @@ class GuidedScan(Scan):
         return Nodes(t, ssr[order], singular[order])
 
     def fast_fits(self, low: float, high: float) -> Callable[[Array], LinearFits]:
-        """The guide's fits, plus their difference from some exact fits, interpolated."""
-        t, count = self._places, max(affordable(self._cost), _LEAST_NODES)
-        t = t[with_neighbours((t >= low) & (t <= high))].clip(low, high)
-        t = np.r_[t[evenly(len(t), count)], low, high, np.clip(self.estimate, low, high)]
-        exact = self.fits_at(np.unique(t[np.isfinite(t)]))
+        t = self._places[with_neighbours((self._places >= low) & (self._places <= high))]
+        grid = np.unique(np.r_[t, low, high, self.estimate].clip(low, high))
+        return self.rough_fits(grid[np.isfinite(grid)], _PASSING_SHARE)
+
+    def rough_fits(self, grid: Array, share: float) -> Callable[[Array], LinearFits]:
+        """Exact at some points of a grid, as many as this share of the usual work allows.
+
+        Between them, they are the guide's fits plus the interpolated difference.
+        """
+        count = max(int(share * _ROUGH_WORK / self._cost), _LEAST_NODES)
+        exact = self.fits_at(grid[evenly(len(grid), count)])
         exact = exact.pick(np.isfinite(exact.regular_ssr))
-        if len(exact.ssr) < 2:
+        if len(exact.ssr) < 2 or not self.surface.guide.is_regular:
             return self.fits_at
-        known, gaps = exact.theta[:, 0], list(exact[1:])
-        if self._guide is not None:
-            gaps = [finite(own - other) for own, other in zip(gaps, self._guided(known))]
+        known = exact.theta[:, 0]
+        gaps = cache(lambda: [finite(own - other) for own, other in zip(exact[1:], self._guided(known))])
 
         def interpolated(t: Array) -> LinearFits:
             place = np.interp(t, known, np.arange(len(known)))
-            before = np.minimum(place.astype(int), len(known) - 2)
-            share = place - before
-            found = [(gap[before].T * (1 - share) + gap[before + 1].T * share).T for gap in gaps]
-            if self._guide is not None:
-                found = [own + other for own, other in zip(found, self._guided(t))]
-            return LinearFits(t[:, None], *found)
+            found = exact.pick(place.round().astype(int))
+            if len(others := np.flatnonzero(found.theta[:, 0] != t)):
+                before = np.minimum(place[others].astype(int), len(known) - 2)
+                weight = place[others] - before
+                for part, gap, guided in zip(found[1:], gaps(), self._guided(t[others])):
+                    part[others] = guided
+                    # A smooth theta may pass a pole, around which beta cannot be interpolated.
+                    if self._guide or part is found.ssr:
+                        part[others] += (gap[before].T * (1 - weight) + gap[before + 1].T * weight).T
+            return found._replace(theta=t[:, None])
 
         return interpolated
 
     def _guided(self, t: Array) -> tuple[Array, Array, Array]:
-        assert self._guide is not None
-        _, ssr, beta, root = self._guide.fits_at(t)
-        return self._scale * ssr, beta, root / np.sqrt(self._scale)
+        """The guide's fits, on the scale of the objective."""
+        scale = self._scale if self._guide else self.surface.scale
+        _, ssr, beta, root = self._guide.fits_at(t) if self._guide else self.surface.guide.fits(t[:, None])
+        return scale * ssr, beta, root / np.sqrt(scale)

@@ -69,31 +69,31 @@ _ACCURACY_PER_ROW = 1e-8
 _LEAST_ACCURACY = 2e-4
 # There a rough fit may be too high by this share of the rise.
 _ROUGH_MISS = 0.15
+# One cell of a step says little of the next, so this many times as many are solved at once.
+_MORE_FOR_STEPS = 20
 
 
 @dataclass(frozen=True)
 class Piece:
     """A connected part of a level set, with a grid over it.
 
-    An end is open if it is infinite or the columns are singular there. The three grid points
-    nearest to it, the probes, then close in on it geometrically. `common` holds the columns, if
+    An end is open if it is infinite or the columns are singular there. It then has `probes`: three
+    grid points that close in on it geometrically, outermost first. `common` holds the columns, if
     any, that the roots of the fits leave out. Unless `surface` is quadratic, `fits_at` is rough.
-    `accuracy` is the share of its size to which an extreme is wanted, if that is less than usual.
     """
 
     interval: Interval
     level: float
     grid: Array
-    is_open: tuple[bool, bool]
+    probes: tuple[Array, Array]
     fits_at: FitsAt
     surface: Surface
     common: Array | None = None
-    accuracy: float = 0.0
 
     @property
     def tolerance(self) -> float:
         usual = min(_ACCURACY_PER_ROW * self.surface.design.nobs, _LEAST_ACCURACY)
-        return max(_ACCURACY if self.surface.is_quadratic else usual, self.accuracy)
+        return _ACCURACY if self.surface.is_quadratic else usual
 
     def exact_fits(self, t: Array) -> LinearFits:
         if self.surface.is_quadratic:
@@ -124,8 +124,8 @@ class Piece:
         above = self.grid[self.grid > pole + high / _POLE_CLEARANCE]
         left, right = np.r_[below, pole - low * PROBES[::-1]], np.r_[pole + high * PROBES, above]
         halves = [
-            replace(self, grid=left, is_open=(self.is_open[0], True)),
-            replace(self, grid=right, is_open=(True, self.is_open[1])),
+            replace(self, grid=left, probes=(self.probes[0], pole - low * PROBES)),
+            replace(self, grid=right, probes=(pole + high * PROBES, self.probes[1])),
         ]
         return [half for half, rest in zip(halves, (below, above)) if len(rest)]
 
@@ -184,12 +184,10 @@ def _half_widths(error: Array, ssr: Array, levels: Array, least: float) -> Array
 
 
 def with_kinks(piece: Piece, kinks: Array, jumps: bool) -> Array:
-    """The piece's grid with the estimands' own kinks, except among the probes of an open end."""
-    grid, last_probe = piece.grid, len(PROBES) - 1
-    low = grid[last_probe if piece.is_open[0] else 0]
-    high = grid[-1 - last_probe if piece.is_open[1] else -1]
+    """The piece's grid with the estimands' own kinks."""
+    grid = piece.grid
     kinks = np.r_[kinks, just_below(kinks)] if jumps else kinks
-    kinks = kinks[(kinks > low) & (kinks < high)]
+    kinks = kinks[(kinks > grid[0]) & (kinks < grid[-1])]
     return np.union1d(grid, kinks) if len(kinks) else grid
 
 
@@ -205,12 +203,6 @@ def _moments_on_grid(
         parts.append((fits.ssr, fits.regular_ssr, *moments))
     ssr, regular, centre, error = (np.concatenate(part, axis=-1) for part in zip(*parts))
     return np.array([ssr, regular]), ends.signs[:, None] * centre[inverse], error[inverse]
-
-
-def rough_heights(piece: Piece, grid: Array, estimands: Estimands, ends: EndTasks) -> Array:
-    """The greatest of each end on the grid, by the quadratic approximation."""
-    ssr, centre, error = _moments_on_grid(piece, grid, estimands, ends)
-    return np.fmax.reduce(centre + error * np.sqrt(ends.levels[:, None] - ssr[0]), axis=1)
 
 
 def heights_on_grid(
@@ -233,13 +225,12 @@ def heights_on_grid(
 
     guide = np.where(is_outside | np.isnan(centre + half), -np.inf, centre + half)
     cost = surface.design.nobs * surface.effort * len(guide) / 2
-    first = is_outside.copy()
-    first[:, evenly(len(grid), affordable(cost))] = True
+    first, jumps = is_outside.copy(), surface.design.space.jumps[0]
+    first[:, evenly(len(grid), affordable(cost) * (_MORE_FOR_STEPS if jumps else 1))] = True
     first[np.arange(len(guide)), guide.argmax(axis=1)] = True
-    first[:, : len(PROBES) * piece.is_open[0]] = True
-    first[:, len(grid) - len(PROBES) * piece.is_open[1] :] = True
-    places = np.arange(len(grid), dtype=float) if surface.design.space.jumps[0] else grid
-    search = Guided(exact, places, guide, first)
+    first[:, np.isin(grid, np.concatenate(piece.probes))] = True
+    places = np.arange(len(grid), dtype=float) if jumps else grid
+    search = Guided(exact, places, guide, first, surface.is_jagged)
     sizes = Heights.of(regular, centre, half, search.values).peaks()[1]
     search.maximise(piece.tolerance * finite(sizes), points_per_cell(cost))
     values = search.up_to_best()
@@ -267,22 +258,23 @@ def piece_ends(
     # Near a pole the typical size is huge, so accuracy is also set by the size at the extreme.
     peak, local = heights.peaks()
     tolerance = np.where(peak < np.inf, piece.tolerance * np.fmin(typical, local), np.inf)
-    place, top = refine_maxima(height, grid, heights.values, tolerance, piece.surface.is_quadratic)
+    place, top = refine_maxima(height, grid, heights.values, tolerance, piece.surface.is_quadratic, piece.surface.has_corners)
     is_pole = (top - middle > _POLE_GROWTH * np.maximum(peak - middle, typical)) & (typical > 0)
     # At a double pole, as at k = 0 in x + exp(k * x), the digits run out before it has grown so.
     usual = heights.usual
     is_pole |= met_singular & (top - middle > _POLE_GROWTH * usual) & (usual > 0)
-    top, at_bound = _with_ends_of_piece(piece, heights, np.where(is_pole, np.inf, top))
+    top, at_bound = _with_ends_of_piece(piece, grid, heights, np.where(is_pole, np.inf, top))
     return PieceEnds(top, at_bound, np.where(is_pole, place, np.nan))
 
 
-def _with_ends_of_piece(piece: Piece, heights: Heights, top: Array) -> tuple[Array, Array]:
+def _with_ends_of_piece(piece: Piece, grid: Array, heights: Heights, top: Array) -> tuple[Array, Array]:
     """The maxima `top`, raised to any limit at an open end, and whether a bound cuts each off."""
     at_bound, typical = np.zeros(len(top), dtype=bool), heights.typical
     for side, status in enumerate((piece.interval.lower_status, piece.interval.upper_status)):
         inward = heights.values[:, ::-1] if side else heights.values
-        if piece.is_open[side]:
-            limit = _limit_of_probes(inward, typical)
+        probes = piece.probes[side]
+        if len(probes) and np.isin(probes, grid).all():
+            limit = _limit_of_probes(heights.values[:, np.searchsorted(grid, probes)], typical)
             is_higher = limit > top
             top = np.where(is_higher, limit, top)
             # An interval with no width there marks the end of the estimand's own range.

@@ -13,8 +13,6 @@ it on one piece, from 3.502 to 4.803.
 from __future__ import annotations
 
 import copy
-from collections.abc import Callable
-from dataclasses import replace
 from functools import cache, partial
 from typing import cast
 
@@ -22,20 +20,21 @@ import numpy as np
 
 from ..inner.base import EndTasks, LinearFits
 from ..inner.estimands import Constraints, Estimands
-from ..numerics.arrays import Array, batches, finite, thin
-from ..numerics.guided import Guided
+from ..numerics.arrays import Array, batches, thin
 from ..numerics.intervals import Interval, merge
 from ..numerics.roots import level_set
+from ..optimize.guided_scan import GuidedScan
 from ..optimize.scan import Nodes, Scan
 from .base import Profile
 from .bracketing import bracketed_set
+from .drawn import FIRST_STRIDE, drawn_heights
 from .envelope import (
     PROBES,
+    FitsAt,
     Piece,
     heights_on_grid,
     piece_ends,
     piece_intervals,
-    rough_heights,
     stepwise_intervals,
     with_kinks,
 )
@@ -62,10 +61,6 @@ _CACHED_LEVELS = 8
 _SAMPLE_SIZE = 40
 # The least room allowed for an estimand in a batch: refining a maximum adds points to the grid.
 _POINTS_PER_ESTIMAND = 1000
-# Where fits are iterative, a drawn band is exact at this many points, and at more wherever the doubt
-# between them exceeds this share of its width. The doubt is four times the likely error.
-_DRAWN_POINTS = 12
-_DRAWN_ACCURACY = 0.02
 
 
 class OneThetaProfile(Profile):
@@ -107,18 +102,17 @@ class OneThetaProfile(Profile):
         t, singular = nodes.t[inside], nodes.singular[inside]
         if self.scan.jumps:  # each side of each jump is a node, and all must be kept
             grid = np.union1d(t[~singular], [end for end in (low, high) if np.isfinite(end)])
-            return self._with_fits(interval, level, grid, (False, False))
+            return self._with_fits(interval, level, grid, (t[:0], t[:0]))
         outermost = [low if np.isfinite(low) else t[0], high if np.isfinite(high) else t[-1]]
         coarse = np.union1d(t[thin(len(t), _MOST_NODES)], outermost)
         below = self._probes(low, singular[0], coarse)
         above = self._probes(high, singular[-1], coarse[::-1])
         grid = self._subdivided(coarse, low, high)
-        if len(below):
-            grid = np.r_[below, grid[grid > below[-1]]]
-        if len(above):
-            grid = np.r_[grid[grid < above[-1]], above[::-1]]
-        is_open = (len(below) > 0, len(above) > 0)
-        return self._with_fits(interval, level, grid, is_open)
+        if len(below) and np.isfinite(low):
+            grid = grid[grid > below[-1]]
+        if len(above) and np.isfinite(high):
+            grid = grid[grid < above[-1]]
+        return self._with_fits(interval, level, np.union1d(grid, np.r_[below, above]), (below, above))
 
     def _probes(self, end: float, is_singular: bool, inward: Array) -> Array:
         """Three points that close in on an open end, outermost first; none for another end.
@@ -143,18 +137,22 @@ class OneThetaProfile(Profile):
         return np.unique(np.concatenate([grid, *extra]))
 
     def _with_fits(
-        self, interval: Interval, level: float, grid: Array, is_open: tuple[bool, bool]
+        self, interval: Interval, level: float, grid: Array, probes: tuple[Array, Array]
     ) -> Piece:
         scan, surface = self.scan, self.surface
         if not surface.is_quadratic:
-            rough = cache(lambda: scan.fast_fits(grid[0], grid[-1]))  # a set of theta needs none
-            return Piece(interval, level, grid, is_open, lambda t: rough()(t), surface)
-        fits_at = scan.fits_at if any(is_open) else scan.fast_fits(*interval[:2])
+            rough = cache(lambda: self._rough_fits(grid, level))  # a set of theta needs none
+            return Piece(interval, level, grid, probes, lambda t: rough()(t), surface)
+        fits_at = scan.fits_at if any(map(len, probes)) else scan.fast_fits(*interval[:2])
         if len(self.problem.fixed) < _MANY_FIXED_COLUMNS:
-            return Piece(interval, level, grid, is_open, fits_at, surface)
-        return Piece(
-            interval, level, grid, is_open, partial(scan.thin_fits, fits_at), surface, surface.common
-        )
+            return Piece(interval, level, grid, probes, fits_at, surface)
+        thin_fits = partial(scan.thin_fits, fits_at)
+        return Piece(interval, level, grid, probes, thin_fits, surface, surface.common)
+
+    def _rough_fits(self, grid: Array, level: float) -> FitsAt:
+        """For one piece's grid, with its share of the exact fits."""
+        assert isinstance(self.scan, GuidedScan)
+        return self.scan.rough_fits(grid, len(grid) / len(self.grid(level)))
 
     def grid(self, level: float, size: int | None = None) -> Array:
         """Sorted thetas over the level set: the pieces' grids, or about `size` of their points."""
@@ -193,44 +191,17 @@ class OneThetaProfile(Profile):
 
     def outer_ends(self, estimands: Estimands, levels: Array) -> Array:
         ends, pieces = EndTasks.both(levels), self.pieces(float(levels.max()))
-        if self._is_drawn and not self.surface.is_quadratic and estimands.size > _DRAWN_POINTS:
-            heights = self._along_a_band(pieces, estimands, ends)
-        else:
-            heights = self._over_pieces(pieces, estimands, ends, self._extremes)
-        return (ends.signs * heights).reshape(-1, 2).T
-
-    def _along_a_band(self, pieces: list[Piece], estimands: Estimands, ends: EndTasks) -> Array:
-        """The ends of means at neighbouring x. Those that can be interpolated are."""
-        pieces = [replace(piece, accuracy=_DRAWN_ACCURACY / 3) for piece in pieces]
-
-        def exact(sides: Array, columns: Array) -> Array:
-            some = ends.pick(2 * columns + sides)
-            return self._over_pieces(pieces, estimands, some, self._extremes)
-
-        rough = self._over_pieces(pieces, estimands, ends, rough_heights).reshape(-1, 2).T
-        band = Guided(exact, np.arange(estimands.size, dtype=float), rough, _DRAWN_POINTS)
-        band.refine(
-            lambda values, doubt: doubt > _DRAWN_ACCURACY * finite(values).sum(axis=0).clip(0)
-        )
-        return band.values.T.ravel()
-
-    def _over_pieces(
-        self,
-        pieces: list[Piece],
-        estimands: Estimands,
-        ends: EndTasks,
-        extremes: Callable[[Piece, Array, Estimands, EndTasks], Array],
-    ) -> Array:
-        """Each end times its sign: the greatest of its `extremes` on the pieces' grids."""
+        if self._is_drawn and not self.surface.is_quadratic and estimands.size > FIRST_STRIDE:
+            kinks = estimands.kinks(self.scan.index, np.arange(estimands.size))
+            return (ends.signs * drawn_heights(pieces, kinks, estimands, ends)).reshape(-1, 2).T
         found = np.full(len(ends.which), np.nan)
         for piece in pieces:
             for part in batches(len(found), max(_POINTS_PER_ESTIMAND, len(piece.grid)) // 2):
                 some = ends.pick(part)
-                grid = with_kinks(
-                    piece, estimands.kinks(self.scan.index, some.which), self.scan.jumps
-                )
-                found[part] = np.fmax(found[part], extremes(piece, grid, estimands, some))
-        return found
+                kinks = estimands.kinks(self.scan.index, some.which)
+                grid = with_kinks(piece, kinks, self.scan.jumps)
+                found[part] = np.fmax(found[part], self._extremes(piece, grid, estimands, some))
+        return (ends.signs * found).reshape(-1, 2).T
 
     def _extremes(self, piece: Piece, grid: Array, estimands: Estimands, ends: EndTasks) -> Array:
         if self.scan.jumps:
