@@ -58,6 +58,13 @@ class Errors(NamedTuple):
             raise FormulaError(
                 "Give `ar` or a matrix `sigma`, not both: each sets the correlation."
             )
+        if self.weights is not None and self.sigma is not None:
+            raise FormulaError("Give `weights` or `sigma`, not both.")
+        if self.absorb is not None and np.ndim(self.sigma) == 2:
+            raise FormulaError(
+                "`absorb` takes weights, but not a matrix `sigma`. Write the effects as C(...), "
+                "or use a clustered covariance."
+            )
 
 
 def read_formula(

@@ -93,7 +93,7 @@ def test_bad_formula(formula, message):
         ({"bounds": {"theta": 3}}, "must be a pair"),
         ({"bounds": {"theta": (np.nan, 3)}}, "must be a number"),
         ({"bounds": {"thetta": (2, 8)}}, "Did you mean 'theta'"),
-        ({"bounds": {"x": (0, 1)}}, "linear coefficient"),
+        ({"bounds": {"x": (1, 0)}}, "of 'x' are reversed"),
         ({"bounds": (2, 8)}, "must map parameter names"),
         ({"start": {"theta": "high"}}, "must be a number"),
         ({"weights": -DATA.w}, "`weights` must be positive.*negative"),

@@ -153,7 +153,7 @@ def test_a_coverage_study_draws_correlated_errors():
 
 def test_refusals():
     data = series()
-    for options in [{"ar": 2}, {"ar": 1, "absorb": "w"}, {"ar": 1, "sigma": np.eye(50)}]:
+    for options in [{"ar": 2}, {"ar": 1, "sigma": np.eye(50)}]:
         with pytest.raises(FormulaError, match="`ar`"):
             SemilinearModel.from_formula("y ~ x", data, **options)
     res = fit(BROKEN_LINE, data, ar=1)

@@ -82,7 +82,7 @@ class SerialF(GreatestF):
     def __init__(self, fit: FittedModel, grid: Grid) -> None:
         super().__init__(fit, grid)
         design = self.problem.design
-        rho = cast(Autoregressive, design.whitener).rho
+        rho = cast(Autoregressive, design.whitener.without_effects).rho
         z = np.arctanh(rho) + z_error(rho, design.nobs) * _Z_GRID
         designs = (at_rho(design, one) for one in np.tanh(z[z <= GREATEST_Z]))
         problems = (LeastSquares(one, self.problem.free, self.problem.anchor) for one in designs)
