@@ -408,7 +408,7 @@ class SemilinearModel(FormulaModel):
                 f"them as C(...)."
             )
         cov_type, kwds = read_covariance(cov_type, cov_kwds, loss, self._setup, self.data.frame)
-        is_serial = self._setup.design.whitener.has_unknown_rho
+        is_serial = self._setup.design.whitener.has_unknown_psi
         if is_serial and not (loss.takes_projections and cov_type == "nonrobust"):
             other = f"cov_type={cov_type!r}" if loss.takes_projections else loss.option
             raise NotApplicableError(

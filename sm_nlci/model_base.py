@@ -77,7 +77,7 @@ class RegressionModel(LikelihoodModel):
         design = self._setup.design
         if design.response:
             return self._optimum.design
-        return self._profile.design if design.whitener.has_unknown_rho else design
+        return self._profile.design if design.whitener.has_unknown_psi else design
 
     @cached_property
     @user_call

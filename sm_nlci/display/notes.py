@@ -258,7 +258,7 @@ def _serial_notes(fit: FittedModel, findings: Findings) -> Iterator[str]:
             f"neighbours), and the intervals take them as independent, so they are too short. "
             f"Either the curve misses a feature, or the fit needs {cure}."
         )
-    if not fit.profile.estimates_rho:
+    if not fit.estimates_correlation:
         return
     whitener = cast(Autoregressive, fit.design.whitener.without_effects)
     if gaps := int((np.diff(whitener.periods) - 1).sum()):

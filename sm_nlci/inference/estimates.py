@@ -139,7 +139,7 @@ def estimates_of(fit: FittedModel) -> Estimates:
         ends, is_cut = fit.onto_bounds(
             LinearEstimands(matrix, design.n_linear), np.tile(params, (2, 1))
         )
-        params = np.where(is_cut[0], *ends)
+        params = np.where(is_cut[0], ends[0], ends[1])
     return Estimates(
         params,
         covariance,

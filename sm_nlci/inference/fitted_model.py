@@ -105,6 +105,11 @@ class FittedModel:
         return self.optimum.tangent
 
     @property
+    def estimates_correlation(self) -> bool:
+        """Whether parameters of the errors' correlation are profiled too."""
+        return self.design.whitener.is_correlated and self.profile.surface.additive_power is None
+
+    @property
     def family(self) -> Family | None:
         """The family through whose link means are reported; None if they need no link or range."""
         family = self.design.response and self.design.response.family

@@ -37,7 +37,7 @@ def constant_variance(fit: FittedModel, targets: Sequence[Target] = ()) -> str |
 
 
 def known_correlation(fit: FittedModel, targets: Sequence[Target] = ()) -> str | None:
-    if not fit.profile.estimates_rho:
+    if not fit.estimates_correlation:
         return None
     return "it takes the errors' correlation as known, and this fit estimates it (ar=1)"
 

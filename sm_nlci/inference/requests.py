@@ -86,7 +86,7 @@ def warn_if_in_doubt(fit: FittedModel, method: str | None) -> None:
             f"Use method='calibrated', as the summary does; method='profile' keeps these numbers.",
             InferenceWarning,
         )
-    elif method is None and fit.profile.estimates_rho and is_in_doubt(fit):
+    elif method is None and fit.estimates_correlation and is_in_doubt(fit):
         warn(
             "The profile cutoff may be too low: with so few rows rho is uncertain, and tends to "
             "come out too small. Use method='calibrated', as the summary does; method='profile' "

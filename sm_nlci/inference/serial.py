@@ -79,7 +79,7 @@ def _fit_at(fit: FittedModel, rho: float) -> FittedModel:
 
 def with_known_rho(fit: FittedModel, rho: float | None = None) -> FittedModel:
     """The fit by least squares at this rho, by default REML's; `fit` itself if it has no rho."""
-    if not fit.profile.estimates_rho:
+    if not fit.estimates_correlation:
         return fit
     return _fit_at(fit, restricted(fit).rho if rho is None else rho)
 

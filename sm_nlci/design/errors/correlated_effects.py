@@ -41,7 +41,7 @@ class _WhitenedEffects(Effects):
 
 @dataclass(frozen=True, kw_only=True)
 class CorrelatedAbsorbing(Absorbing):
-    """Whitening by `errors`, which hold the weights too, and then the projection off the effects."""
+    """Whitening by `errors`, which hold the weights too, then the projection off the effects."""
 
     errors: Whitener
 

@@ -62,7 +62,7 @@ class SerialErrors(ErrorModel):
         return -np.log((1 - carried) * (1 + carried)) @ self._gaps[3] / 2
 
     def products(self, left: Array, right: Array) -> Products:
-        """An innovation is ``change + (1 - rho) * previous``, which keeps its digits near rho = 1."""
+        """An innovation is ``change + (1 - rho) * previous``: that keeps digits near rho = 1."""
         order, gaps, which, _ = self._gaps
 
         def parts(vectors: Array, number: int) -> tuple[Array, Array]:
@@ -99,7 +99,7 @@ def _in_order_of_time(periods: Array) -> Any:
 
 @dataclass(frozen=True, kw_only=True)
 class Autoregressive(Whitener):
-    """`periods` are whole numbers, one for each row. With weights, the weighted errors are AR(1)."""
+    """`periods` are whole numbers, one a row. With weights, the weighted errors are AR(1)."""
 
     periods: Array
     rho: float = 0.0

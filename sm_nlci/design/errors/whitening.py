@@ -37,7 +37,7 @@ class Whitener:
         Whether a whitened row draws on other rows.
     is_correlated
         Whether the errors themselves are dependent.
-    has_unknown_rho
+    has_unknown_psi
         Whether it is an `ErrorModel`, whose parameters are still to be estimated.
     absorbed
         The number of fixed effects that are projected out.
@@ -45,7 +45,7 @@ class Whitener:
 
     root: Array | None = None
 
-    mixes_rows = is_correlated = has_unknown_rho = False
+    mixes_rows = is_correlated = has_unknown_psi = False
 
     def __call__(self, values: Array) -> Array:
         return self._weighted(values)
@@ -117,7 +117,7 @@ class ErrorModel(Whitener, ABC):
     independent. The last axis of `psi` holds the parameters.
     """
 
-    has_unknown_rho = True
+    has_unknown_psi = True
 
     @property
     @abstractmethod

@@ -75,9 +75,9 @@ def one_more_step(smaller: FittedModel, larger: FittedModel) -> HypothesisTest:
     method = "bootstrap" if smaller.is_robust else "exact"
     if not (grid := _new_places(smaller, larger)):
         return HypothesisTest(0.0, 1.0, method)
-    test = (SerialF if smaller.profile.estimates_rho else GreatestF)(smaller, grid)
+    test = (SerialF if smaller.estimates_correlation else GreatestF)(smaller, grid)
     observed = test.on_grid()
-    if not (smaller.is_robust or smaller.profile.estimates_rho):
+    if not (smaller.is_robust or smaller.estimates_correlation):
         df = np.inf if smaller.is_known else test.df
         bound = len(grid) * float(f_tail(observed, grid.width, df))
         if bound < 1 / (_REPS + 1):  # less than the draws could show

@@ -166,7 +166,7 @@ def _alternative(fit: FittedModel, tested: list[int]) -> _Alternative:
     own = [k for k in range(design.n_theta) if k not in kept]
     if not fit.loss.has_normal_theory:
         return _under_any_loss(fit, tested, null, terms, kept)
-    if fit.profile.estimates_rho:  # draws take their rho from the model without the term
+    if fit.estimates_correlation:  # draws take their rho from the model without the term
         without = _part(design, null, mean.offset, kept)
         without = replace(without, whitener=fit.setup.design.whitener)
         rho = Restricted(solve(without, labels_of(without), check=False)).rho
@@ -291,10 +291,10 @@ def _simulated(
         is_small = problem.design.nobs * len(problem.moving) < _SMALL_COLUMNS
         theta = trial_values(problem.design, _DESIGN_POINTS // (1 if is_small else 4))
         grid = Grid(problem, theta[problem.design.space.allows(theta)])
-    test = (SerialF if fit.profile.estimates_rho else GreatestF)(fit, grid)
+    test = (SerialF if fit.estimates_correlation else GreatestF)(fit, grid)
     resampler = Resampler(fit, scheme, simulation) if method == "bootstrap" else None
     law = test.resampled_law(resampler) if resampler else test.normal_law(simulation)
-    if fit.profile.estimates_rho:
+    if fit.estimates_correlation:
         observed = compared = test.on_grid()
     elif alternative.rise is not None:
         observed = compared = np.array(alternative.rise / grid.width)
@@ -305,5 +305,5 @@ def _simulated(
         compared = np.minimum(observed, test.on_grid() * (1 - 2e-7)) if resampler else observed
     pvalue = float(simulation.pvalue(law, compared))
     error = simulation_error(pvalue, simulation.reps)
-    drawn = resampler.description if resampler and not fit.profile.estimates_rho else None
+    drawn = resampler.description if resampler and not fit.estimates_correlation else None
     return HypothesisTest(float(np.sqrt(observed)), pvalue, method, error, drawn)

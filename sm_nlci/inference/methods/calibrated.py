@@ -101,7 +101,7 @@ def for_many_columns(fit: FittedModel) -> float:
 
 def is_in_doubt(fit: FittedModel) -> bool:
     """Whether the profile cutoff is in doubt for some parameter."""
-    if fit.profile.estimates_rho:
+    if fit.estimates_correlation:
         factor = bartlett_factors(fit, np.eye(len(fit.params))).max()
         return bool(factor > _NOTABLE_FACTOR or weak_terms(fit))
     is_unsure = _has_no_known_cutoff(fit) or for_many_columns(fit) > 1
@@ -128,7 +128,7 @@ def thetas_in_doubt(fit: FittedModel, estimands: Estimands, which: Array) -> lis
     if _has_no_known_cutoff(fit):
         by_theta = estimands.gradient(fit.params, which)[..., fit.design.n_linear :]
         doubtful |= set(np.flatnonzero(space.jumps & np.atleast_2d(by_theta).any(axis=0)).tolist())
-    if fit.setup.design.whitener.has_unknown_rho:  # no conditional test serves a break's place
+    if fit.setup.design.whitener.has_unknown_psi:  # no conditional test serves a break's place
         doubtful |= space.axes.keys() & set(np.ravel(estimands.parameter[which]).tolist())
     return sorted(doubtful & set(possible))
 
@@ -165,7 +165,7 @@ def cutoffs_of(
     fit: FittedModel, estimands: Estimands, which: Array, simulation: Simulation | None = None
 ) -> list[Cutoff]:
     """The law of the rise for each of some estimands."""
-    if fit.profile.estimates_rho:
+    if fit.estimates_correlation:
         known = cutoffs_of(with_known_rho(fit), estimands, which, simulation)
         return _with_estimated_rho(fit, estimands, which, known)
     simulation = simulation or Simulation.checked(_REPS, 0, None, False)
@@ -230,7 +230,7 @@ def _set_by_side(fit: FittedModel, target: Target, rises: list[float]) -> list[I
 
 
 def _cutoff(fit: FittedModel, target: Target, simulation: Simulation) -> Cutoff:
-    if fit.profile.estimates_rho:
+    if fit.estimates_correlation:
         known = _cutoff(with_known_rho(fit), target, simulation)
         return _with_estimated_rho(fit, target.function, np.arange(1), [known])[0]
     if target.thresholds and not thetas_in_doubt(fit, target.function, FIRST):
@@ -317,7 +317,7 @@ def tails(fit: FittedModel, estimands: Estimands, rises: Array) -> Array:
 
 def _delegate(fit: FittedModel, targets: Sequence[Target]) -> Method | None:
     """The other method that serves best, if one does."""
-    if fit.profile.estimates_rho:  # a joint set is refused, with the bootstrap's reason
+    if fit.estimates_correlation:  # a joint set is refused, with the bootstrap's reason
         return BOOTSTRAP if len(targets) > 1 else None
     is_small = fit.design.nobs <= _MOST_ROWS_FOR_EXACT
     for method in (CLR, CLR_EXACT) if is_small else (CLR,):

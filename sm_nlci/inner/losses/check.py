@@ -51,7 +51,7 @@ class CheckLikelihood(ResidualLikelihood):
     def minimise(self, tasks: Regressions, reference: Reference) -> Solved:
         scales = reference.scales
         z = check_regression(tasks, self.y, self.tilt, scales.size)
-        is_found = np.isfinite(z).all(axis=1)
+        is_found = np.isfinite(z.sum(axis=1))
         z = finite(z)
         value = self._total(self.y - tasks.offset - combine(z, tasks.columns)) ** 2
         hessian = np.tile(scales.information * np.eye(z.shape[1]), (len(z), 1, 1))

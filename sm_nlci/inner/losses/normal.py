@@ -1,6 +1,6 @@
 """The normal likelihood of errors whose covariance has parameters psi of its own.
 
-With the covariance ``sigma**2 V(psi)`` and the whitened sum of squares S, and with sigma at its best
+With the covariance ``sigma**2 V(psi)`` and the whitened sum of squares S, and sigma at its best
 value, ``-2 log L = n log(S |V|**(1 / n))`` up to a constant. So the objective is a sum of squares
 still, and a rise c in -2 log L multiplies it by ``exp(c / n)``.
 
@@ -79,7 +79,7 @@ class NormalLikelihood(Likelihood):
         psi = trials.repeat(count, axis=0)
         gram = problem.expand.gram(psi, index)
         gradient, hessian = gram[:, -1:, :-1], gram[:, :-1, :-1]
-        hessian = hessian + np.eye(m) * ~hessian.any(axis=2)[:, None]
+        hessian = hessian + np.eye(m) * ~hessian.any(axis=2, keepdims=True)
         z = problem._replace(held=tasks.held).solve(hessian, gradient, index)[:, 0]
         values = np.nan_to_num(gram[:, -1, -1] - dot(gradient[:, 0], z), nan=np.inf)
         best = values.reshape(len(trials), count).argmin(axis=0) * count + np.arange(count)
