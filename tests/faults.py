@@ -294,7 +294,7 @@ FAULTS = [
         "_PER_LOG_VARIANCE = 0.0",
         "design/test_serial",
     ),
-    ("REML is ML", "inference/serial.py", "+ logs[:-1].sum() ", "", "design/test_serial"),
+    ("REML is ML", "inference/serial.py", "logs[:-1].sum() + ", "", "design/test_serial"),
     (
         "Poisson deviance halved",
         "design/response/deviance.py",
@@ -339,7 +339,7 @@ FAULTS = [
     ),
     (
         "quantile tilted the wrong way",
-        "inner/losses/quantile.py",
+        "inner/losses/check.py",
         "2 * quantile - 1",
         "1 - 2 * quantile",
         "inner/test_quantile",
@@ -367,10 +367,10 @@ FAULTS = [
     ),
     (
         "a GLM's set has no gaps",
-        "profile/convex/profile.py",
-        "is_gap := at_middle > 0",
-        "is_gap := at_middle > np.inf",
-        "glm/test_calls profile/test_convex",
+        "profile/one_theta.py",
+        "return merge(found)",
+        "return merge(found, np.inf)",
+        "glm/test_calls",
     ),
 ]
 
