@@ -239,6 +239,11 @@ def coverage_study(
     setup, options = model._setup, results._options if results else model._default_options()
     if setup.spec.glm and errors != "normal":
         raise ValueError("A GLM's response is drawn from its family. Leave `errors` out.")
+    if options.estimates_alpha and setup.inputs.weights is not None:
+        raise NotApplicableError(
+            "With an estimated alpha, `weights` count repeated rows. Repeat them, so that each "
+            "can be drawn."
+        )
     truth = (
         results._fit.params if results is not None and params is None else model._working(params)
     )
@@ -250,9 +255,7 @@ def coverage_study(
     breaks = [design.mean.theta_names[k] for k in design.space.axes]
     study = _Study(
         setup,
-        model._design
-        if not design.response or design.response.family.has_unknown_alpha
-        else design,
+        design if design.response and not options.estimates_alpha else model._design,
         options,
         truth,
         np.sqrt(scale),

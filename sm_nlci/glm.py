@@ -110,7 +110,7 @@ class SemilinearGLM(FormulaModel):
         exposure, offset : array_like, Series or column name, optional
             The offset, and the logarithm of the exposure, are added to the linear predictor.
         weights : array_like, Series or column name, optional
-            statsmodels' ``var_weights``.
+            statsmodels' ``var_weights``. With an estimated alpha they count repeated rows.
         data, subset, bounds, start, fixed, trim, min_obs, missing, eval_env
             As for `SemilinearModel.from_formula`.
         **other

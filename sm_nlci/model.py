@@ -225,7 +225,9 @@ class SemilinearModel(FormulaModel):
         subset : boolean mask or index labels, optional
             The rows to use.
         bounds : mapping, optional
-            ``{"theta": (low, high)}``; either end may be None.
+            ``{"theta": (low, high)}``; either end may be None. A linear coefficient may have
+            bounds too. Estimates and profile sets obey them; Wald's intervals and `test_term` do
+            not, and the other methods are refused while a bound binds.
         start : mapping, optional
             Hints, never needed. Where minima tie, the one nearest to them is taken.
         fixed : mapping, optional
@@ -240,6 +242,7 @@ class SemilinearModel(FormulaModel):
         ar : {None, 1}
             With 1, the errors are AR(1) in row order, and the fit is by exact maximum likelihood.
             A row with a missing value counts as a period; one outside `subset` does not.
+            With `absorb`, of up to 200 levels, the rows are still one series.
         trim, min_obs : optional
             The least share, and the least number, of rows in each segment.
         missing : {"drop", "raise"}

@@ -257,8 +257,9 @@ def select_breaks(
         As for `SemilinearModel.from_formula`, such as `trim` and `weights`. Bai and Perron's usual
         choice is ``trim=0.15``; by default a regime needs only as many rows as it has coefficients.
         With a `family` the models are a `SemilinearGLM`'s, and take its `exposure`, `offset` and
-        `scale`; an estimated scale is that of the largest model. Otherwise `norm` or `quantile`
-        choose the loss.
+        `scale`; an estimated scale is that of the largest model. An estimated alpha is each
+        model's own, so compare their criteria and not their deviances. Otherwise `norm` or
+        `quantile` choose the loss.
 
     Returns
     -------

@@ -166,6 +166,11 @@ def _response(inputs: Inputs, y: Array, kept: Array | None) -> Response:
             where = table.index[rows][values.argmin()]
             raise DataError(f"The count {code!r} is negative: {values.min():g} at index {where}.")
     family.check(y, spec.response, table.index[rows])
+    if family.has_unknown_alpha and inputs.weights is not None and (y % 1).any():
+        raise DataError(
+            f"With an estimated alpha, `weights` count repeated rows, so {spec.response!r} must "
+            f"hold whole counts. For rates or averages, give the totals and an `exposure`."
+        )
     trials = np.add(*counts) if counts else ones[rows]
     weights, offset = (
         (default if given is None else given)[rows]

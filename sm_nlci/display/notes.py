@@ -10,7 +10,7 @@ import numpy as np
 
 from ..data.formats import format_intervals
 from ..design.errors.serial import Autoregressive
-from ..design.response.family import Family
+from ..inference import needs
 from ..inference.covariance import cluster_count
 from ..inference.diagnostics.checks import FitChecks
 from ..inference.fitted_model import FittedModel
@@ -233,8 +233,7 @@ def _covariance_notes(fit: FittedModel, method: Method) -> Iterator[str]:
 
 def _glm_notes(fit: FittedModel, findings: Findings) -> Iterator[str]:
     if dispersion := findings.checks.glm.dispersion:
-        is_free = fit.options.family and Family.from_plain(*fit.options.family).has_unknown_alpha
-        cure = "cov_type='HC1'" if is_free else "scale='X2'"
+        cure = "cov_type='HC1'" if fit.options.estimates_alpha else "scale='X2'"
         yield (
             f"The data vary more than the family allows: Pearson's scale is {dispersion:.3g}, so "
             f"the intervals are too short. Fit with {cure}."
@@ -284,6 +283,8 @@ def _estimate_notes(fit: FittedModel, findings: Findings) -> Iterator[str]:
             f"The estimate of {name} lies on a bound of its range, where standard "
             f"errors mean little. A wider range may hold a better fit."
         )
+    if any(found.test for found in findings.breaks.values()) and needs.idle_bounds(fit):
+        yield "The test for a break leaves out the bounds on coefficients."
     if space.axes and not fit.is_proven:
         yield "The optimum was found by a search, and is not proven to be the global one."
     yield from (_equivalent_note(fit, params) for params in fit.optimum.equivalents[:3])

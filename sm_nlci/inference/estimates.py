@@ -8,7 +8,6 @@ import numpy as np
 
 from ..design.design import Design
 from ..design.response.deviance import Deviance
-from ..design.response.family import Family
 from ..design.response.rows import Response
 from ..design.trial_values import trial_values
 from ..inner.estimands import LinearEstimands
@@ -108,7 +107,7 @@ def _glm_statistics(fit: FittedModel, response: Response) -> dict[str, float]:
     if response.family.is_least_squares and not fit.is_known:  # as for OLS
         scale *= fit.df_resid / design.nobs
     eta, found = design.fitted(fit.params) + offset, {"deviance": fit.profile.ssr}
-    if fit.options.family and Family.from_plain(*fit.options.family).has_unknown_alpha:
+    if fit.options.estimates_alpha:
         deviance = float(Deviance(response)(eta[None]).value[0])
         found = {"deviance": deviance, "alpha": round(response.family.parameter, 50)}
     return found | {

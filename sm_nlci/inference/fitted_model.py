@@ -50,6 +50,10 @@ class FitOptions:
         return loss_for(self.norm, self.quantile, family, self.by_deviance)
 
     @property
+    def estimates_alpha(self) -> bool:
+        return self.family is not None and Family.from_plain(*self.family).has_unknown_alpha
+
+    @property
     def for_least_squares(self) -> FitOptions:
         return FitOptions(self.cov_type, self.cov_kwds, self.use_t)
 

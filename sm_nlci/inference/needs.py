@@ -15,6 +15,8 @@ Need = Callable[[FittedModel, Sequence[Target]], str | None]
 
 # Below this share of the error variance, a robust variance is zero but for rounding.
 _SINGULAR = 1e-10
+# Two searches for one minimum agree to this share of the error variance.
+_SAME_FIT = 1e-4
 
 
 def first_unmet(
@@ -43,14 +45,17 @@ def known_correlation(fit: FittedModel, targets: Sequence[Target] = ()) -> str |
 
 
 def idle_bounds(fit: FittedModel, targets: Sequence[Target] = ()) -> str | None:
-    if not fit.on_bounds.any():
-        return None
-    name = fit.setup.spec.names[int(fit.on_bounds.argmax())]
-    return f"it takes the coefficients as free, and {name!r} lies on its bound"
+    if fit.on_bounds.any():
+        name = fit.setup.spec.names[int(fit.on_bounds.argmax())]
+        return f"it takes the coefficients as free, and {name!r} lies on its bound"
+    if fit.design.mean.bounds is not None and fit.loss.has_normal_theory:
+        if fit.profile.ssr - fit.least_squares.ssr > _SAME_FIT * fit.variance:
+            return "it takes the coefficients as free, and their bounds exclude a better fit"
+    return None
 
 
 # What the exact theory of the normal linear model rests on.
-NORMAL_ERRORS = (constant_variance, normal_theory, known_correlation)
+NORMAL_ERRORS = (constant_variance, normal_theory, known_correlation, idle_bounds)
 
 
 def one_theta(fit: FittedModel, targets: Sequence[Target] = ()) -> str | None:

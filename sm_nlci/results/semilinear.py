@@ -53,6 +53,8 @@ class SemilinearResults(PredictionResults):
         model with no nonlinear parameter has ``fvalue``.
     resid, wresid, fittedvalues : Series
         The residuals, the same after weights or whitening, and the fitted mean.
+    rho : float
+        With ``ar=1``, the errors' estimated correlation between neighbouring rows.
     is_proven : bool
         Whether the optimum comes from an exhaustive calculation and not from a search.
 
@@ -358,7 +360,8 @@ class SemilinearResults(PredictionResults):
         -----
         Without the term its parameter has no meaning, so the usual t test is too generous. These
         tests allow for the search over the parameter. The first two assume independent normal
-        errors of constant variance.
+        errors of constant variance. Bounds on linear coefficients are left out, which keeps the
+        level; so the break that is found may be one that they forbid.
 
         The null model holds every curve that the model can be with no break. So a plateau is tested
         against a straight line, however it is written. Other parameters are refitted, so any one of

@@ -92,7 +92,7 @@ class Family:
             raise FormulaError(
                 f"`family` must be an instance of one of statsmodels' {', '.join(_NAMES)}, such as "
                 f"sm.families.Poisson(), or {ESTIMATED_ALPHA!r} to estimate its alpha; got "
-                f" {given!r}."
+                f"{given!r}."
             )
         parameter = _POWERS.get(name, getattr(given, "var_power", getattr(given, "alpha", 0.0)))
         if name == "NegativeBinomial" and not 0 < parameter < np.inf:

@@ -6,6 +6,8 @@ adding the term to the null model, and its law allows for that choice of theta.
 
 Under another loss the gain is that loss's own, such as a fall in the deviance. Its law is that of
 least squares with the working residuals and weights of the null fit, which holds in large samples.
+
+Both models leave out any bounds on linear coefficients. A null within them keeps the test's level.
 """
 
 from __future__ import annotations
@@ -146,7 +148,7 @@ def _under_any_loss(
         return FittedModel(replace(fit.setup, design=part), profile, fit.options)
 
     without, full = fitted(null, kept), fit
-    if {*null, *terms} != set(mean.columns):
+    if {*null, *terms} != set(mean.columns) or mean.bounds is not None:
         full = fitted(null + terms, list(range(design.n_theta)))
     working = without.working_fit(design)
     rise = float(full.rise(np.array(without.profile.ssr)))
