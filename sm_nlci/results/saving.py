@@ -29,7 +29,7 @@ from ..inference.estimates import Estimates
 from ..inference.fitted_model import FitOptions
 from ..numerics.arrays import Array
 
-FORMAT = 3
+FORMAT = 4
 _TAG = "sm_nlci"
 
 

@@ -31,14 +31,15 @@ def assert_same(ours, theirs):
         )
     for name in ("llf", "ssr", "df_resid", "scale"):
         assert_allclose(getattr(ours, name), getattr(theirs, name))
-    assert_allclose(*(getattr(res, "rsquared", 0) for res in (ours, theirs)))
+    for name in ("rsquared", "rho", "alpha"):
+        assert_allclose(getattr(ours, name, 0), getattr(theirs, name, 0), 1e-7)
     assert_allclose(ours.conf_int(0.1), theirs.conf_int(0.1), 1e-6)
     assert_allclose(ours.predict(NEW), theirs.predict(NEW), 1e-6)
     assert str(ours.summary()) == str(theirs.summary())
 
 
 def assert_predicts(bare, expected, name):
-    if name == "absorbed":  # the effects go with the rows
+    if name.startswith("absorbed"):  # the effects go with the rows
         with pytest.raises(NotApplicableError, match="remove_data"):
             bare.predict(NEW)
     else:

@@ -64,10 +64,18 @@ SAMPLES = {
         {"family": families.Binomial(families.links.Probit()), "trim": 0.2},
         {},
     ),
+    "bounded": ("y ~ x + hinge(x, theta)", {"bounds": {"x": (0.6, None)}, "trim": 0.2}, {}),
+    "absorbed serial": ("y ~ x + hinge(x, theta)", {"absorb": "g", "ar": 1}, {}),
+    "overdispersed": (
+        "np.round(y**2) ~ x + hinge(x, theta)",
+        {"family": "negativebinomial", "exposure": "w", "trim": 0.2},
+        {},
+    ),
 }
 # The first format that holds a sample, where that is not format 1.
 SINCE = {"fixed": 2, "lag": 2, "categories": 2}
 SINCE |= dict.fromkeys(["absorbed", "serial", "quantile", "counts", "shares"], 3)
+SINCE |= dict.fromkeys(["bounded", "absorbed serial", "overdispersed"], 4)
 
 
 def build(name):
