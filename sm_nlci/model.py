@@ -262,20 +262,10 @@ class SemilinearModel(FormulaModel):
         >>> round(float(res.params["theta"]), 3)
         6.494
         """
-        limits, scope = (
-            Limits.checked(bounds, start, trim, min_obs, fixed),
-            _calling_scope(eval_env),
-        )
-        return cls._from_text(
-            "formula",
-            formula,
-            as_frame(data),
-            subset,
-            scope,
-            limits,
-            Errors(weights, sigma, absorb, ar),
-            missing,
-        )
+        limits = Limits.checked(bounds, start, trim, min_obs, fixed)
+        scope = _calling_scope(eval_env)
+        errors = Errors(weights, sigma, absorb, ar)
+        return cls._from_text("formula", formula, data, subset, scope, limits, errors, missing)
 
     @classmethod
     def from_expression(
@@ -322,26 +312,15 @@ class SemilinearModel(FormulaModel):
         >>> res.params.round(3).to_dict()
         {'a': 19.143, 'b': 0.531}
         """
-        limits, scope = (
-            Limits.checked(bounds, start, trim, min_obs, fixed),
-            _calling_scope(eval_env),
-        )
-        return cls._from_text(
-            "expression",
-            formula,
-            as_frame(data),
-            subset,
-            scope,
-            limits,
-            Errors(weights, sigma, absorb, ar),
-            missing,
-        )
+        limits = Limits.checked(bounds, start, trim, min_obs, fixed)
+        scope = _calling_scope(eval_env)
+        errors = Errors(weights, sigma, absorb, ar)
+        return cls._from_text("expression", formula, data, subset, scope, limits, errors, missing)
 
     @classmethod
     @user_call
-    def _from_text(
-        cls, kind: str, formula: str, frame: pd.DataFrame, *rest: Any
-    ) -> SemilinearModel:
+    def _from_text(cls, kind: str, formula: str, data: Any, *rest: Any) -> SemilinearModel:
+        frame = as_frame(data)
         with with_spelling_hints(formula, frame):
             inputs = read_formula(kind, formula, frame, *rest)
             return cls._from_inputs(inputs.spec, inputs, frame)

@@ -136,11 +136,9 @@ def set_up(inputs: Inputs) -> Setup:
     if spec.glm:
         design = design.with_glm_response(_response(inputs, y, kept))
     origins = coordinates.shift[[spec.names.index(name) for name in spec.theta_names]]
-    design = replace(design, space=build_space(design, spec, inputs.limits, origins))
-    design = replace(
-        design, mean=replace(mean, bounds=beta_bounds(spec, inputs.limits, coordinates))
-    )
-    return Setup(inputs, design, coordinates, table, levels)
+    space = build_space(design, spec, inputs.limits, origins)
+    mean = replace(mean, bounds=beta_bounds(spec, inputs.limits, coordinates))
+    return Setup(inputs, replace(design, mean=mean, space=space), coordinates, table, levels)
 
 
 def _with_effects(effects: Absorbing, errors: Whitener) -> Absorbing:

@@ -214,10 +214,8 @@ def _break_range(
 ) -> tuple[float, float]:
     """The users' bounds of a break, within the data and with `least` rows on each side."""
     name, axis, jumps = design.mean.theta_names[k], space.axes[k], space.jumps[k]
-    bounds, several = (
-        (space.lower[k], space.upper[k]),
-        k in design.break_forms and len(design.break_forms) > 1,
-    )
+    bounds = (space.lower[k], space.upper[k])
+    several = k in design.break_forms and len(design.break_forms) > 1
     values = axis.values
     if not len(values) or values.min() == values.max():
         raise DataError(f"{label} is constant, so it can have no break {name!r}.")

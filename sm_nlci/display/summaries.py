@@ -150,10 +150,8 @@ class Content(NamedTuple):
         rows = []
         for name, ends in report.nonlinear.items():
             estimate, error = self.estimates.loc[name, ["params", "bse"]]
-            zone, finite = (
-                report.zones.get(name),
-                [e for pair in ends.values() for e in pair if np.isfinite(e)],
-            )
+            zone = report.zones.get(name)
+            finite = [e for pair in ends.values() for e in pair if np.isfinite(e)]
             width = np.ptp(finite) if len(finite) > 1 else np.inf
             open_ends = report.open_ends.get(name, {})
             cells = [

@@ -135,9 +135,8 @@ def estimates_of(fit: FittedModel) -> Estimates:
     statistics = _statistics(fit)
     params = coordinates.to_public(fit.params)
     if design.mean.bounds is not None:  # rounding must not leave an estimate beyond its bound
-        ends, is_cut = fit.onto_bounds(
-            LinearEstimands(matrix, design.n_linear), np.tile(params, (2, 1))
-        )
+        each = LinearEstimands(matrix, design.n_linear)
+        ends, is_cut = fit.onto_bounds(each, np.tile(params, (2, 1)))
         params = np.where(is_cut[0], ends[0], ends[1])
     return Estimates(
         params,

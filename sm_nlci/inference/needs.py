@@ -48,9 +48,9 @@ def idle_bounds(fit: FittedModel, targets: Sequence[Target] = ()) -> str | None:
     if fit.on_bounds.any():
         name = fit.setup.spec.names[int(fit.on_bounds.argmax())]
         return f"it takes the coefficients as free, and {name!r} lies on its bound"
-    if fit.design.mean.bounds is not None and fit.loss.has_normal_theory:
-        if fit.profile.ssr - fit.least_squares.ssr > _SAME_FIT * fit.variance:
-            return "it takes the coefficients as free, and their bounds exclude a better fit"
+    rise = fit.profile.ssr - fit.least_squares.ssr
+    if fit.loss.has_normal_theory and rise > _SAME_FIT * fit.variance:
+        return "it takes the coefficients as free, and their bounds exclude a better fit"
     return None
 
 

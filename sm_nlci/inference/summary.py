@@ -170,10 +170,8 @@ def gather_findings(fit: FittedModel, alpha: float, name: str | None, **options:
     if not set(spec.columns) <= set(ends.index):
         row_method, row_options, ends = default, {}, conf_int(fit, alpha, default.name)[0]
     coefficients = {label: ends.loc[label].tolist() for label in spec.columns}
-    pvalues, gaps = (
-        _pvalues(fit, row_method, ends.loc[list(spec.columns)].to_numpy(), row_options),
-        {},
-    )
+    pvalues = _pvalues(fit, row_method, ends.loc[list(spec.columns)].to_numpy(), row_options)
+    gaps = {}
     for label, pvalue in pvalues.items():
         if pvalue < alpha and coefficients[label][0] < 0 < coefficients[label][1]:
             found = conf_set(fit, label, alpha, row_method.name, **row_options)

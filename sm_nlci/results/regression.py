@@ -296,10 +296,8 @@ class RegressionResults(LikelihoodModelResults):
         if self.k_constant:  # all the directions but the one that adds a constant
             exog = self.model.exog / np.linalg.norm(self.model.exog, axis=0)
             constant = np.linalg.lstsq(exog, np.ones(len(exog)), rcond=None)[0]
-            lead, constant = (
-                np.abs(constant).argmax(),
-                constant / np.linalg.norm(self.model.exog, axis=0),
-            )
+            lead = np.abs(constant).argmax()
+            constant = constant / np.linalg.norm(self.model.exog, axis=0)
             rows[:, lead] -= np.where(
                 np.ptp(exog[:, lead]) > 0, constant / constant[lead], rows[lead]
             )

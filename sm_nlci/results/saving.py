@@ -88,12 +88,8 @@ _UNPACKERS: dict[str, Any] = {
 def _unpack(value: Any) -> Any:
     if isinstance(value, dict):
         return {key: _unpack(item) for key, item in value.items()}
-    if (
-        isinstance(value, tuple)
-        and len(value) > 2
-        and isinstance(value[0], str)
-        and value[0] == _TAG
-    ):
+    is_labelled = isinstance(value, tuple) and len(value) > 2 and isinstance(value[0], str)
+    if is_labelled and value[0] == _TAG:
         return _UNPACKERS[value[1]](*map(_unpack, value[2:]))
     if isinstance(value, (list, tuple)):
         return (list if isinstance(value, list) else tuple)(map(_unpack, value))

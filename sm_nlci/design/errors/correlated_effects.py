@@ -49,9 +49,8 @@ class CorrelatedAbsorbing(Absorbing):
 
     @cached_property
     def effects(self) -> Effects:
-        return _WhitenedEffects(
-            self.codes, self._weighted(np.ones(len(self.codes[0]))), self.errors
-        )
+        ones = np.ones(len(self.codes[0]))
+        return _WhitenedEffects(self.codes, self._weighted(ones), self.errors)
 
     @property
     def without_effects(self) -> Whitener:

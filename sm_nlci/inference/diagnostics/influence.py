@@ -28,10 +28,8 @@ class TangentInfluence(OLSInfluence):
         jacobian = fit.design.jacobian(fit.params)
         jacobian[fit.design.n_linear :] = fit.design.slopes(tangent.slope_point)
         jacobian = np.linalg.solve(coordinates.matrix.T, jacobian)[smooth].T
-        params, root = (
-            coordinates.to_public(fit.params)[smooth],
-            (coordinates.matrix @ tangent.root)[smooth],
-        )
+        params = coordinates.to_public(fit.params)[smooth]
+        root = (coordinates.matrix @ tangent.root)[smooth]
         frame = pd.DataFrame(jacobian, fit.setup.table.index, np.array(coordinates.names)[smooth])
         model = OLS(pd.Series(jacobian @ params + fit.resid, frame.index), frame)
         model.df_resid = fit.df_resid

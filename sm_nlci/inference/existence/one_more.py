@@ -56,10 +56,8 @@ def _new_places(smaller: FittedModel, larger: FittedModel) -> Grid | None:
     # Whatever was estimated of the errors' covariance is taken from the null fit.
     design = replace(larger.design, whitener=with_known_rho(smaller).design.whitener)
     space, new = design.space, design.n_theta - 1
-    problem, knots = (
-        LeastSquares(design, [new], np.r_[smaller.optimum.theta, 0]),
-        space.axes[new].knots,
-    )
+    problem = LeastSquares(design, [new], np.r_[smaller.optimum.theta, 0])
+    knots = space.axes[new].knots
     theta = np.tile(problem.anchor, (len(knots) + design.n_theta, 1))
     theta[:, new] = np.r_[knots, space.lower]  # a bound between two x stands for their cell
     theta = np.unique(theta[space.allows(space.in_order(theta))], axis=0)
