@@ -225,7 +225,9 @@ class SemilinearModel(FormulaModel):
         subset : boolean mask or index labels, optional
             The rows to use.
         bounds : mapping, optional
-            ``{"theta": (low, high)}``; either end may be None.
+            ``{"theta": (low, high)}``; either end may be None. A linear coefficient may have
+            bounds too. Estimates and profile sets obey them; Wald's intervals and `test_term` do
+            not, and the other methods are refused while a bound binds.
         start : mapping, optional
             Hints, never needed. Where minima tie, the one nearest to them is taken.
         fixed : mapping, optional
@@ -240,6 +242,7 @@ class SemilinearModel(FormulaModel):
         ar : {None, 1}
             With 1, the errors are AR(1) in row order, and the fit is by exact maximum likelihood.
             A row with a missing value counts as a period; one outside `subset` does not.
+            With `absorb`, of up to 200 levels, the rows are still one series.
         trim, min_obs : optional
             The least share, and the least number, of rows in each segment.
         missing : {"drop", "raise"}
@@ -259,20 +262,10 @@ class SemilinearModel(FormulaModel):
         >>> round(float(res.params["theta"]), 3)
         6.494
         """
-        limits, scope = (
-            Limits.checked(bounds, start, trim, min_obs, fixed),
-            _calling_scope(eval_env),
-        )
-        return cls._from_text(
-            "formula",
-            formula,
-            as_frame(data),
-            subset,
-            scope,
-            limits,
-            Errors(weights, sigma, absorb, ar),
-            missing,
-        )
+        limits = Limits.checked(bounds, start, trim, min_obs, fixed)
+        scope = _calling_scope(eval_env)
+        errors = Errors(weights, sigma, absorb, ar)
+        return cls._from_text("formula", formula, data, subset, scope, limits, errors, missing)
 
     @classmethod
     def from_expression(
@@ -319,26 +312,15 @@ class SemilinearModel(FormulaModel):
         >>> res.params.round(3).to_dict()
         {'a': 19.143, 'b': 0.531}
         """
-        limits, scope = (
-            Limits.checked(bounds, start, trim, min_obs, fixed),
-            _calling_scope(eval_env),
-        )
-        return cls._from_text(
-            "expression",
-            formula,
-            as_frame(data),
-            subset,
-            scope,
-            limits,
-            Errors(weights, sigma, absorb, ar),
-            missing,
-        )
+        limits = Limits.checked(bounds, start, trim, min_obs, fixed)
+        scope = _calling_scope(eval_env)
+        errors = Errors(weights, sigma, absorb, ar)
+        return cls._from_text("expression", formula, data, subset, scope, limits, errors, missing)
 
     @classmethod
     @user_call
-    def _from_text(
-        cls, kind: str, formula: str, frame: pd.DataFrame, *rest: Any
-    ) -> SemilinearModel:
+    def _from_text(cls, kind: str, formula: str, data: Any, *rest: Any) -> SemilinearModel:
+        frame = as_frame(data)
         with with_spelling_hints(formula, frame):
             inputs = read_formula(kind, formula, frame, *rest)
             return cls._from_inputs(inputs.spec, inputs, frame)
@@ -408,7 +390,7 @@ class SemilinearModel(FormulaModel):
                 f"them as C(...)."
             )
         cov_type, kwds = read_covariance(cov_type, cov_kwds, loss, self._setup, self.data.frame)
-        is_serial = self._setup.design.whitener.has_unknown_rho
+        is_serial = self._setup.design.whitener.has_unknown_psi
         if is_serial and not (loss.takes_projections and cov_type == "nonrobust"):
             other = f"cov_type={cov_type!r}" if loss.takes_projections else loss.option
             raise NotApplicableError(

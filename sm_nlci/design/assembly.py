@@ -136,11 +136,9 @@ def set_up(inputs: Inputs) -> Setup:
     if spec.glm:
         design = design.with_glm_response(_response(inputs, y, kept))
     origins = coordinates.shift[[spec.names.index(name) for name in spec.theta_names]]
-    design = replace(design, space=build_space(design, spec, inputs.limits, origins))
-    design = replace(
-        design, mean=replace(mean, bounds=beta_bounds(spec, inputs.limits, coordinates))
-    )
-    return Setup(inputs, design, coordinates, table, levels)
+    space = build_space(design, spec, inputs.limits, origins)
+    mean = replace(mean, bounds=beta_bounds(spec, inputs.limits, coordinates))
+    return Setup(inputs, replace(design, mean=mean, space=space), coordinates, table, levels)
 
 
 def _with_effects(effects: Absorbing, errors: Whitener) -> Absorbing:
@@ -166,6 +164,11 @@ def _response(inputs: Inputs, y: Array, kept: Array | None) -> Response:
             where = table.index[rows][values.argmin()]
             raise DataError(f"The count {code!r} is negative: {values.min():g} at index {where}.")
     family.check(y, spec.response, table.index[rows])
+    if family.has_unknown_alpha and inputs.weights is not None and (y % 1).any():
+        raise DataError(
+            f"With an estimated alpha, `weights` count repeated rows, so {spec.response!r} must "
+            f"hold whole counts. For rates or averages, give the totals and an `exposure`."
+        )
     trials = np.add(*counts) if counts else ones[rows]
     weights, offset = (
         (default if given is None else given)[rows]

@@ -50,6 +50,10 @@ class FitOptions:
         return loss_for(self.norm, self.quantile, family, self.by_deviance)
 
     @property
+    def estimates_alpha(self) -> bool:
+        return self.family is not None and Family.from_plain(*self.family).has_unknown_alpha
+
+    @property
     def for_least_squares(self) -> FitOptions:
         return FitOptions(self.cov_type, self.cov_kwds, self.use_t)
 
@@ -103,6 +107,11 @@ class FittedModel:
     @property
     def tangent(self) -> Tangent:
         return self.optimum.tangent
+
+    @property
+    def estimates_correlation(self) -> bool:
+        """Whether parameters of the errors' correlation are profiled too."""
+        return self.design.whitener.is_correlated and self.profile.surface.additive_power is None
 
     @property
     def family(self) -> Family | None:

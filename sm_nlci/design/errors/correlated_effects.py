@@ -41,7 +41,7 @@ class _WhitenedEffects(Effects):
 
 @dataclass(frozen=True, kw_only=True)
 class CorrelatedAbsorbing(Absorbing):
-    """Whitening by `errors`, which hold the weights too, and then the projection off the effects."""
+    """Whitening by `errors`, which hold the weights too, then the projection off the effects."""
 
     errors: Whitener
 
@@ -49,9 +49,8 @@ class CorrelatedAbsorbing(Absorbing):
 
     @cached_property
     def effects(self) -> Effects:
-        return _WhitenedEffects(
-            self.codes, self._weighted(np.ones(len(self.codes[0]))), self.errors
-        )
+        ones = np.ones(len(self.codes[0]))
+        return _WhitenedEffects(self.codes, self._weighted(ones), self.errors)
 
     @property
     def without_effects(self) -> Whitener:

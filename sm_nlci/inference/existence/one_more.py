@@ -56,10 +56,8 @@ def _new_places(smaller: FittedModel, larger: FittedModel) -> Grid | None:
     # Whatever was estimated of the errors' covariance is taken from the null fit.
     design = replace(larger.design, whitener=with_known_rho(smaller).design.whitener)
     space, new = design.space, design.n_theta - 1
-    problem, knots = (
-        LeastSquares(design, [new], np.r_[smaller.optimum.theta, 0]),
-        space.axes[new].knots,
-    )
+    problem = LeastSquares(design, [new], np.r_[smaller.optimum.theta, 0])
+    knots = space.axes[new].knots
     theta = np.tile(problem.anchor, (len(knots) + design.n_theta, 1))
     theta[:, new] = np.r_[knots, space.lower]  # a bound between two x stands for their cell
     theta = np.unique(theta[space.allows(space.in_order(theta))], axis=0)
@@ -75,9 +73,9 @@ def one_more_step(smaller: FittedModel, larger: FittedModel) -> HypothesisTest:
     method = "bootstrap" if smaller.is_robust else "exact"
     if not (grid := _new_places(smaller, larger)):
         return HypothesisTest(0.0, 1.0, method)
-    test = (SerialF if smaller.profile.estimates_rho else GreatestF)(smaller, grid)
+    test = (SerialF if smaller.estimates_correlation else GreatestF)(smaller, grid)
     observed = test.on_grid()
-    if not (smaller.is_robust or smaller.profile.estimates_rho):
+    if not (smaller.is_robust or smaller.estimates_correlation):
         df = np.inf if smaller.is_known else test.df
         bound = len(grid) * float(f_tail(observed, grid.width, df))
         if bound < 1 / (_REPS + 1):  # less than the draws could show
