@@ -79,7 +79,7 @@ class FormulaModel(RegressionModel):
 
     @user_call
     def _fit(self, options: FitOptions) -> FittedModel:
-        return FittedModel(self._setup, self._profile, options)
+        return FittedModel(self._setup, self._least_squares_for(options.loss), options)
 
     @user_call
     def _predict(self, params: Any, exog: Any, fit: FittedModel | None = None) -> pd.Series:

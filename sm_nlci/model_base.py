@@ -64,12 +64,27 @@ class RegressionModel(LikelihoodModel):
             "This needs the data, which remove_data has dropped. Fit the model again."
         )
 
-    @cached_property
     @user_call
-    def _profile(self) -> Profile:
-        profile = solve(self._setup.design, self._spec.working_names)
+    def _solved(self, thorough: bool) -> Profile:
+        profile = solve(self._setup.design, self._spec.working_names, thorough=thorough)
         check_origin(profile, self._spec.working_names)
         return profile
+
+    @cached_property
+    def _profile(self) -> Profile:
+        return self._solved(thorough=True)
+
+    @cached_property
+    def _pilot(self) -> Profile:
+        return (
+            self._solved(thorough=False)
+            if len(self._setup.design.break_forms) > 1
+            else self._profile
+        )
+
+    def _least_squares_for(self, loss: Loss) -> Profile:
+        """Under any other loss, least squares only gives the starts."""
+        return self._profile if loss.has_normal_theory else self._pilot
 
     @property
     def _design(self) -> Design:
@@ -82,7 +97,7 @@ class RegressionModel(LikelihoodModel):
     @cached_property
     @user_call
     def _optimum(self) -> Optimum:
-        return profile_under(self._loss, self._setup.design, self._profile)
+        return profile_under(self._loss, self._setup.design, self._least_squares_for(self._loss))
 
     def _bound_to(self, loss: Loss, optimum: Optimum | None = None) -> Any:
         if loss.option == self._loss.option:
@@ -113,7 +128,11 @@ class RegressionModel(LikelihoodModel):
 
     @cached_property
     def k_constant(self) -> int:
-        return 0 if self._inputs is None else user_call(constant_count)(self._profile)
+        return (
+            0
+            if self._inputs is None
+            else user_call(constant_count)(self._least_squares_for(self._loss))
+        )
 
     @property
     def rank(self) -> int:

@@ -160,7 +160,7 @@ def _solve_together(models: Sequence[Any]) -> None:
         problems = [LeastSquares(model._setup.design) for model in several]
         for model, steps in zip(several, exact_steps(problems)):
             if steps is not None:
-                model._profile = StepProfile(steps)
+                model._profile = model._pilot = StepProfile(steps)
 
 
 @contextmanager

@@ -12,6 +12,7 @@ import numpy as np
 
 from ..design.assembly import Setup
 from ..design.design import Design
+from ..design.errors.serial import Autoregressive
 from ..design.response.family import Family
 from ..design.span import with_fewest_moving
 from ..inner.estimands import Estimands
@@ -76,7 +77,11 @@ class FittedModel:
         The error variance, estimated or known; never below what rounding leaves.
     df
         The degrees of freedom of t and F; infinite where the normal distribution is used.
+    is_working
+        Whether it only stands in for a fit under another likelihood.
     """
+
+    is_working = False
 
     def __init__(self, setup: Setup, least_squares: Profile, options: FitOptions) -> None:
         self.setup, self.least_squares, self.options = setup, least_squares, options
@@ -110,8 +115,9 @@ class FittedModel:
 
     @property
     def estimates_correlation(self) -> bool:
-        """Whether parameters of the errors' correlation are profiled too."""
-        return self.design.whitener.is_correlated and self.profile.surface.additive_power is None
+        """Whether the rho of AR(1) errors is profiled too."""
+        is_serial = isinstance(self.design.whitener.without_effects, Autoregressive)
+        return is_serial and self.profile.surface.additive_power is None
 
     @property
     def family(self) -> Family | None:
@@ -194,8 +200,11 @@ class FittedModel:
         errors = self.loss.working_residuals(self.resid, count, self.dispersion)
         y = design.fitted(self.params) + design.whitener.undo(errors)
         design = replace(other, y=y, whitener=design.whitener, response=None)
-        profile, options = solve(design, labels_of(design), False), self.options.for_least_squares
-        twin = FittedModel(replace(self.setup, design=design), profile, options)
+        profile = solve(design, labels_of(design), check=False, thorough=False)
+        twin = FittedModel(
+            replace(self.setup, design=design), profile, self.options.for_least_squares
+        )
+        twin.is_working = True
         twin.variance = self.dispersion
         return twin
 

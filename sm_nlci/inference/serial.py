@@ -73,8 +73,10 @@ def restricted(fit: FittedModel) -> Restricted:
 
 @kept_with_fit()
 def _fit_at(fit: FittedModel, rho: float) -> FittedModel:
-    profile = solve(at_rho(fit.design, rho), fit.setup.spec.working_names, check=False)
-    return FittedModel(fit.setup, profile, FitOptions())
+    profile = solve(at_rho(fit.design, rho), fit.setup.spec.working_names, False, thorough=False)
+    twin = FittedModel(fit.setup, profile, FitOptions())
+    twin.is_working = True
+    return twin
 
 
 def with_known_rho(fit: FittedModel, rho: float | None = None) -> FittedModel:

@@ -44,7 +44,12 @@ class Guided:
     """
 
     def __init__(
-        self, exact: Callable[[Array, Array], Array], grid: Array, guide: Array, first: Array, is_jagged: bool
+        self,
+        exact: Callable[[Array, Array], Array],
+        grid: Array,
+        guide: Array,
+        first: Array,
+        is_jagged: bool,
     ) -> None:
         """`first` marks the points to evaluate at once."""
         self.is_jagged = is_jagged
@@ -103,7 +108,9 @@ class Guided:
             variance = np.bincount(row, finite(slopes**2 * widths)) / np.bincount(row, is_cell)
             bridge = variance[:, None] * distance * (width - distance) / width
             doubt = np.fmax(doubt, _DEVIATIONS * np.sqrt(bridge))
-        return np.where(is_known, values, guide + gap + slope * distance), np.where(is_known, 0.0, doubt)
+        return np.where(is_known, values, guide + gap + slope * distance), np.where(
+            is_known, 0.0, doubt
+        )
 
     def refine(self, matters: Callable[[Array, Array], Array], each: int = 1) -> None:
         """Evaluate until no other point `matters`, given the values and the doubt.

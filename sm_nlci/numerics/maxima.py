@@ -61,7 +61,9 @@ def maximise(
         middle = np.clip(top, 1, points - 2)
         going = np.isfinite(peak) & _may_gain(values, middle, top, tolerance[tasks], count == 0)
         if has_corners:  # a parabola says nothing of what lies between two points
-            going |= peak - values[rows, np.where(top == middle, top - 1, middle)] > tolerance[tasks]
+            going |= (
+                peak - values[rows, np.where(top == middle, top - 1, middle)] > tolerance[tasks]
+            )
         step = width / (points - 1)
         tasks, low, width = tasks[going], (low + (middle - 1) * step)[going], 2 * step[going]
     return place, best

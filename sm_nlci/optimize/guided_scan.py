@@ -134,7 +134,9 @@ class GuidedScan(Scan):
         wanted[np.searchsorted(t[first], spread).clip(0, len(first) - 1)] = True
         wanted[thin(len(first), count) if count > 20 else np.argmin(guide[first])] = True
         grid = np.arange(len(first), dtype=float) if self.jumps else t[first]
-        self._search = Guided(negative_ssr, grid, -guide[first][None], wanted, self.surface.is_jagged)
+        self._search = Guided(
+            negative_ssr, grid, -guide[first][None], wanted, self.surface.is_jagged
+        )
         self._search.maximise(_REFINED_TO * scales.unit, points_per_cell(self._cost))
         return self._places[
             [np.where(self._search.is_known, self._search.values, -np.inf).argmax()]
@@ -264,7 +266,9 @@ class GuidedScan(Scan):
         if len(exact.ssr) < 2 or not self.surface.guide.is_regular:
             return self.fits_at
         known = exact.theta[:, 0]
-        gaps = cache(lambda: [finite(own - other) for own, other in zip(exact[1:], self._guided(known))])
+        gaps = cache(
+            lambda: [finite(own - other) for own, other in zip(exact[1:], self._guided(known))]
+        )
 
         def interpolated(t: Array) -> LinearFits:
             place = np.interp(t, known, np.arange(len(known)))
@@ -276,7 +280,9 @@ class GuidedScan(Scan):
                     part[others] = guided
                     # A smooth theta may pass a pole, around which beta cannot be interpolated.
                     if self._guide or part is found.ssr:
-                        part[others] += (gap[before].T * (1 - weight) + gap[before + 1].T * weight).T
+                        part[others] += (
+                            gap[before].T * (1 - weight) + gap[before + 1].T * weight
+                        ).T
             return found._replace(theta=t[:, None])
 
         return interpolated
@@ -284,5 +290,7 @@ class GuidedScan(Scan):
     def _guided(self, t: Array) -> tuple[Array, Array, Array]:
         """The guide's fits, on the scale of the objective."""
         scale = self._scale if self._guide else self.surface.scale
-        _, ssr, beta, root = self._guide.fits_at(t) if self._guide else self.surface.guide.fits(t[:, None])
+        _, ssr, beta, root = (
+            self._guide.fits_at(t) if self._guide else self.surface.guide.fits(t[:, None])
+        )
         return scale * ssr, beta, root / np.sqrt(scale)

@@ -94,10 +94,10 @@ class Minimum:
     flat: tuple[int, ...] = ()
 
 
-def find_minimum(problem: LeastSquares) -> Minimum | None:
+def find_minimum(problem: LeastSquares, thorough: bool = True) -> Minimum | None:
     """None if the columns are singular or undefined wherever the search looked."""
     design = problem.design
-    minima, is_proven = _local_minima(problem)
+    minima, is_proven = _local_minima(problem, thorough)
     if not len(minima):
         return None
     if len(design.break_forms) == design.n_theta:
@@ -119,10 +119,14 @@ def corrected_minimum(surface: IterativeSurface, seeds: Array) -> Minimum | None
     is_smooth = len(design.break_forms) < design.n_theta
     if is_smooth and design.n_theta - len(design.break_forms) <= MOST_SEARCHED:
         is_small = design.nobs <= _MORE_SEARCH_ROWS
-        minima = np.r_[search(surface if is_small else coarsened(surface.guide, _MORE_SEARCH_ROWS))[1], seeds]
+        minima = np.r_[
+            search(surface if is_small else coarsened(surface.guide, _MORE_SEARCH_ROWS))[1], seeds
+        ]
     for turn in range(_MOST_GUIDES):
         before = surface.reference.scales.least
-        ssr, minima = _search_locally(surface, minima, is_wide=bool(design.break_forms) and not turn)
+        ssr, minima = _search_locally(
+            surface, minima, is_wide=bool(design.break_forms) and not turn
+        )
         if not len(ssr):
             return None
         surface = surface.centred(minima[0])
@@ -169,7 +173,7 @@ def _on_its_branch(found: Minimum, mirrors: list[Mirror]) -> Minimum:
     )
 
 
-def _local_minima(problem: LeastSquares) -> tuple[Array, bool]:
+def _local_minima(problem: LeastSquares, thorough: bool) -> tuple[Array, bool]:
     """Best first, on all the rows; and whether the first is proven to be the global one."""
     design, m = problem.design, problem.design.n_linear
     space, breaks = design.space, design.break_forms
@@ -178,7 +182,9 @@ def _local_minima(problem: LeastSquares) -> tuple[Array, bool]:
         return params[np.isfinite(ssr), m:], False
     coarse = coarsened(problem, _SEARCH_ROWS)
     if len(breaks) == design.n_theta:
-        ssr, theta = _descend_breaks(coarsened(problem, _MOVE_ROWS))
+        middle = coarsened(problem, _MOVE_ROWS)
+        seeds = np.r_[hinge_seeds(middle, _SEEDS, thorough), space.repair(space.start[None])]
+        ssr, theta = _search_locally(middle, seeds)
     else:
         ssr, theta = search(coarse)
         if coarse is not problem and has_rivals(coarse, ssr):  # too few rows to show the best basin
@@ -194,7 +200,7 @@ def _local_minima(problem: LeastSquares) -> tuple[Array, bool]:
     if not len(theta):
         return theta, False
     best = _place_breaks(problem, theta[: _count_move_starts(design, coarse is problem)])
-    is_proven = best.prove()
+    is_proven = thorough and best.prove()
     return np.r_[best.theta[None], theta], is_proven
 
 
@@ -231,14 +237,6 @@ def _starts(seeds: Array, fitter: PointFitter, is_wide: bool) -> Points:
     best = len(seeds) + np.argsort(points.ssr[len(seeds) :])[:wanted]
     points = points.pick(np.r_[np.arange(len(seeds)), best])
     return points.pick(np.isfinite(points.ssr))
-
-
-def _descend_breaks(problem: LeastSquares) -> tuple[Array, Array]:
-    """Local minima of a model with nothing but breaks, best first."""
-    space = problem.design.space
-    return _search_locally(
-        problem, np.r_[hinge_seeds(problem, _SEEDS), space.repair(space.start[None])]
-    )
 
 
 def _search_locally(surface: Surface, seeds: Array, is_wide: bool = True) -> tuple[Array, Array]:

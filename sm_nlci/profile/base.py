@@ -46,11 +46,6 @@ class Profile(Optimum, ABC):
     has_rough_ends = False
 
     @property
-    def estimates_rho(self) -> bool:
-        """Whether the errors' serial correlation is profiled too."""
-        return self.design.whitener.is_correlated and self.surface.additive_power is None
-
-    @property
     def is_exact(self) -> bool:
         return self.ssr <= _EXACT_FIT * self.problem.noise
 

@@ -258,7 +258,14 @@ def piece_ends(
     # Near a pole the typical size is huge, so accuracy is also set by the size at the extreme.
     peak, local = heights.peaks()
     tolerance = np.where(peak < np.inf, piece.tolerance * np.fmin(typical, local), np.inf)
-    place, top = refine_maxima(height, grid, heights.values, tolerance, piece.surface.is_quadratic, piece.surface.has_corners)
+    place, top = refine_maxima(
+        height,
+        grid,
+        heights.values,
+        tolerance,
+        piece.surface.is_quadratic,
+        piece.surface.has_corners,
+    )
     is_pole = (top - middle > _POLE_GROWTH * np.maximum(peak - middle, typical)) & (typical > 0)
     # At a double pole, as at k = 0 in x + exp(k * x), the digits run out before it has grown so.
     usual = heights.usual
@@ -267,7 +274,9 @@ def piece_ends(
     return PieceEnds(top, at_bound, np.where(is_pole, place, np.nan))
 
 
-def _with_ends_of_piece(piece: Piece, grid: Array, heights: Heights, top: Array) -> tuple[Array, Array]:
+def _with_ends_of_piece(
+    piece: Piece, grid: Array, heights: Heights, top: Array
+) -> tuple[Array, Array]:
     """The maxima `top`, raised to any limit at an open end, and whether a bound cuts each off."""
     at_bound, typical = np.zeros(len(top), dtype=bool), heights.typical
     for side, status in enumerate((piece.interval.lower_status, piece.interval.upper_status)):

@@ -112,7 +112,9 @@ class OneThetaProfile(Profile):
             grid = grid[grid > below[-1]]
         if len(above) and np.isfinite(high):
             grid = grid[grid < above[-1]]
-        return self._with_fits(interval, level, np.union1d(grid, np.r_[below, above]), (below, above))
+        return self._with_fits(
+            interval, level, np.union1d(grid, np.r_[below, above]), (below, above)
+        )
 
     def _probes(self, end: float, is_singular: bool, inward: Array) -> Array:
         """Three points that close in on an open end, outermost first; none for another end.

@@ -139,7 +139,14 @@ class ConstrainedSearch:
             if self.scan.jumps:
                 place[part] = grid[values.argmax(axis=1)]
             else:
-                place[part] = refine_maxima(exact, grid, values, tolerance, self.surface.is_quadratic, self.surface.has_corners)[0]
+                place[part] = refine_maxima(
+                    exact,
+                    grid,
+                    values,
+                    tolerance,
+                    self.surface.is_quadratic,
+                    self.surface.has_corners,
+                )[0]
         exact_fits = fits_at if self.surface.is_quadratic else self.scan.fits_at
         found = [
             self.surface.held(exact_fits(place[part]), constraints.pick(part))
@@ -187,7 +194,13 @@ class ConstrainedSearch:
         is_near = rough.max(axis=1, keepdims=True) > -self.ssr - _RISES[0] * self.variance
         guide = np.maximum(rough, -self.ssr - 2 * _RISES[0] * self.variance) * is_near
         places = np.arange(len(grid), dtype=float) if self.scan.jumps else grid
-        search = Guided(lambda rows, at: exact(grid[at, None], rows)[:, 0], places, guide, first, self.surface.is_jagged)
+        search = Guided(
+            lambda rows, at: exact(grid[at, None], rows)[:, 0],
+            places,
+            guide,
+            first,
+            self.surface.is_jagged,
+        )
         rises = finite(-np.where(search.is_known, search.values, -np.inf).max(axis=1) - self.ssr)
         tolerance = _ITERATIVE_TOLERANCE * (self.variance + rises**2 / self.variance)
         tolerance = np.minimum(tolerance, _FAR_TOLERANCE * (self.variance + rises))

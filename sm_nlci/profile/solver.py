@@ -33,14 +33,17 @@ from .region.profile import RegionProfile
 from .region.steps import StepProfile
 
 
-def solve(design: Design, names: Sequence[str], check: bool = True) -> Profile:
+def solve(
+    design: Design, names: Sequence[str], check: bool = True, thorough: bool = True
+) -> Profile:
     """The profile of a design whose working parameters have these names.
 
-    With `check`, parameters that no data of this design could separate are an error.
+    With `check`, parameters that no data of this design could separate are an error. A fit that
+    only serves another need not be `thorough`: several breaks are then not placed exhaustively.
     """
     if isinstance(errors := design.whitener, ErrorModel):
         independent = errors.at(np.zeros(errors.limits.shape[1]))
-        pilot = solve(replace(design, whitener=independent), names, check)
+        pilot = solve(replace(design, whitener=independent), names, check, thorough=False)
         # An exact fit says nothing of the errors.
         return pilot if pilot.is_exact else _corrected(SquaredLoss(), design, pilot)
     problem = LeastSquares(design)
@@ -57,12 +60,12 @@ def solve(design: Design, names: Sequence[str], check: bool = True) -> Profile:
     if design.n_theta == 0:
         return LinearProfile(problem)
     if design.n_theta > 1 and (blocks := find_blocks(problem)):
-        groups = [solve(*part, check=False) for part in group_designs(design, blocks, names)]
+        groups = [solve(*part, False, thorough) for part in group_designs(design, blocks, names)]
         profile = GroupedProfile(design, blocks, groups, lambda part, _: LeastSquares(part))
     elif design.n_theta > 1 and (steps := exact_steps([problem])[0]):
         profile = StepProfile(steps)
     elif design.n_theta > 1:
-        minimum = find_minimum(problem)
+        minimum = find_minimum(problem, thorough)
         profile = None if minimum is None else RegionProfile(minimum)
     else:
         scan = BreakScan(problem) if design.break_forms else CurveScan(problem)

@@ -8,7 +8,7 @@ import numpy as np
 
 from ...design.errors.serial import Autoregressive
 from ...inner.least_squares import LeastSquares
-from ...numerics.arrays import Array
+from ...numerics.arrays import Array, evenly
 from ...numerics.linalg import dot, remove_span
 from ...profile.grid import Grid, gains
 from ...profile.serial import GREATEST_Z, at_rho, z_error
@@ -18,7 +18,9 @@ from ..simulation.resampling import Resampler
 from ..simulation.workers import Simulation
 
 # The grid of atanh(rho), in standard errors from the null's estimate, which a fitted term lowers.
-_Z_GRID = np.linspace(-6, 3, 10)
+_Z_GRID = np.linspace(-6, 3, 7)
+# Each rho has its own grid of theta, so a curve keeps only this many. Data and draws share them.
+_SERIAL_THETAS = 100
 
 
 class GreatestF:
@@ -86,7 +88,10 @@ class SerialF(GreatestF):
         z = np.arctanh(rho) + z_error(rho, design.nobs) * _Z_GRID
         designs = (at_rho(design, one) for one in np.tanh(z[z <= GREATEST_Z]))
         problems = (LeastSquares(one, self.problem.free, self.problem.anchor) for one in designs)
-        self.grids = [Grid(problem, grid.theta) for problem in problems]
+        theta = grid.theta
+        if len(self.problem.free) == 1 and not design.space.jumps.any():
+            theta = theta[evenly(len(theta), _SERIAL_THETAS)]
+        self.grids = [Grid(problem, theta) for problem in problems]
 
     def of_errors(self, errors: Array) -> Array:
         raw = self.problem.design.whitener.undo(errors)

@@ -97,7 +97,7 @@ def _unnamed(design: Design) -> Hashable:
 @kept_with_fit(key=_unnamed)
 def _null_fit(fit: FittedModel, design: Design) -> Profile:
     """Leaving out any one of several alike breaks leaves the same model, so it is fitted once."""
-    return solve(design, labels_of(design))
+    return solve(design, labels_of(design), thorough=not fit.is_working)
 
 
 def null_columns(fit: FittedModel, tested: list[int]) -> tuple[list[Node], list[Node]]:
@@ -144,7 +144,7 @@ def _under_any_loss(
 
     def fitted(columns: list[Node], thetas: list[int]) -> FittedModel:
         part = _part(design, columns, mean.offset, thetas)
-        profile = solve(part, labels_of(part), check=False)
+        profile = solve(part, labels_of(part), check=False, thorough=False)
         return FittedModel(replace(fit.setup, design=part), profile, fit.options)
 
     without, full = fitted(null, kept), fit

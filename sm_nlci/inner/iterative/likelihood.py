@@ -155,7 +155,9 @@ class Likelihood(ABC):
         length = scales.size * np.sqrt(len(self.y)) + k
         expand = self.along(tasks, scales)
         remoteness = np.linalg.norm(tasks.offset[:, : len(self.y)] - self.y, axis=1)
-        return Problem(expand, limits, held, walls, tasks.room, tasks.blur, scales, length, remoteness)
+        return Problem(
+            expand, limits, held, walls, tasks.room, tasks.blur, scales, length, remoteness
+        )
 
     def _restarts(self, tasks: Regressions, reference: Reference) -> Array:
         y, weights = self.restart()

@@ -417,10 +417,14 @@ class IterativeSurface(Surface):
     ) -> tuple[Array, Array]:
         value, move = np.empty(len(params)), np.empty(params.shape)
         for index in self._batches(np.arange(len(params))):
-            tasks, start, root = self._tangent(params[index], low[index], high[index], from_reference)
+            tasks, start, root = self._tangent(
+                params[index], low[index], high[index], from_reference
+            )
             if held is not None:
                 rows = finite(held[index] @ root)
-                tasks = tasks._replace(held=orthonormalise(rows, np.empty((0, rows.shape[2]))).basis)
+                tasks = tasks._replace(
+                    held=orthonormalise(rows, np.empty((0, rows.shape[2]))).basis
+                )
             value[index], z, *_ = self._minimise(tasks)
             move[index] = start + times(root, z)
         return value, finite(move)
@@ -433,7 +437,9 @@ class IterativeSurface(Surface):
             tasks, start, root = self._tangent(params[index], low[index], high[index])
             rows = combine(gradients[index], root)
             directions = finite(rows / length(rows)[:, None])
-            x = self.likelihood.farthest(tasks, self.reference, 0 * directions, directions, ends[:, index])
+            x = self.likelihood.farthest(
+                tasks, self.reference, 0 * directions, directions, ends[:, index]
+            )
             move[index] = start + times(root, x[:, self._k :])
         return move
 

@@ -132,15 +132,16 @@ def _best_hinges(problem: LeastSquares, chain: Chain, places: Array, count: int)
     return places[_trace_back(lines[np.isfinite(costs[lines])], stages)]
 
 
-def _places(knots: Array, nobs: int) -> Array:
+def _places(knots: Array, nobs: int, thorough: bool) -> Array:
     """The knots: thinned if they are many, and with points between them if they are few."""
     if (parts := _ENOUGH_PLACES // len(knots)) > 1:
         steps = np.arange((len(knots) - 1) * parts + 1) / parts
         return np.interp(steps, np.arange(len(knots)), knots)
-    return knots[evenly(len(knots), _MOST_KNOTS if nobs <= _MANY_ROWS else _KNOTS_IF_MANY_ROWS)]
+    most = _MOST_KNOTS if nobs <= _MANY_ROWS else _KNOTS_IF_MANY_ROWS
+    return knots[evenly(len(knots), most if thorough else _ENOUGH_PLACES // 2)]
 
 
-def hinge_seeds(problem: LeastSquares, count: int) -> Array:
+def hinge_seeds(problem: LeastSquares, count: int, thorough: bool = True) -> Array:
     """Up to `count` good values of theta, if it is three or more hinges in one variable."""
     design, space = problem.design, problem.design.space
     members = space.chains[0].members if space.chains else []
@@ -148,7 +149,7 @@ def hinge_seeds(problem: LeastSquares, count: int) -> Array:
     if not is_one_chain or not are_plain_hinges(design, *members[:2]):
         return np.empty((0, design.n_theta))
     chain = space.chains[0]
-    places = _places(chain.axis.knots, design.nobs)
+    places = _places(chain.axis.knots, design.nobs, thorough)
     hinges = _best_hinges(problem, chain, places, _TRACED_PER_SEED * count)
     theta = space.repair(hinges[:, np.argsort(members)])
     chosen: list[Array] = []

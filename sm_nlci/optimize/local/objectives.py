@@ -183,7 +183,9 @@ class EndObjective(Objective):
     def tangent_step(
         self, params: Array, score: Array, low: Array, high: Array, tasks: Array
     ) -> tuple[Array, Array]:
-        gradients = self.signs[tasks, None] * finite(self.estimands.gradient(params, self.which[tasks]))
+        gradients = self.signs[tasks, None] * finite(
+            self.estimands.gradient(params, self.which[tasks])
+        )
         ends = np.array([self.levels - self.rises, self.levels])[:, tasks]
         move = self.fitter.problem.tangent_end(params, low, high, gradients, ends)
         return score + dot(gradients, move), move

@@ -145,7 +145,7 @@ class PointFitter:
         allowed = np.flatnonzero(self.space.allows(theta))
         root = np.zeros((count, m, m - self.problem.common.shape[1]))
         points = Points(theta, np.full(count, np.inf), np.zeros((count, m)), root, np.ones(count))
-        for part in batches(len(allowed), self.cost):
+        for part in batches(len(allowed), self.cost // self.problem.effort):
             if part.stop - part.start == count:
                 return self._fit(theta)
             points.put(allowed[part], self._fit(theta[allowed[part]]))
@@ -156,7 +156,7 @@ class PointFitter:
 
     def slopes(self, points: Points, params: Array) -> Slopes:
         """At each point, for the coefficients in `params`, whose theta picks the side of a kink."""
-        parts = batches(len(params), 2 * self.cost)
+        parts = batches(len(params), 2 * self.cost // self.problem.effort)
         found = [self._slopes(points.pick(part), params[part]) for part in parts]
         if len(found) == 1:
             return found[0]

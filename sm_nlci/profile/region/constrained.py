@@ -113,11 +113,14 @@ def constrained_fits(
         effort, tolerance = _LESS_EFFORT, _COARSE_TOLERANCE
     search = LocalSearch(objective, sample.reference, sample.spread, tolerance)
     every = np.arange(objective.size)
-    tasks = np.tile(every, len(known))
-    points = search.evaluate(np.concatenate(list(known)), tasks)
-    search.offer(points, objective.score(points, tasks), tasks)
-    if not len(left := every[~search.is_done(every)]):
-        return search.best.points
+    left, tried = every, []
+    for theta in known:
+        tried.append((search.evaluate(theta[left], left), left))
+        search.offer(tried[-1][0], objective.score(*tried[-1]), left)
+        if not len(left := every[~search.is_done(every)]):
+            return search.best.points
+    points = pool([points for points, _ in tried])
+    tasks = np.concatenate([tasks for _, tasks in tried])
     near, owners = nearest_points(
         objective.fitter, sample, constraints.pick(left), objective.rise, effort.starts
     )

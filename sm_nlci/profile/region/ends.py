@@ -88,11 +88,9 @@ THOROUGH = Effort(starts=CLUSTERS, hops=24, rounds=8, patience=2, tolerance=1e-8
 COMPACT = Effort(starts=6, hops=20, rounds=8, patience=1, tolerance=1e-8)
 SHARED = Effort(starts=8, hops=4, rounds=2, patience=1, tolerance=1e-4, optimism=2.0, exchanges=4)
 SHARED_COMPACT = SHARED._replace(starts=2, tolerance=3e-4, optimism=0.0, exchanges=1)
-# A band that is only drawn gets less. Its ends are mostly right to 2% of its width.
-DRAWN = Effort(starts=2, hops=4, rounds=1, patience=1, tolerance=1e-3)
-# In a wide region with kinks it still exchanges witnesses, unless more thetas than this make that
-# slow.
-_FEW_THETAS = 3
+# A band that is only drawn gets less. Its ends are to be right to 2% of its width.
+DRAWN = SHARED._replace(starts=4, rounds=1, tolerance=3e-3)
+DRAWN_COMPACT = Effort(starts=1, hops=4, rounds=1, patience=1, tolerance=1e-2)
 
 
 class Ends(NamedTuple):
@@ -118,9 +116,7 @@ class EndSearch:
         self.fitter, self.sample, self.least, self.estimands = fitter, sample, least, estimands
         alone, shared = (COMPACT, SHARED_COMPACT) if sample.is_compact else (THOROUGH, SHARED)
         self.is_shared = estimands.size > FEW_TARGETS
-        drawn = DRAWN._replace(
-            exchanges=2 * (sample.is_rugged and len(sample.spread) <= _FEW_THETAS)
-        )
+        drawn = DRAWN_COMPACT if sample.is_compact else DRAWN
         self.is_drawn = is_drawn and self.is_shared
         self.effort = drawn if self.is_drawn else shared if self.is_shared else alone
 

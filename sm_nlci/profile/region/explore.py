@@ -106,7 +106,9 @@ class Exploration:
             return self._finish(True)
         self._evolve(_ROUNDS)
         self._descend_in_boxes(remote_only=True)
-        if self.space.axes and not self._lies_within(_COMPACT, self.level):
+        if self._is_plain():
+            return self._finish(True)
+        if self.space.axes:
             if len(turns := sharp_turns(self.population, self.round_size)):
                 self.population.add(turns)
             self._descend_in_cells()
@@ -122,7 +124,12 @@ class Exploration:
         if self._sample_ellipsoid() and self._lies_within(_ELLIPSOID_REACH, self.level + self.rise):
             return self._finish(True)
         self._evolve(1)
-        return self._settle()
+        return self._finish(True) if self._is_plain() else self._settle()
+
+    def _is_plain(self) -> bool:
+        """Whether the region has no far parts, so that the polish of each end will reach it."""
+        is_far = self.points.degeneracy[self.population.inside()].max() > _NEARS_LIMIT
+        return not is_far and self._lies_within(_COMPACT, self.level)
 
     def _add_every_cell(self) -> bool:
         """Thresholds alone take finitely many places. Fit them all, if they are few enough."""

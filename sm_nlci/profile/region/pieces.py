@@ -193,7 +193,7 @@ def _test(search: EndSearch, covers: dict[int, _Cover], stretches: list[_Stretch
     rise = float(levels.max()) - search.least
     objective = FitObjective(search.fitter, len(which), search.least, rise, constraints, levels)
     sides = np.array([covers[s.which].points.theta[[s.below, s.above]] for s in stretches])
-    known = np.array([sides[:, 0], sides[:, 1], sides.mean(axis=1)])
+    known = np.array([sides.mean(axis=1), sides[:, 0], sides[:, 1]])
     found = constrained_fits(objective, search.sample, known, _TOLERANCE)
     is_inside = -objective.score(found, np.arange(len(which))) <= levels
     for k, cover in covers.items():

@@ -70,7 +70,7 @@ def _witnesses(search: LocalSearch, tasks: Array, most: int) -> Points:
 
 def _has_gained(search: LocalSearch, objective: EndObjective, before: Array, tasks: Array) -> Array:
     score = search.best.score[tasks]
-    return score > before + _GAIN * objective.extent(score, tasks)
+    return score > before + max(_GAIN, search.tolerance) * objective.extent(score, tasks)
 
 
 def with_own_kinks(search: LocalSearch, points: Points, tasks: Array) -> tuple[Points, Array]:
