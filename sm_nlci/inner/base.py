@@ -83,7 +83,7 @@ class Slopes(NamedTuple):
 
 
 class FactoredSlopes(NamedTuple):
-    """The same with whole roots, and with ``gram = triangle' triangle``, ``pull = triangle' rhs``."""
+    """The same with whole roots: ``gram = triangle' triangle`` and ``pull = triangle' rhs``."""
 
     fits: LinearFits
     on_columns: Array
@@ -227,7 +227,7 @@ class Surface(ABC):
 
     @abstractmethod
     def slopes(self, fits: LinearFits, params: Array) -> Slopes:
-        """At each fit's theta, around the beta in `params`, whose theta picks the side of a kink."""
+        """At each fit, around the beta in `params`, whose theta picks the side of a kink."""
 
     @abstractmethod
     def factored_slopes(self, found: Projection, params: Array) -> FactoredSlopes: ...

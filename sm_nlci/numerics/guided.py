@@ -6,11 +6,11 @@ its slope at the two ends of each cell: a parabola strays by a quarter of their 
 ``(t - a) (b - t) / (b - a)``. More points are evaluated wherever that doubt could matter.
 
 Say that the differences at t = 0, 2, 4 and 6 are 0, 1, 1 and 0. The slope changes by 0.5 at both 2
-and 4, so at t = 3 the difference is put at 1, give or take 0.5. If a maximum is wanted, and the guide
-at 3 is lower than at 2 by more than that, the function is never evaluated there.
+and 4, so at t = 3 the difference is put at 1, give or take 0.5. If a maximum is wanted, and the
+guide at 3 is lower than at 2 by more than that, the function is never evaluated there.
 
-A *jagged* difference, such as that of a check loss, is also taken to stray as a Brownian bridge does.
-A peak that leaves no trace in the guide or at the evaluated points is missed.
+A *jagged* difference, such as that of a check loss, is also taken to stray as a Brownian bridge
+does. A peak that leaves no trace in the guide or at the evaluated points is missed.
 """
 
 from __future__ import annotations
@@ -27,7 +27,7 @@ _MARGIN = 4.0
 _DEVIATIONS = 2.5
 # Enough rounds to halve a cell of a million points down to one.
 _ROUNDS = 20
-# The first points may handle this many numbers in all, about 3 ms of work; but they are within a range.
+# The first points may handle this many numbers in all, about 3 ms of work, within a range.
 _FIRST_WORK = 60_000
 _FIRST_POINTS = (3, 200)
 # A point of up to this many numbers costs far less than the overhead of a round.

@@ -1,8 +1,8 @@
 """The last digits of a minimum on an iterative surface, by exact fits of the tangent model.
 
-With the mean replaced by its tangent in theta, the model is linear, and its fit under the likelihood
-itself is a step of the Gauss-Newton kind. Unlike a step on the quadratic approximation, it lands on
-the very corner at which a check loss has its minimum.
+With the mean replaced by its tangent in theta, the model is linear, and its fit under the
+likelihood itself is a step of the Gauss-Newton kind. Unlike a step on the quadratic approximation,
+it lands on the very corner at which a check loss has its minimum.
 
 For a hinge the tangent model is exact as far as the next x on either side: ``b * hinge(x, t + d)``
 is ``b * hinge(x, t) - b * d * step(x, t)`` there.

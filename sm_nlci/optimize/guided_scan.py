@@ -147,7 +147,7 @@ class GuidedScan(Scan):
         return self.surface.design.nobs * self.surface.effort
 
     def _finished(self) -> LinearFits:
-        """Fits among which is the best: the local minima of the nodes, and the cells beside them."""
+        """Fits that include the best: the local minima of the nodes, and the cells beside them."""
         surface, search = self.surface, self._search
         ssr = np.where(search.is_known[0], -search.values[0], np.inf)
         padded = np.r_[np.inf, ssr, np.inf]

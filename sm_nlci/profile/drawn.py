@@ -6,8 +6,8 @@ only at every 16th x. The parameters that reach an end lie in the region, so the
 in the band.
 
 Between the exact x, the rough band is corrected by as much as it was wrong beside them. Say that it
-was too short by 3% and by 4% of its width there. If one of the curves already passes it by 3.8%, the
-end is settled. If not, and the difference matters, the x halfway between gets its exact end too.
+was too short by 3% and by 4% of its width there. If one of the curves already passes it by 3.8%,
+the end is settled. If not, and the difference matters, the x halfway between gets its own end.
 """
 
 from __future__ import annotations

@@ -7,8 +7,8 @@ two. Treatment contrasts are no obstacle: ``Intercept + C(g)[T.b]`` is recoded a
 group.
 
 For example, let three groups have the least ssr 4, 5 and 6, and let the level be 17. A parameter of
-the first group has the set that this group alone gives at the level 17 - 5 - 6 = 6. A deviance adds up
-in the same way, and so does a check loss once its square is undone.
+the first group has the set that this group alone gives at the level 17 - 5 - 6 = 6. A deviance adds
+up in the same way, and so does a check loss once its square is undone.
 """
 
 from __future__ import annotations
@@ -214,7 +214,7 @@ class GroupedProfile(Profile):
     def _spread(
         self, theta: Array, places: list[list[int]], groups: list[Profile], rise: float
     ) -> Array:
-        """The estimate, and copies of it with one group's thetas spread over that group's region."""
+        """The estimate, and copies with one group's thetas spread over that group's region."""
         found = [theta[None]]
         for own, group in zip(places, groups):
             thetas = group.fits_within(group.ssr + self._own_rise(group, rise)).theta

@@ -158,7 +158,7 @@ class ConstrainedSearch:
     def _negative_ssr(
         self, fits_at: FitsAt, constraints: Constraints, t: Array, tasks: Array
     ) -> Array:
-        """Minus the quadratic approximation's constrained ssr. `t` has a row for each task, or one."""
+        """Minus the approximate constrained ssr. `t` has a row for each task, or one."""
         own, m = constraints.pick(tasks), self.surface.design.n_linear
         if own.values.shape[1] == 1 and self.surface.is_quadratic:  # thin roots spare the memory
             fits = self.scan.thin_fits(fits_at, t.ravel()).shaped(t.shape)

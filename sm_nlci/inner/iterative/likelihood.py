@@ -104,7 +104,7 @@ class Likelihood(ABC):
 
     @abstractmethod
     def guide(self, reference: Reference) -> tuple[Design, float]:
-        """A design whose sum of squares, times a factor, changes as the objective does near a fit."""
+        """A design whose sum of squares, times a factor, follows the objective near a fit."""
 
     def fitted_design(self, eta: Array, psi: Array) -> Design:
         """The design whose Jacobian and residuals give the covariance at this fit."""

@@ -28,8 +28,8 @@ TOLERANCE = 1e-9
 # Far above the minimum, by more than this many units, that share of the excess may be wrong too.
 _FAR = 25.0
 _SLACK = 1e-3
-# Where rows separate, the Hessian loses its digits as the predictor runs off. So the tolerance grows
-# by this much for each usual size that it has gone, up to the second number.
+# Where rows separate, the Hessian loses its digits as the predictor runs off. So the tolerance
+# grows by this much for each usual size that it has gone, up to the second number.
 _PER_DISTANCE = 1e-10
 _COARSEST = 1e-3
 # Under separation each step gains less than one digit, so a fit may take this many.
@@ -54,7 +54,7 @@ _DIFFERENCE = 1e-4
 
 
 class Expansion(NamedTuple):
-    """For each task, the objective after a step d is about ``value - 2 gradient'd + d'hessian d``."""
+    """Each task's objective after a step d is about ``value - 2 gradient'd + d'hessian d``."""
 
     value: Array
     gradient: Array

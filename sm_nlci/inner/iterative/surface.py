@@ -40,7 +40,7 @@ from ..least_squares import LeastSquares
 from .likelihood import Likelihood, Reference, Regressions
 from .newton import TOLERANCE, Solved
 
-# Stepping outwards aims this far beyond the level, and lengthens a step by at most the second factor.
+# Stepping outwards aims this far beyond the level, and lengthens a step by this factor at most.
 _OVERSHOOT = 1.05
 _MOST_GROWTH = 30.0
 # An end is infinite beyond this many first steps, where the columns' rounding would begin to show.
@@ -70,7 +70,7 @@ class _Frame(NamedTuple):
 
 
 class IterativeSurface(Surface):
-    """A likelihood on its design. `estimate` is the predictor of the reference, before any change."""
+    """A likelihood on its design. `estimate` is the reference's predictor, before any change."""
 
     is_quadratic = False
     resolution = 1e-13
