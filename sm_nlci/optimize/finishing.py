@@ -70,11 +70,13 @@ def _boxes(surface: IterativeSurface, theta: Array) -> tuple[Array, Array]:
     space = surface.design.space
     low, high = (np.where(space.jumps, theta, end) for end in space.windows(theta))
     bends, boxes = [k for k in space.axes if not space.jumps[k]], [np.array([low, high])]
-    for sides in product(("left", "right"), repeat=min(len(bends), _MOST_COMBINED)):
+    for sides in product((False, True), repeat=min(len(bends), _MOST_COMBINED)):
         boxes.append(boxes[0].copy())
         for number, k in enumerate(bends):
             edges = np.r_[-np.inf, space.axes[k].knots, np.inf]
-            after = np.searchsorted(edges, theta[k], sides[number % _MOST_COMBINED])
+            after = np.searchsorted(
+                edges, theta[k], "right" if sides[number % _MOST_COMBINED] else "left"
+            )
             boxes[-1][:, k] = edges[after - 1 : after + 1].clip(low[k], high[k])
     found = np.unique(boxes, axis=0)
     return found[:, 0], found[:, 1]

@@ -152,6 +152,8 @@ class Heights(NamedTuple):
     usual, typical : (rows,)
         The half-width there; and the median distance of the values from `middle`, which is the
         scale for tolerances.
+    overflows : (rows, 2)
+        Whether the centre is too great for a float at the first and at the last point.
     """
 
     values: Array
@@ -159,6 +161,7 @@ class Heights(NamedTuple):
     middle: Array
     usual: Array
     typical: Array
+    overflows: Array
 
     @classmethod
     def of(cls, ssr: Array, centre: Array, half: Array, values: Array) -> Heights:
@@ -166,7 +169,9 @@ class Heights(NamedTuple):
         distances = np.sort(np.abs(values - centre[:, best, None]), axis=1)
         median = np.isfinite(distances).sum(axis=1) // 2
         typical = distances[np.arange(len(values)), median]
-        return cls(values, half, centre[:, best], half[:, best], typical)
+        return cls(
+            values, half, centre[:, best], half[:, best], typical, np.isinf(centre[:, [0, -1]])
+        )
 
     def peaks(self) -> tuple[Array, Array]:
         """Each row's greatest value, and the size of the intervals within two points of it."""
@@ -284,6 +289,9 @@ def _with_ends_of_piece(
         probes = piece.probes[side]
         if len(probes) and np.isin(probes, grid).all():
             limit = _limit_of_probes(heights.values[:, np.searchsorted(grid, probes)], typical)
+            outermost = inward[np.arange(len(top)), np.isfinite(inward).argmax(axis=1)]
+            is_leading = outermost >= np.where(np.isfinite(inward), inward, -np.inf).max(axis=1)
+            limit[heights.overflows[:, side] & is_leading] = np.inf
             is_higher = limit > top
             top = np.where(is_higher, limit, top)
             # An interval with no width there marks the end of the estimand's own range.

@@ -129,10 +129,8 @@ class ConstrainedSearch:
             kinks = constraints.estimands.kinks(self.scan.index, some.which.ravel())
             grid = self._grid(level, kinks) if len(kinks) else base
             values = self._negative_ssr(fits_at, some, grid[None], np.arange(len(some.values)))
-            exact, tolerance = (
-                partial(self._negative_ssr, fits_at, some),
-                _SSR_TOLERANCE * self.variance,
-            )
+            exact = partial(self._negative_ssr, fits_at, some)
+            tolerance: Array | float = _SSR_TOLERANCE * self.variance
             if not self.surface.is_quadratic:
                 exact = partial(self._negative_held, some)
                 values, tolerance = self._corrected(exact, grid, values)

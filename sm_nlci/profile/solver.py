@@ -100,7 +100,7 @@ def profile_under(loss: Loss, design: Design, pilot: Profile) -> Profile:
 
 def _surface(loss: Loss, design: Design) -> IterativeSurface | None:
     likelihood = loss.likelihood(design)
-    return likelihood and IterativeSurface(likelihood, likelihood.first_reference())
+    return IterativeSurface(likelihood, likelihood.first_reference()) if likelihood else None
 
 
 def _surface_at(loss: Loss, design: Design, theta: Array) -> Surface:
@@ -123,7 +123,7 @@ def _corrected(loss: Loss, design: Design, pilot: Profile) -> Profile:
         profile = OneThetaProfile(scan) if scan.has_regular_fit else None
     else:
         minimum = corrected_minimum(surface, pilot.minima)
-        profile = minimum and RegionProfile(minimum)
+        profile = RegionProfile(minimum) if minimum else None
     if profile is None or not np.isfinite(profile.ssr):
         raise IdentificationError(loss.no_fit)
     return profile

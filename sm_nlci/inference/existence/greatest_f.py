@@ -6,13 +6,13 @@ from typing import Any, cast
 
 import numpy as np
 
-from ...design.errors.serial import Autoregressive
+from ...design.errors.serial import GREATEST_Z, Autoregressive
 from ...inner.least_squares import LeastSquares
 from ...numerics.arrays import Array, evenly
 from ...numerics.linalg import dot, remove_span
 from ...profile.grid import Grid, gains
-from ...profile.serial import GREATEST_Z, at_rho, z_error
 from ..fitted_model import FittedModel
+from ..serial import at_rho, z_error
 from ..simulation.draws import Coordinates, normal_coordinates, simulate
 from ..simulation.resampling import Resampler
 from ..simulation.workers import Simulation

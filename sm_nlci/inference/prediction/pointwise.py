@@ -51,7 +51,7 @@ def mean_ends(fit: FittedModel, means: Estimands, cutoff: float, method: Method)
     assert method.outer_ends is not None
     if not means.size:
         return np.zeros((2, 0))
-    is_defined = np.isfinite(means.value(fit.params, np.arange(means.size)))
+    is_defined = ~np.isnan(means.value(fit.params, np.arange(means.size)))  # it may overflow
     return np.where(is_defined, method.outer_ends(fit, means, cutoff), np.nan)
 
 

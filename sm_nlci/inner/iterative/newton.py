@@ -236,9 +236,11 @@ def farthest(problem: Problem, x: Array, directions: Array, levels: Array, room:
     The search starts from `x`, near the answer. `room` is each level less the task's minimum.
     """
     found = np.full(x.shape, np.nan)
-    tasks = np.arange(len(x))
+    tasks: Array = np.arange(len(x))
     last = room * (problem.walls.shape[1] == 0)
-    before = np.zeros(x.shape)  # the last step, half of which is taken back if it went too far
+    before: Array = np.zeros(
+        x.shape
+    )  # the last step, half of which is taken back if it went too far
     for _ in range(_END_STEPS + problem.walls.shape[1].bit_length()):
         at = problem.at(x, tasks)
         vectors = np.stack([at.gradient, directions[tasks]], axis=1)

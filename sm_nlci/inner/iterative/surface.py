@@ -4,10 +4,6 @@ At each theta the columns are made orthonormal exactly as for least squares, so 
 the same singular places. Each answer starts from the closed form that the quadratic approximation
 gives, and is then corrected on the likelihood itself. A free fit starts from the projection of a
 *reference* predictor, that of the estimates, so no answer depends on what was asked before.
-
-The end of an interval is found by Newton's method. Where that fails, as under separation, the
-estimand is held at ever farther values. The objective is convex in the value held, so it meets the
-level once, or else the end is infinite.
 """
 
 from __future__ import annotations
@@ -32,23 +28,14 @@ from ...numerics.linalg import (
     times,
     transpose,
 )
-from ...numerics.roots import find_roots
 from ..base import EndTasks, FactoredSlopes, LinearFits, Projection, Scored, Slopes, Surface
 from ..constraints import constrain_beta
 from ..estimands import Constraints, Estimands
 from ..least_squares import LeastSquares
 from .likelihood import Likelihood, Reference, Regressions
 from .newton import TOLERANCE, Solved
+from .ray import Ray
 
-# Stepping outwards aims this far beyond the level, and lengthens a step by this factor at most.
-_OVERSHOOT = 1.05
-_MOST_GROWTH = 30.0
-# An end is infinite beyond this many first steps, where the columns' rounding would begin to show.
-_FARTHEST = 1e7
-# The accuracy of such an end, as a share of its distance from the free fit.
-_END_TOLERANCE = 1e-7
-# An excess above this would only slow the interpolation down.
-_STEEP = 2.0
 # A hypothesis cannot be met if the nearest coefficients miss it by this share of its terms.
 _UNMET = 1e-7
 # Under a hypothesis that is not linear in beta: the most steps, and the share of a failed one.
@@ -306,13 +293,20 @@ class IterativeSurface(Surface):
         start[:, :m] = self._coordinates(frame, near)
 
         x = np.zeros((len(start), k + start.shape[1]))
-        reach, levels = np.zeros(len(start)), np.array([fits.ssr, ends.levels])
+        reach: Array = np.zeros(len(start))
+        levels = np.array([fits.ssr, ends.levels])
         if len(index := np.flatnonzero(directions.any(axis=1))):
             parts = start[index], directions[index], levels[:, index]
             x[index] = self.likelihood.farthest(tasks.pick(index), self.reference, *parts)
             reach = dot(x[:, k:], directions)
         if len(rest := np.flatnonzero(np.isnan(reach))):
-            ray = _Ray(self, tasks.pick(rest), directions[rest], *levels[:, rest])
+            ray = Ray(
+                self.likelihood,
+                self.reference,
+                tasks.pick(rest),
+                directions[rest],
+                *levels[:, rest],
+            )
             reach[rest] = ray.reach()
             x[rest] = ray.x
         if self.likelihood.with_walls(tasks).walls.shape[1]:
@@ -448,60 +442,3 @@ class IterativeSurface(Surface):
         basis = orthonormalise(columns, np.empty((0, self.design.nobs))).basis
         tasks = Regressions.free(basis, offset)
         return self._minimise(tasks.moved(times(basis, self.reference.predictor - offset))).value
-
-
-class _Ray:
-    """Held fits, as an estimand moves from the free fit along a direction.
-
-    `x` is the farthest point that is known to be within the level.
-    """
-
-    def __init__(
-        self,
-        surface: IterativeSurface,
-        tasks: Regressions,
-        directions: Array,
-        least: Array,
-        levels: Array,
-    ) -> None:
-        self.likelihood, self.reference = surface.likelihood, surface.reference
-        self.tasks, self.least, self.room = (
-            tasks._replace(held=directions[:, None]),
-            least,
-            levels - least,
-        )
-        self.imprecision = self.likelihood.problem(tasks, self.reference.scales).imprecision
-        self.slope = directions.copy()  # the change in z for each unit of distance
-        self.x = np.c_[np.tile(self.reference.psi, (len(least), 1)), 0 * directions]
-
-    def _excess(self, distance: Array, index: Array) -> Array:
-        """The root of the rise over the room, less one."""
-        start = self.slope[index] * distance[:, None]
-        found = self.likelihood.minimise(self.tasks.pick(index).moved(start), self.reference)
-        excess = np.sqrt(np.maximum(found.value - self.least[index], 0) / self.room[index]) - 1
-        z = found.x[:, len(self.reference.psi) :]
-        excess[np.abs(excess) < self.imprecision(start, index)] = 0.0
-        z += start
-        is_inside = excess <= _END_TOLERANCE
-        self.x[index[is_inside]] = found.x[is_inside]
-        self.slope[index[is_inside]] = (z / distance[:, None])[is_inside]
-        return np.minimum(excess, _STEEP)
-
-    def reach(self) -> Array:
-        """The distance at which the objective meets the level."""
-        first, count = np.sqrt(self.room / self.reference.scales.information), len(self.room)
-        # Where the data separate, the free fit itself lies far out, and the way back is long.
-        farthest = np.fmax(_FARTHEST * first, _MOST_GROWTH * length(self.tasks.offset))
-        inside, at_inside = np.zeros(count), np.full(count, -1.0)
-        outside, at_outside, index = first.copy(), np.zeros(count), np.arange(count)
-        while len(index):
-            at_outside[index] = self._excess(outside[index], index)
-            index = index[(at_outside[index] <= 0) & (outside[index] < farthest[index])]
-            inside[index], at_inside[index] = outside[index], at_outside[index]
-            outside[index] *= np.minimum(_OVERSHOOT / (1 + at_inside[index]), _MOST_GROWTH)
-        distance, ended = np.full(count, np.inf), np.flatnonzero(~(at_outside <= 0))
-        brackets = (part[ended] for part in (inside, outside, at_inside, at_outside))
-        distance[ended] = find_roots(
-            lambda t, some: self._excess(t, ended[some]), *brackets, _END_TOLERANCE
-        )
-        return distance

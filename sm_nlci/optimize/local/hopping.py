@@ -13,6 +13,7 @@ from __future__ import annotations
 import numpy as np
 
 from ...design.space import Space
+from ...design.trial_values import places_on_rows
 from ...numerics.arrays import Array, just_below
 from .objectives import Objective
 
@@ -52,6 +53,12 @@ def neighbours(
         if turn == 0 and k < count and (kink := objective.kinks(k, tasks)) is not None:
             found[:, -1 - k] = theta
             found[:, -1 - k, k] = np.where(kink <= t[:, 0], just_below(kink), kink)
+    # A steep curve may fit one row freely, part of the way up. So it is tried on the nearest two.
+    for k, rows in places_on_rows(objective.fitter.design).items() if turn == 0 else ():
+        if (first := 2 * (size + k)) + 2 <= count:
+            after = np.searchsorted(rows := np.sort(rows), theta[:, k, None])
+            found[:, first : first + 2] = theta[:, None]
+            found[:, first : first + 2, k] = rows.take(after + [-1, 0], mode="clip")
     if space.chains:  # a break pushes its neighbours along
         for k in range(size):
             leads = leader == k

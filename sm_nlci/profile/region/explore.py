@@ -62,6 +62,8 @@ _RADII, _PER_DIRECTION, _LEAST_DIRECTIONS = (0.98, 0.7, 0.3, 2.0), 8, 16
 _ELLIPSOID_ERROR, _ELLIPSOID_REACH = 0.1, 2
 # A region within this many radii of the ellipsoid has no far parts, and needs fewer starts.
 _COMPACT = 3.0
+# Its records are still pushed if a fit handles no more numbers than this.
+_CHEAP = 2000
 
 # Descents cost several fits each, so for this many points of a round they get one box or cell, and
 # one start from the boxes; but no fewer starts than the last number.
@@ -127,9 +129,9 @@ class Exploration:
         return self._finish(True) if self._is_plain() else self._settle()
 
     def _is_plain(self) -> bool:
-        """Whether the region has no far parts, so that the polish of each end will reach it."""
+        """Whether fits are dear, and the polish of each end will reach all parts of the region."""
         is_far = self.points.degeneracy[self.population.inside()].max() > _NEARS_LIMIT
-        return not is_far and self._lies_within(_COMPACT, self.level)
+        return self.fitter.cost > _CHEAP and not is_far and self._lies_within(_COMPACT, self.level)
 
     def _add_every_cell(self) -> bool:
         """Thresholds alone take finitely many places. Fit them all, if they are few enough."""

@@ -16,7 +16,7 @@ import numpy as np
 
 from ...exceptions import InferenceWarning, warn
 from ...inner.base import EndTasks, LinearFits
-from ...inner.estimands import Constraints, Estimands, LinearEstimands
+from ...inner.estimands import FIRST, Constraints, Estimands, LinearEstimands
 from ...numerics.arrays import Array, evenly
 from ...numerics.intervals import Interval
 from ...optimize.breaks.moves import along_constraint
@@ -54,6 +54,8 @@ _BETTER_FIT = 0.01
 _FITS_WITHIN = 300
 # Starts from the sample for each hypothesis that is not affine.
 _DESCENTS = 3
+# A ridge is followed in steps of this many decades of the estimand.
+_RIDGE_DECADES = 10
 
 
 class RegionProfile(Profile):
@@ -267,12 +269,37 @@ class RegionProfile(Profile):
             is_above = least_cost(self.fitter, sample, constraints, self.usual_rise) > level
             improve(self.sample(self._level_of(int(is_above.any()))), np.arange(count))
             return ssr, params
+        if estimands.size == 1 and estimands.is_affine and estimands.uses_beta[0]:
+            params = self._along_ridge(sample, constraints, params)
         improve(sample, np.arange(count))
         # A fit above the usual level may have a better one in a piece that only a higher rung has.
         if len(above := np.flatnonzero(ssr > level + _SAME_LEVEL * self.usual_rise)):
             highest = self._level_of(_HIGHEST_FOR_TESTS if thorough else 1)
             improve(self.sample(min(ssr[above].max(), highest)), above)
         return ssr, params
+
+    def _along_ridge(self, sample: RegionSample, constraints: Constraints, start: Array) -> Array:
+        """Starts for values many decades out, from the fits at two nearer ones.
+
+        On a ridge to infinity, such as a curve's tail, theta is about linear in the value's log.
+        """
+        estimands, values = constraints.estimands, constraints.values
+        error = self.fitter.moments(sample.reference, estimands, FIRST[None])[1]
+        size = np.abs(estimands.value(self.params, FIRST)) + error[0] * np.sqrt(self.usual_rise)
+        shares = np.log10(np.abs(values) / size) / _RIDGE_DECADES
+        if len(far := np.flatnonzero((shares[:, 0] > 3) & np.isfinite(shares[:, 0]))):
+            held, steps = constraints.pick(far), np.sign(values[far]) * size
+            near, next_ = (
+                self._constrained_from(
+                    sample,
+                    Constraints(estimands, held.which, steps * 10.0 ** (k * _RIDGE_DECADES)),
+                    start[far],
+                )[1]
+                for k in (1, 2)
+            )
+            ahead = near + (shares[far] - 1) * (next_ - near)
+            start[far] = np.where(np.isfinite(ahead), ahead, start[far])
+        return start
 
     def _local_fits(self, constraints: Constraints, start: Array) -> tuple[Array, Array]:
         """The best fit under each hypothesis that is reached downhill from its `start`."""
