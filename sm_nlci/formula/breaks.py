@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
+from functools import lru_cache
 from typing import NamedTuple
 
 from . import tree
@@ -87,7 +88,8 @@ def _spell_out_groups(node: Node) -> Node | None:
     )
 
 
-def break_form(columns: Sequence[Node], offset: Node, name: str) -> BreakForm | None:
+@lru_cache(maxsize=256)  # every change of the response or the rows asks again
+def break_form(columns: tuple[Node, ...], offset: Node, name: str) -> BreakForm | None:
     """The form that running sums can scan, or None if the parameter enters in another way."""
     if name in tree.parameters(offset):
         return None

@@ -83,13 +83,19 @@ class FittedModel:
 
     is_working = False
 
-    def __init__(self, setup: Setup, least_squares: Profile, options: FitOptions) -> None:
+    def __init__(
+        self,
+        setup: Setup,
+        least_squares: Profile,
+        options: FitOptions,
+        known: Profile | None = None,
+    ) -> None:
         self.setup, self.least_squares, self.options = setup, least_squares, options
         self._kept: dict[object, dict[Hashable, Any]] = {}  # only `kept_with_fit` reads it
         self._original: FittedModel | None = None
         self.loss = options.loss
         self.profile = self.optimum = profile = profile_under(
-            self.loss, setup.design, least_squares
+            self.loss, setup.design, least_squares, known
         )
         self.design = design = profile.design
         self.params, self.is_proven = self.optimum.params, self.optimum.is_proven

@@ -25,6 +25,8 @@ from .arrays import Array, finite, just_below
 _MARGIN = 4.0
 # And for a jagged difference, in standard deviations of the bridge.
 _DEVIATIONS = 2.5
+# The mean of the root of a standard normal variable's size.
+_MEAN_ROOT = 0.822
 # Enough rounds to halve a cell of a million points down to one.
 _ROUNDS = 20
 # The first points may handle this many numbers in all, about 3 ms of work, within a range.
@@ -105,12 +107,13 @@ class Guided:
         doubt = bend * distance * (width - distance)
         if self.is_jagged:
             row, is_cell = nodes // len(self.grid), np.isfinite(slopes)
-            variance = np.bincount(row, finite(slopes**2 * widths)) / np.bincount(row, is_cell)
+            # The mean root is not swayed by the few wide cells in which the difference has a trend.
+            roots = np.bincount(row, finite(slopes**2 * widths) ** 0.25) / np.bincount(row, is_cell)
+            variance = (roots / _MEAN_ROOT) ** 4
             bridge = variance[:, None] * distance * (width - distance) / width
             doubt = np.fmax(doubt, _DEVIATIONS * np.sqrt(bridge))
-        return np.where(is_known, values, guide + gap + slope * distance), np.where(
-            is_known, 0.0, doubt
-        )
+        estimates = guide + gap + slope * distance
+        return np.where(is_known, values, estimates), np.where(is_known, 0.0, doubt)
 
     def refine(self, matters: Callable[[Array, Array], Array], each: int = 1) -> None:
         """Evaluate until no other point `matters`, given the values and the doubt.

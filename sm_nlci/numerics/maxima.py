@@ -18,8 +18,9 @@ from .arrays import Array
 _POINTS, _ROUNDS = 9, 18
 # With few tasks overhead dominates, so more points in fewer rounds are cheaper.
 _FEW_TASKS, _POINTS_IF_FEW = 32, 33
-# A function whose cost is not overhead gets fewer.
-_POINTS_IF_DEAR = 7
+# A function whose cost is not overhead gets fewer, and fewer of its peaks are refined.
+_POINTS_IF_DEAR = 5
+_PEAKS_IF_DEAR = 2
 # A parabola whose vertex is this many steps from the middle point peaks at the end, or beyond it.
 _VERTEX_AT_END = 0.9
 # Of a row's local maxima on the grid, this many of the highest are refined. One is passed over
@@ -83,7 +84,7 @@ def _may_gain(values: Array, middle: Array, top: Array, tolerance: Array, is_fir
     return ~(is_end_best & rises_to_end) & ~is_flat
 
 
-def _peaks(values: Array, tolerance: Array) -> tuple[Array, Array]:
+def _peaks(values: Array, tolerance: Array, most: int) -> tuple[Array, Array]:
     """Row and column of the highest local maxima of each row that could still be its best.
 
     Differences within `tolerance` count as none, so a plateau has peaks only at its ends.
@@ -98,7 +99,7 @@ def _peaks(values: Array, tolerance: Array) -> tuple[Array, Array]:
     keep = (drops.max(axis=0) > tolerance[rows]) & (hoped_for >= values.max(axis=1)[rows])
     order = np.flatnonzero(keep)[np.lexsort((-height[keep], rows[keep]))]
     rank_in_row = np.arange(len(order)) - np.searchsorted(rows[order], rows[order])
-    chosen = order[rank_in_row < _MOST_PEAKS]
+    chosen = order[rank_in_row < most]
     return rows[chosen], columns[chosen]
 
 
@@ -118,7 +119,10 @@ def refine_maxima(
     top = values.argmax(axis=1)
     place, best = grid[top], values[np.arange(len(values)), top]
     tolerance = np.broadcast_to(tolerance, best.shape)
-    rows, columns = _peaks(values, tolerance)
+    if is_cheap or has_corners:
+        rows, columns = _peaks(values, tolerance, _MOST_PEAKS)
+    else:  # a smooth peak lies at most a quarter of its drop above the grid
+        rows, columns = _peaks(values, 4 * tolerance, _PEAKS_IF_DEAR)
     rows, others = np.r_[rows, rows], np.r_[columns - 1, columns + 1]
     exists = (others >= 0) & (others < len(grid))
     rows, start, stop = rows[exists], grid[np.r_[columns, columns][exists]], grid[others[exists]]

@@ -29,6 +29,8 @@ from .scan import Nodes, Scan
 
 # The guide is made anew around a fit that beats its centre by a unit, this many times at most.
 _MOST_CENTRES = 5
+# In a large sample a unit hardly moves the fit, so it takes one for this many rows.
+_ROWS_PER_UNIT = 2500
 # The guide's own nodes cover this many units above its minimum; this many knots cover the rest.
 _NEAR = 40.0
 _FAR_KNOTS = 200
@@ -38,6 +40,8 @@ _LEAST_NODES = 5
 # that, if they serve a single request.
 _ROUGH_WORK = 600_000
 _PASSING_SHARE = 0.1
+# A few will do if the guide is right at them to this share of a unit and of a standard error.
+_CLOSE = 0.1
 # A singular node is fitted this share of the way to its neighbour, as in the exact scan.
 _LIMIT_OFFSET = 1e-3
 # Nodes are refined to this share of a unit. Minima within the second number are then finished,
@@ -45,6 +49,8 @@ _LIMIT_OFFSET = 1e-3
 _REFINED_TO = 1e-3
 _CONTENDING = 0.5
 _MOST_FINISHED = 6
+# With more rows than this the nodes lie closer, and so that second number shrinks.
+_FEW_ROWS = 300
 # Bounds are not worth their own fits for fewer segments than this.
 _LEAST_BOUNDED = 30
 
@@ -59,11 +65,12 @@ class GuidedScan(Scan):
         self._is_stepwise = pilot.jumps and pilot.is_proven
         self._levels: dict[float, Nodes] = {}
         self._centre_on(surface, pilot.theta)
+        gain = float(np.clip(surface.design.nobs / _ROWS_PER_UNIT, 1, _NEAR))
         for _ in range(_MOST_CENTRES):
-            if not (self._guide and self._recentre(self._guide.theta, 1.0)):
+            if not (self._guide and self._recentre(self._guide.theta, gain)):
                 break
         for _ in range(_MOST_CENTRES):
-            if not self._recentre(self._best_node(), 1.0 if self._guide else _NEAR):
+            if not self._recentre(self._best_node(), gain if self._guide else _NEAR):
                 break
         else:
             self._best_node()
@@ -153,7 +160,8 @@ class GuidedScan(Scan):
         padded = np.r_[np.inf, ssr, np.inf]
         is_minimum = (ssr <= padded[:-2]) & (ssr <= padded[2:])
         depth = np.nan_to_num(np.fmax(*(finite(side - ssr) for side in (padded[:-2], padded[2:]))))
-        is_minimum &= ssr - depth <= ssr.min() + _CONTENDING * surface.reference.scales.unit
+        margin = _CONTENDING * min(_FEW_ROWS / surface.design.nobs, 1)
+        is_minimum &= ssr - depth <= ssr.min() + margin * surface.reference.scales.unit
         minima = np.flatnonzero(is_minimum & np.isfinite(ssr))
         minima = minima[np.argsort(ssr[minima], kind="stable")[:_MOST_FINISHED]]
         fits = surface.fits(self._places[minima, None])
@@ -260,8 +268,10 @@ class GuidedScan(Scan):
 
         Between them, they are the guide's fits plus the interpolated difference.
         """
-        count = max(int(share * _ROUGH_WORK / self._cost), _LEAST_NODES)
-        exact = self.fits_at(grid[evenly(len(grid), count)])
+        count = int(share * _ROUGH_WORK / self._cost)
+        exact = self.fits_at(grid[evenly(len(grid), _LEAST_NODES)])
+        if count > _LEAST_NODES and not self._follows_guide(exact):
+            exact = self.fits_at(grid[evenly(len(grid), count)])
         exact = exact.pick(np.isfinite(exact.regular_ssr))
         if len(exact.ssr) < 2 or not self.surface.guide.is_regular:
             return self.fits_at
@@ -286,6 +296,16 @@ class GuidedScan(Scan):
             return found._replace(theta=t[:, None])
 
         return interpolated
+
+    def _follows_guide(self, exact: LinearFits) -> bool:
+        if self._guide is None or self.surface.is_jagged:
+            return False
+        unit, (ssr, beta, root) = (
+            self.surface.reference.scales.unit,
+            self._guided(exact.theta[:, 0]),
+        )
+        errors = np.abs(exact.beta - beta) / np.linalg.norm(root, axis=2)
+        return bool(np.ptp(exact.ssr - ssr) < _CLOSE * unit and errors.max() < _CLOSE * unit**0.5)
 
     def _guided(self, t: Array) -> tuple[Array, Array, Array]:
         """The guide's fits, on the scale of the objective."""

@@ -27,12 +27,13 @@ _SETTLED = 0.007
 # The numbers that the fits may handle, about 0.1 s of work; but their count is within a range.
 _WORK = 800_000
 _FITS = (60, 1000)
+_ABRUPT = 5
 # An end is tried at the best theta of some stretches of the set: of more, the fewer the rows are.
 _STRETCHES = 24
-_TRIED_ROWS = 2000
+_TRIED_ROWS = 1200
 _LEAST_TRIED = 2
 # With corners the promises are poor, so the thetas this many places from the best are tried too.
-_SHIFTS = (9, 3, 1)
+_SHIFTS = (8, 2)
 
 
 def drawn_heights(pieces: list[Piece], kinks: Array, estimands: Estimands, ends: EndTasks) -> Array:
@@ -42,7 +43,8 @@ def drawn_heights(pieces: list[Piece], kinks: Array, estimands: Estimands, ends:
     added = [np.setdiff1d(with_kinks(piece, kinks, design.space.jumps[0]), own) for piece in pieces]
     outermost = [np.concatenate([piece.grid[[0, -1]], *piece.probes]) for piece in pieces]
     count = int(np.clip(_WORK // (design.nobs * surface.effort), *_FITS))
-    count *= 1 + 4 * design.space.jumps[0]  # a cell of a step may differ much from the next
+    if design.space.jumps[0] or not design.space.axes:  # a step or a curve may change abruptly
+        count *= _ABRUPT
     grid = np.concatenate([own[evenly(len(own), count)], *outermost, *added])
     fits = surface.fits(np.unique(grid)[:, None])
 
@@ -70,7 +72,7 @@ def drawn_heights(pieces: list[Piece], kinks: Array, estimands: Estimands, ends:
     points = np.arange(len(guide)) // 2
     stride = FIRST_STRIDE
     if surface.has_corners:  # the rough band is then wrong by chance, differently at each x
-        stride = 2 if design.nobs <= _TRIED_ROWS // 4 else 4
+        stride = 4
     wanted = (points % stride == 0) | (points == points[-1])
     while len(tasks := np.flatnonzero(wanted)):
         index, owners = best_of_groups(rough[tasks].T, firsts, tried)

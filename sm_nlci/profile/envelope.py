@@ -64,9 +64,11 @@ _DIVERGING_RATIO, _DIVERGING_STEP = 0.95, 1e-5
 _ZERO_LIMIT = 1e-3
 # Intervals that are apart by this share of their values are joined: the gap is rounding.
 _MERGE_SLACK = 1e-9
-# The accuracy of an extreme on an iterative surface: this share for each row, up to the second.
-_ACCURACY_PER_ROW = 1e-8
-_LEAST_ACCURACY = 2e-4
+# The accuracy of an extreme on an iterative surface, in this many rows. It is finer in fewer.
+_LEAST_ACCURACY = 2e-3
+_MANY_ROWS = 5000
+# With corners it grows on, by up to this factor: the ends are then jagged on that scale.
+_WITH_CORNERS = 4
 # There a rough fit may be too high by this share of the rise.
 _ROUGH_MISS = 0.15
 # One cell of a step says little of the next, so this many times as many are solved at once.
@@ -92,8 +94,10 @@ class Piece:
 
     @property
     def tolerance(self) -> float:
-        usual = min(_ACCURACY_PER_ROW * self.surface.design.nobs, _LEAST_ACCURACY)
-        return _ACCURACY if self.surface.is_quadratic else usual
+        if self.surface.is_quadratic:
+            return _ACCURACY
+        most = _WITH_CORNERS if self.surface.has_corners else 1
+        return min((self.surface.design.nobs / _MANY_ROWS) ** 1.5, most) * _LEAST_ACCURACY
 
     def exact_fits(self, t: Array) -> LinearFits:
         if self.surface.is_quadratic:

@@ -197,6 +197,15 @@ class GroupedProfile(Profile):
             for params in group.equivalents
         )
 
+    def group_like(self, block: GroupBlock, design: Design) -> Profile | None:
+        """The profile of the group that has the rows of this block and the mean of this design."""
+        for own, group in zip(self.blocks, self.groups):
+            mean = group.design.mean
+            is_same = mean.trees == design.mean.trees and mean.bounds is design.mean.bounds
+            if is_same and np.array_equal(own.group.rows, block.group.rows):
+                return group
+        return None
+
     def separates(self, surface: Surface) -> bool:
         """Whether another surface of the same columns is a sum over these groups too."""
         bounds = surface.design.mean.bounds

@@ -86,13 +86,16 @@ def solve(
     return profile
 
 
-def profile_under(loss: Loss, design: Design, pilot: Profile) -> Profile:
+def profile_under(
+    loss: Loss, design: Design, pilot: Profile, known: Profile | None = None
+) -> Profile:
     """The profile of any loss on a design. That of least squares, the `pilot`, gives the starts.
 
-    Unless it has an error model, the pilot knows nothing of bounds on the coefficients.
+    Unless it has an error model, the pilot knows nothing of bounds on the coefficients. `known`
+    is the profile of another mean on the same rows, whose groups serve where they are the same.
     """
     if not loss.has_normal_theory:
-        return _corrected(loss, design, pilot)
+        return _corrected(loss, design, pilot, known)
     if pilot.design.mean.bounds is None or not pilot.surface.is_quadratic:
         return pilot
     return _corrected(loss, replace(pilot.design, space=design.space), pilot)
@@ -108,15 +111,18 @@ def _surface_at(loss: Loss, design: Design, theta: Array) -> Surface:
     return LeastSquares(design) if surface is None else surface.centred(theta)
 
 
-def _corrected(loss: Loss, design: Design, pilot: Profile) -> Profile:
+def _corrected(loss: Loss, design: Design, pilot: Profile, known: Profile | None = None) -> Profile:
     if (surface := _surface(loss, design)) is None:  # a group that has no bounds of its own
         return pilot
     profile: Profile | None
     if not design.n_theta:
         profile = LinearProfile(surface.centred(pilot.theta))
     elif isinstance(pilot, GroupedProfile) and pilot.separates(surface):
-        parts = (design_of(design, [block]) for block in pilot.blocks)
-        groups = [_corrected(loss, *pair) for pair in zip(parts, pilot.groups)]
+        groups = []
+        for block, own in zip(pilot.blocks, pilot.groups):
+            part = design_of(design, [block])
+            same = known.group_like(block, part) if isinstance(known, GroupedProfile) else None
+            groups.append(same or _corrected(loss, part, own))
         profile = GroupedProfile(design, pilot.blocks, groups, partial(_surface_at, loss))
     elif pilot.scan is not None:
         scan = GuidedScan(surface, pilot.scan)

@@ -45,4 +45,4 @@ def test_shortfalls_of_shared_searches(name):
         short = np.nan_to_num((found - alone) * [[1], [-1]] / np.ptp(alone, axis=0))
     worst, notable = short.max(axis=(1, 2)).round(4), (short > 0.02).sum(axis=(1, 2))
     print(f"\n{name}, predicted and drawn: worst {worst}, over 2% {notable}")
-    assert notable[0] <= 3 and notable[1] <= 19  # of 192 ends
+    assert notable[0] <= 3 and notable[1] <= 3  # of 192 ends

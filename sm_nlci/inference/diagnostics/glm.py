@@ -43,7 +43,7 @@ def _freed(fit: FittedModel, theta: Array, others: Array) -> tuple[str, ...]:
     """The coefficients that the other rows do not determine."""
     design = fit.design
     columns = design.raw(design.mean.columns, theta)
-    sizes = np.linalg.norm(columns, axis=1)
+    sizes = np.abs(columns).max(axis=1)  # a norm could overflow
     triangle = np.linalg.qr((columns[:, others] / sizes[:, None]).T, mode="r")
     free = linalg.null_space(np.r_[triangle, np.zeros((1, len(sizes)))], _RANK) / sizes[:, None]
     matrix = fit.setup.coordinates.matrix[:, : design.n_linear]

@@ -145,7 +145,7 @@ def _under_any_loss(
     def fitted(columns: list[Node], thetas: list[int]) -> FittedModel:
         part = _part(design, columns, mean.offset, thetas)
         profile = solve(part, labels_of(part), check=False, thorough=False)
-        return FittedModel(replace(fit.setup, design=part), profile, fit.options)
+        return FittedModel(replace(fit.setup, design=part), profile, fit.options, fit.profile)
 
     without, full = fitted(null, kept), fit
     if {*null, *terms} != set(mean.columns) or mean.bounds is not None:

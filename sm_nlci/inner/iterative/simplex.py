@@ -53,7 +53,7 @@ class _Table:
         units = np.broadcast_to(np.eye(m), (count, m, m))
         self.edges = np.concatenate([columns, linear[..., None], units], axis=2)
         self.state = np.concatenate([resid, np.zeros((count, m + 1))], axis=1)
-        self.is_frozen: Array = ~self.edges[..., : self.n + 1].any(axis=2)
+        self.is_frozen = ~np.asarray(self.edges[..., : self.n + 1].any(axis=2))
         self.rows = np.full((count, m), -1)  # the row that each edge releases
 
     def keep(self, mask: Array) -> None:

@@ -292,7 +292,7 @@ class IterativeSurface(Surface):
         directions, start = finite(rows[:, 0] / sizes[:, None]), np.zeros(rows[:, 0].shape)
         start[:, :m] = self._coordinates(frame, near)
 
-        x = np.zeros((len(start), k + start.shape[1]))
+        x = np.zeros((len(start), k + rows.shape[2]))
         reach: Array = np.zeros(len(start))
         levels = np.array([fits.ssr, ends.levels])
         if len(index := np.flatnonzero(directions.any(axis=1))):

@@ -56,9 +56,9 @@ def neighbours(
     # A steep curve may fit one row freely, part of the way up. So it is tried on the nearest two.
     for k, rows in places_on_rows(objective.fitter.design).items() if turn == 0 else ():
         if (first := 2 * (size + k)) + 2 <= count:
-            after = np.searchsorted(rows := np.sort(rows), theta[:, k, None])
+            after = np.searchsorted(rows, theta[:, k, None])
             found[:, first : first + 2] = theta[:, None]
-            found[:, first : first + 2, k] = rows.take(after + [-1, 0], mode="clip")
+            found[:, first : first + 2, k] = rows[(after + [-1, 0]).clip(0, len(rows) - 1)]
     if space.chains:  # a break pushes its neighbours along
         for k in range(size):
             leads = leader == k
