@@ -71,6 +71,8 @@ _MANY_ROWS = 5000
 _WITH_CORNERS = 4
 # There a rough fit may be too high by this share of the rise.
 _ROUGH_MISS = 0.15
+# In fewer rows than this, single rows make the rough fits wrong by chance under any likelihood.
+_FEW_ROWS = 400
 # One cell of a step says little of the next, so this many times as many are solved at once.
 _MORE_FOR_STEPS = 20
 
@@ -234,12 +236,14 @@ def heights_on_grid(
 
     guide = np.where(is_outside | np.isnan(centre + half), -np.inf, centre + half)
     cost = surface.design.nobs * surface.effort * len(guide) / 2
-    first, jumps = is_outside.copy(), surface.design.space.jumps[0]
+    first = is_outside.copy()
+    design = surface.design
+    jumps = design.space.jumps[0]
     first[:, evenly(len(grid), affordable(cost) * (_MORE_FOR_STEPS if jumps else 1))] = True
     first[np.arange(len(guide)), guide.argmax(axis=1)] = True
     first[:, np.isin(grid, np.concatenate(piece.probes))] = True
     places = np.arange(len(grid), dtype=float) if jumps else grid
-    search = Guided(exact, places, guide, first, surface.is_jagged)
+    search = Guided(exact, places, guide, first, surface.is_jagged or design.nobs < _FEW_ROWS)
     sizes = Heights.of(regular, centre, half, search.values).peaks()[1]
     search.maximise(piece.tolerance * finite(sizes), points_per_cell(cost))
     values = search.up_to_best()

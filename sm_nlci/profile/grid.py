@@ -16,6 +16,7 @@ from functools import cached_property
 
 import numpy as np
 
+from ..inner.base import join
 from ..inner.least_squares import LeastSquares
 from ..numerics.arrays import Array, batches, thin, with_neighbours
 from ..optimize.scan import Scan, SegmentFormulas
@@ -104,12 +105,15 @@ def _cut_long_arcs(scan: Scan, t: Array, count: int) -> Array:
 class Grid:
     """Thetas at which the columns are regular, with the fits there.
 
-    `width` is the number of moving columns, q.
+    `width` is the number of moving columns, q. The roots of `fits` are thin.
     """
 
     def __init__(self, problem: LeastSquares, theta: Array, scan: Scan | None = None) -> None:
         self.problem, self._formulas = problem, scan.formulas if scan else None
-        fits = (scan or problem).fits(theta)
+        first = len(problem.fixed)
+        parts = list(batches(len(theta), problem.design.n_linear**2)) or [slice(0)]
+        found = ((scan or problem).fits(theta[part]) for part in parts)
+        fits = join([own._replace(root=own.root[..., first:].copy()) for own in found])
         self.fits = fits.pick(np.isfinite(fits.regular_ssr))
         self.theta, self.width = self.fits.theta, len(self.problem.moving)
 
@@ -119,6 +123,12 @@ class Grid:
 
     def __len__(self) -> int:
         return len(self.theta)
+
+    def spread(self, loadings: Array) -> Array:
+        """Each theta's row of loadings, or one for all, times its whole root."""
+        moving = (loadings[..., None, :] @ self.fits.root)[:, 0]
+        common = self.problem.common
+        return np.hstack([np.broadcast_to(loadings @ common, (len(self), common.shape[1])), moving])
 
     def directions(self, part: slice | Array) -> Array:
         """The orthonormal moving columns at some of the thetas, as rows."""

@@ -88,7 +88,8 @@ class RegressionResults(LikelihoodModelResults):
 
     @cached_property
     def tvalues(self) -> Array:
-        return self.params / self.bse
+        with np.errstate(all="ignore"):  # a coefficient at infinity has no finite ratio
+            return self.params / self.bse
 
     @cached_property
     def pvalues(self) -> Array:

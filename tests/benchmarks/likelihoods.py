@@ -148,8 +148,10 @@ def beside_separate_fits(n):
 
 
 def with_covariates(count, change, n):
-    others = pd.DataFrame(np.random.default_rng(1).normal(size=(n, count))).add_prefix("z")
-    formula = " + ".join([ONE_BREAK, *others])
+    """Beyond 60, the covariates are dummies."""
+    others = pd.DataFrame(np.random.default_rng(1).normal(size=(n, 60))).add_prefix("z")
+    formula = " + ".join([ONE_BREAK, *others]) + " + C(g)" * (count > 60)
+    others["g"] = np.arange(n) % (count - 59)
     return SemilinearModel.from_formula(formula, hinge_data(n, change).join(others)).fit()
 
 

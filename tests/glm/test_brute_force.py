@@ -22,7 +22,7 @@ TERMS = [
 ]
 # In units of the scale. A witness near separation is found only to about this.
 TOLERANCE = 2e-3
-QUICK = (2, 3, 37)  # a step, a curve and a hinge
+QUICK = (2, 3, 37, 270)  # a step, a curve, a hinge, and a deviance that ends in a cliff
 # A coefficient is unbounded through breaks at such distances from the outer data.
 CLOSE = np.geomspace(1e-7, 0.3, 28)
 

@@ -176,8 +176,13 @@ def peak_of_summary(rows, covariates, hinges, change):
     x = random.uniform(0, 10, rows)
     kinks = np.maximum(x - 6, 0) - (hinges - 1) * np.maximum(x - 3, 0)
     y = x + change * kinks + 0.1 * others.sum(axis=1) + random.normal(size=rows)
-    terms = ["x", *(f"hinge(x, t{k})" for k in range(hinges)), *others]
-    res = fit("y ~ " + " + ".join(terms), others.assign(x=x, y=y))
+    terms = ["x", *(f"hinge(x, t{k})" for k in range(hinges)), *others.columns[:60]]
+    if covariates > 60:  # a formula holds about 300 terms, so the rest are dummies
+        terms.append("C(g)")
+    res = fit(
+        "y ~ " + " + ".join(terms),
+        others.assign(x=x, y=y, g=np.arange(rows) % max(covariates - 59, 1)),
+    )
     tracemalloc.start()
     try:
         res.summary()

@@ -118,7 +118,7 @@ class _Calibration:
         if constraints is None:
             return ssr, None
         constant, loadings = self.function.linear(grid.theta, FIRST)
-        weights = (loadings[..., None, :] @ grid.fits.root)[:, 0]
+        weights = grid.spread(loadings)
         size = np.sqrt(dot(weights, weights))[:, None] + 1e-150
         weights, fixed = weights / size, shares.shape[1]
         gap = weights[:, :fixed] @ shares.T + (constant[:, None] - constraints.values[0]) / size

@@ -134,7 +134,7 @@ class NullLaws:
         by_theta = slopes[-1, m:][self.linear]
         centre = estimands.value(params, one) + fits.beta[:, m:] @ by_theta
         gradient = np.hstack([slopes[:-1, :m], np.tile(by_theta, (len(params), 1))])
-        spread = (gradient[:, None] @ fits.root)[:, 0]
+        spread = self.grid.spread(gradient)
         error = length(spread, estimands.noise[which])
         unit = np.where(error > 0, error, np.inf)
         noise = np.sqrt(estimands.noise[which]) / unit

@@ -151,6 +151,10 @@ class Problem(NamedTuple):
         share = np.minimum(share, to_wall)
         return share, (share == 1) & ~leaves.any(axis=1)
 
+    def is_short(self, step: Array) -> Array:
+        """Whether a last step may be taken unchecked. A flat objective may end in a cliff."""
+        return dot(step, step) * self.scales.information < self.scales.unit
+
     def within_walls(self, x: Array) -> Array:
         """The nearest points that pass no wall. An end that a wall stops is pressed into that."""
         past, touches = self._past_walls(x, np.arange(len(x)))
@@ -206,11 +210,12 @@ def minimise(problem: Problem, x: Array, at: Expansion, steps: int = _MOST_STEPS
         gain = dot(here.gradient, step)
         share, is_whole = problem.allowed(x[tasks], step, tasks)
         tolerance = problem.tolerance(x[tasks], here.value - 2 * gain, tasks)
-        is_done = is_whole & (_error(gain, last[tasks]) <= tolerance)
+        is_short = problem.is_short(step)
+        is_done = is_whole & (_error(gain, last[tasks] * is_short) <= tolerance)
         if is_done.any():
             done = tasks[is_done]
             has_converged[done] = True
-            x[done] = (x[done] + step[is_done]).clip(*problem.limits)
+            x[done] = (x[done] + (step * is_short[:, None])[is_done]).clip(*problem.limits)
             at.value[done] -= gain[is_done]
             tasks, step, gain, share = (part[~is_done] for part in (tasks, step, gain, share))
             if not len(tasks):
@@ -248,12 +253,16 @@ def farthest(problem: Problem, x: Array, directions: Array, levels: Array, room:
         left = levels[tasks] - at.value + dot(at.gradient, downhill)
         reach = np.sqrt(np.maximum(left, 0) / dot(directions[tasks], outwards))
         step = downhill + reach[:, None] * outwards
-        size = dot(step, times(at.hessian, step))
+        # Where no curvature is left, only the objective shows how far away the level is.
+        miss = (at.value - levels[tasks]) ** 2 / (4 * room[tasks])
+        size = np.maximum(dot(step, times(at.hessian, step)), miss)
         share, is_whole = problem.allowed(x, step, tasks)
         is_defined = np.isfinite(at.value)
         tolerance = (100 * TOLERANCE + problem.imprecision(x, tasks)) * problem.scales.unit
-        is_done = _error(size, last) <= tolerance + 100 * EPS * levels[tasks]
+        is_short = problem.is_short(step)
+        is_done = _error(size, last * is_short) <= tolerance + 100 * EPS * levels[tasks]
         is_done &= is_whole & is_defined & (left > 0)
+        share[is_done & ~is_short] = 0.0
         before = np.where(is_defined[:, None], share[:, None] * step, before / 2)
         x = (x + np.where(is_defined[:, None], before, -before)).clip(*problem.limits)
         found[tasks[is_done]] = x[is_done]
