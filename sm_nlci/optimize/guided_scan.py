@@ -23,6 +23,7 @@ from ..inner.base import LinearFits, join
 from ..inner.iterative.surface import IterativeSurface
 from ..numerics.arrays import Array, batches, evenly, finite, thin, with_neighbours
 from ..numerics.guided import Guided, affordable, points_per_cell
+from ..numerics.linalg import times
 from .breaks.exact_scan import BreakScan
 from .finishing import conventional, settle
 from .scan import Nodes, Scan
@@ -42,6 +43,9 @@ _ROUGH_WORK = 600_000
 _PASSING_SHARE = 0.1
 # A few will do if the guide is right at them to this share of a unit and of a standard error.
 _CLOSE = 0.1
+# At an end of the data, this many more are spread over the outermost points of a grid.
+_EDGE_NODES = 20
+_EDGE_POINTS = 80
 # A singular node is fitted this share of the way to its neighbour, as in the exact scan.
 _LIMIT_OFFSET = 1e-3
 # Nodes are refined to this share of a unit. Minima within the second number are then finished,
@@ -269,16 +273,19 @@ class GuidedScan(Scan):
         Between them, they are the guide's fits plus the interpolated difference.
         """
         count = int(share * _ROUGH_WORK / self._cost)
-        exact = self.fits_at(grid[evenly(len(grid), _LEAST_NODES)])
+        # Next to the ends of the data few rows lie beyond a break, and the guide is poor.
+        inward = np.unique(np.geomspace(1, min(len(grid), _EDGE_POINTS), _EDGE_NODES).astype(int))
+        from_ends = np.searchsorted(self._places, grid[[0, -1]]) - [0, len(self._places)]
+        first, last = np.abs(from_ends) < _EDGE_NODES
+        edges = np.r_[inward[: first * _EDGE_NODES] - 1, len(grid) - inward[: last * _EDGE_NODES]]
+        exact = self.fits_at(grid[np.union1d(edges, evenly(len(grid), _LEAST_NODES))])
         if count > _LEAST_NODES and not self._follows_guide(exact):
-            exact = self.fits_at(grid[evenly(len(grid), count)])
+            exact = self.fits_at(grid[np.union1d(edges, evenly(len(grid), count))])
         exact = exact.pick(np.isfinite(exact.regular_ssr))
         if len(exact.ssr) < 2 or not self.surface.guide.is_regular:
             return self.fits_at
         known = exact.theta[:, 0]
-        gaps = cache(
-            lambda: [finite(own - other) for own, other in zip(exact[1:], self._guided(known))]
-        )
+        gaps = cache(lambda: self._gaps(exact))
 
         def interpolated(t: Array) -> LinearFits:
             place = np.interp(t, known, np.arange(len(known)))
@@ -286,26 +293,31 @@ class GuidedScan(Scan):
             if len(others := np.flatnonzero(found.theta[:, 0] != t)):
                 before = np.minimum(place[others].astype(int), len(known) - 2)
                 weight = place[others] - before
-                for part, gap, guided in zip(found[1:], gaps(), self._guided(t[others])):
-                    part[others] = guided
-                    # A smooth theta may pass a pole, around which beta cannot be interpolated.
-                    if self._guide or part is found.ssr:
-                        part[others] += (
-                            gap[before].T * (1 - weight) + gap[before + 1].T * weight
-                        ).T
+                rise, shift, factor = (
+                    (gap[before].T * (1 - weight) + gap[before + 1].T * weight).T for gap in gaps()
+                )
+                ssr, beta, root = self._guided(t[others])
+                found.ssr[others] = ssr + rise
+                found.beta[others] = beta + times(root, shift)
+                found.root[others] = root @ factor
             return found._replace(theta=t[:, None])
 
         return interpolated
 
+    def _gaps(self, exact: LinearFits) -> tuple[Array, Array, Array]:
+        """From the guide's fits to these: in its standard errors, which stay finite at a pole."""
+        ssr, beta, root = self._guided(exact.theta[:, 0])
+        sizes = np.linalg.norm(root, axis=2, keepdims=True)
+        inverse = np.linalg.pinv(finite(root / sizes))
+        shift = times(inverse, finite((exact.beta - beta) / sizes[..., 0]))
+        return finite(exact.ssr - ssr), shift, inverse @ finite(exact.root / sizes)
+
     def _follows_guide(self, exact: LinearFits) -> bool:
         if self._guide is None or self.surface.is_jagged:
             return False
-        unit, (ssr, beta, root) = (
-            self.surface.reference.scales.unit,
-            self._guided(exact.theta[:, 0]),
-        )
-        errors = np.abs(exact.beta - beta) / np.linalg.norm(root, axis=2)
-        return bool(np.ptp(exact.ssr - ssr) < _CLOSE * unit and errors.max() < _CLOSE * unit**0.5)
+        rise, shift, _ = self._gaps(exact)
+        unit = self.surface.reference.scales.unit
+        return bool(np.ptp(rise) < _CLOSE * unit and np.abs(shift).max() < _CLOSE * unit**0.5)
 
     def _guided(self, t: Array) -> tuple[Array, Array, Array]:
         """The guide's fits, on the scale of the objective."""

@@ -22,6 +22,8 @@ from .region.sample import best_of_groups
 
 # The distance between the first points that are exact.
 FIRST_STRIDE = 16
+# This many at each end of the data are exact too, since few rows decide them.
+_OUTERMOST = 4
 # An end is settled if it is known to this share of the band's width.
 _SETTLED = 0.007
 # The numbers that the fits may handle, about 0.1 s of work; but their count is within a range.
@@ -33,7 +35,7 @@ _STRETCHES = 24
 _TRIED_ROWS = 1200
 _LEAST_TRIED = 2
 # With corners the promises are poor, so the thetas this many places from the best are tried too.
-_SHIFTS = (8, 2)
+_SHIFTS = (9, 3, 1)
 
 
 def drawn_heights(pieces: list[Piece], kinks: Array, estimands: Estimands, ends: EndTasks) -> Array:
@@ -72,10 +74,14 @@ def drawn_heights(pieces: list[Piece], kinks: Array, estimands: Estimands, ends:
     points = np.arange(len(guide)) // 2
     stride = FIRST_STRIDE
     if surface.has_corners:  # the rough band is then wrong by chance, differently at each x
-        stride = 4
-    wanted = (points % stride == 0) | (points == points[-1])
+        stride = 2 if design.nobs <= _TRIED_ROWS // 4 else 4
+    wanted = (points % stride == 0) | (np.minimum(points, points[-1] - points) < _OUTERMOST)
     while len(tasks := np.flatnonzero(wanted)):
         index, owners = best_of_groups(rough[tasks].T, firsts, tried)
+        if surface.has_corners and not is_exact.any():  # some x try every stretch
+            some = np.flatnonzero(points[tasks] % (2 * FIRST_STRIDE) == 0)
+            more, own = best_of_groups(rough[tasks[some]].T, firsts, _STRETCHES)
+            solve(more, tasks[some[own]])
         solve(*np.unique([np.r_[index, best_fit[tasks]], np.r_[tasks[owners], tasks]], axis=1))
         for shift in _SHIFTS * surface.has_corners:
             index = best_fit[tasks] + np.array([[-shift], [shift]])

@@ -73,6 +73,10 @@ _WITH_CORNERS = 4
 _ROUGH_MISS = 0.15
 # In fewer rows than this, single rows make the rough fits wrong by chance under any likelihood.
 _FEW_ROWS = 400
+# With corners, the points at these shares of the way from an open end are exact too.
+_EDGE_SHARES = np.linspace(0.015, 0.15, 10)
+# More ends than this share the first exact points that one end would get.
+_FEW_ENDS = 64
 # One cell of a step says little of the next, so this many times as many are solved at once.
 _MORE_FOR_STEPS = 20
 
@@ -235,17 +239,21 @@ def heights_on_grid(
         return found
 
     guide = np.where(is_outside | np.isnan(centre + half), -np.inf, centre + half)
-    cost = surface.design.nobs * surface.effort * len(guide) / 2
+    cost = surface.design.nobs * surface.effort * max(len(guide) / _FEW_ENDS, 1)
     first = is_outside.copy()
     design = surface.design
     jumps = design.space.jumps[0]
     first[:, evenly(len(grid), affordable(cost) * (_MORE_FOR_STEPS if jumps else 1))] = True
     first[np.arange(len(guide)), guide.argmax(axis=1)] = True
     first[:, np.isin(grid, np.concatenate(piece.probes))] = True
+    for side, probes in enumerate(piece.probes):
+        if surface.has_corners and len(probes):  # beside few rows, its quadratic is far out
+            inward = (len(grid) * _EDGE_SHARES).astype(int)
+            first[:, -1 - inward if side else inward] = True
     places = np.arange(len(grid), dtype=float) if jumps else grid
     search = Guided(exact, places, guide, first, surface.is_jagged or design.nobs < _FEW_ROWS)
     sizes = Heights.of(regular, centre, half, search.values).peaks()[1]
-    search.maximise(piece.tolerance * finite(sizes), points_per_cell(cost))
+    search.maximise(piece.tolerance * finite(sizes), points_per_cell(cost * len(guide) / 2))
     values = search.up_to_best()
     return Heights.of(regular, centre, half, np.where(values > -np.inf, values, np.nan))
 

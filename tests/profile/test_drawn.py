@@ -27,7 +27,9 @@ def test_a_drawn_band_is_within_two_percent(name, mean, n):
         x = np.linspace(*line.range, 80 if mean == "two" else 200)
         some = np.linspace(1, len(x) - 3, 12).astype(int)
         exact = line.ends(x[some], 3.84)
-        errors = np.abs(drawn.ends(x, 3.84)[:, some] - exact) / np.ptp(exact, axis=0)
+        found = drawn.ends(x, 3.84)[:, some]
+        widths = np.minimum(np.ptp(exact, axis=0), 10)  # a logit's set may be one-sided
+        errors = np.where(found == exact, 0, np.abs(found - exact) / widths)
     print(f"{name}, {mean}, {n} rows: worst {errors.max():.4f}")
     assert errors.max() < 0.02
 

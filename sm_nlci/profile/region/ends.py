@@ -90,7 +90,7 @@ SHARED = Effort(starts=8, hops=4, rounds=2, patience=1, tolerance=1e-4, optimism
 SHARED_COMPACT = SHARED._replace(starts=2, tolerance=3e-4, optimism=0.0, exchanges=1)
 # A band that is only drawn gets less. Its ends are to be right to 2% of its width.
 DRAWN = SHARED._replace(starts=4, rounds=1, tolerance=3e-3)
-DRAWN_COMPACT = Effort(starts=1, hops=4, rounds=1, patience=1, tolerance=1e-2)
+DRAWN_COMPACT = Effort(starts=1, hops=4, rounds=1, patience=1, tolerance=7e-3)
 
 
 class Ends(NamedTuple):
