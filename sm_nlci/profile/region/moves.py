@@ -2,16 +2,9 @@
 
 A third of the parents are the best fits in the boxes of a grid, which keeps separate pieces alive.
 A third are spread over the region, and a third hold the record for an end of some parameter's set.
-Each makes one of five moves:
-
-- By a share of the difference of two points inside, as in differential evolution. This follows
-  ridges: with (1, 2) and (3, 6) inside, half of their difference takes (4, 8) to (5, 10).
-- By a normal step in some of its thetas.
-- By a common factor in some of its smooth thetas.
-- To a new draw of some of its thetas, from the space-filling design.
-- To such a draw, shrunk towards zero or a bound, where a limiting model may fit well.
-
-Some breaks are then put on knots or beside each other, since ends often lie there.
+Half of them take a normal step in some of their thetas, and the others draw some anew from the
+space-filling design. Some breaks are then put on knots or beside each other, since ends often lie
+there.
 """
 
 from __future__ import annotations
@@ -23,16 +16,12 @@ from ...design.trial_values import places_on_rows
 from ...numerics.arrays import Array, evenly
 from .population import Population
 
-# How often each move is made, in the order above.
-_MOVE_SHARES = (0.27, 0.2, 0.1, 0.33, 0.1)
 # The boxes from which parents come. The minima of this many are parents even if they are not near
 # the region, so that the search goes on elsewhere.
-_BOXES, _LEAST_MINIMA = 300, 15
-# The right length of a move is unknown, so its logarithm to base 10 is uniform between these: for
-# a step, in large steps; for a difference, in that difference; for shrinking, in the divisor.
-_STEP_DECADES, _DIFFERENCE_DECADES, _SHRINK_DECADES = (-2.5, 0.5), (-1.5, 0.2), (1, 5)
-# The standard deviation of a factor's logarithm, as a multiple of the step's length, and at most.
-_FACTOR_PER_STEP, _MOST_FACTOR = 8, 5
+_BOXES = 300
+_LEAST_MINIMA = 15
+# The right length of a step is unknown, so its logarithm to base 10 is uniform between these.
+_STEP_DECADES = (-2.5, 0.5)
 # The shares of points with two breaks side by side, with all breaks on knots, and with a given one.
 _SIDE_BY_SIDE, _ALL_ON_KNOTS, _ONE_ON_KNOT = 0.2, 0.15, 0.25
 # The gaps that `sharp_turns` tries. Later ones are wider, and so give smaller coefficients.
@@ -49,7 +38,7 @@ def offspring(population: Population, records: Array, count: int) -> Array:
     near = (population.points.ssr[minima] < population.near_level).sum()
     groups = minima[: max(near, _LEAST_MINIMA)], varied, records
     parents = np.concatenate([random.choice(group, count // len(groups)) for group in groups])
-    theta = _moved(population, population.points.theta[parents], varied)
+    theta = _moved(population, population.points.theta[parents])
     return space.repair(_onto_kinks(space, space.in_order(theta), random))
 
 
@@ -87,45 +76,17 @@ def steep_curves(population: Population, count: int) -> Array:
     return np.concatenate([fitter.draws[:0], *found])
 
 
-def _moved(population: Population, theta: Array, varied: Array) -> Array:
-    """Each theta after one of the five moves. The points `varied` give the differences."""
+def _moved(population: Population, theta: Array) -> Array:
     random, fitter, (count, size) = population.random, population.fitter, theta.shape
     # About one theta moves, or half of them, or all; and always at least one.
     is_moved = random.random((count, size)) < random.choice([1 / size, 0.5, 1.0], (count, 1))
     is_moved[np.arange(count), random.integers(size, size=count)] = True
     length = 10 ** random.uniform(*_STEP_DECADES, (count, 1))
-    by_difference = _by_difference(population, theta, varied)
     distance = np.abs(theta - population.centre) + population.spread
     scale = np.minimum(distance, np.abs(theta) + population.range)
     stepped = theta + length * scale * random.normal(size=theta.shape)
-    deviation = np.minimum(_FACTOR_PER_STEP * length, _MOST_FACTOR)
-    factor = np.exp(random.normal(size=(count, 1)) * deviation)
     fresh = fitter.draws[random.integers(len(fitter.draws), size=count)]
-    moves = [
-        by_difference,
-        np.where(is_moved, stepped, theta),
-        np.where(is_moved, np.where(fitter.is_smooth, theta * factor, stepped), theta),
-        np.where(is_moved, fresh, theta),
-        np.where(is_moved, _towards_limits(fitter.space, fresh, random), theta),
-    ]
-    return np.choose(random.choice(len(moves), (count, 1), p=_MOVE_SHARES), moves)
-
-
-def _by_difference(population: Population, theta: Array, varied: Array) -> Array:
-    """The move of differential evolution; for half of the points, in the logarithms of theta."""
-    random, count = population.random, len(theta)
-    one, other = population.points.theta[random.choice(varied, (2, count))]
-    share = 10 ** random.uniform(*_DIFFERENCE_DECADES, (count, 1))
-    in_logs = population.fitter.is_smooth & (one * other > 0) & (random.random((count, 1)) < 0.5)
-    return np.where(in_logs, theta * (one / other) ** share, theta + share * (one - other))
-
-
-def _towards_limits(space: Space, theta: Array, random: np.random.Generator) -> Array:
-    """Points shrunk towards the nearer bound, or towards zero if that is infinite."""
-    limit = np.where(theta - space.lower < space.upper - theta, space.lower, space.upper)
-    limit = np.where(np.isinf(limit), 0.0, limit)
-    decades = random.uniform(*_SHRINK_DECADES, (len(theta), 1)) + random.random(theta.shape)
-    return limit + (theta - limit) * 10**-decades
+    return np.where(is_moved, np.where(random.random((count, 1)) < 0.5, stepped, fresh), theta)
 
 
 def _onto_kinks(space: Space, theta: Array, random: np.random.Generator) -> Array:
