@@ -25,20 +25,26 @@ from .estimands import Constraints
 
 # A ridge on equations scaled to size 1, and the scale given to a row of zeros. With them, an
 # equation that cannot be met costs a huge distance, and not a division by zero.
-_RIDGE, _ZERO_ROW_SIZE = 1e-14, 1e-100
+_RIDGE = 1e-14
+_ZERO_ROW_SIZE = 1e-100
 # Steps towards a nonlinear constraint. The first ones also slide along it, to shorten z. In case
 # that does not settle, the rest only restore the constraint.
-_MOST_STEPS, _SLIDING_STEPS = 40, 25
+_MOST_STEPS = 40
+_SLIDING_STEPS = 25
 # A step is halved, so many times at most, while the gap departs from its tangent by more than this
 # share of the most that the step could change it.
-_HALVINGS, _LINEARITY = 12, 1 / 3
+_HALVINGS = 12
+_LINEARITY = 1 / 3
 # Relative changes that are taken for rounding: in a gap, and in a point.
-_GAP_ROUNDING, _POINT_ROUNDING = 1e-12, 1e-13
+_GAP_ROUNDING = 1e-12
+_POINT_ROUNDING = 1e-13
 # The iteration ends when steps are below this share of the distance travelled.
 _CONVERGED = 1e-9
 # A constraint is met if a small move would close its gap: the lesser of a share of the distance
 # travelled and a share of the point's size, plus an allowance for rounding.
-_MET_BY_DISTANCE, _MET_BY_SIZE, _MET_BY_ROUNDING = 1e-7, 1e-4, 1e-11
+_MET_BY_DISTANCE = 1e-7
+_MET_BY_SIZE = 1e-4
+_MET_BY_ROUNDING = 1e-11
 # Among columns of length 1, a singular value below this share of the greatest counts as zero.
 _SINGULAR = 1e-10
 
@@ -50,7 +56,9 @@ def least_move(rows: Array, gap: Array, noise: Array | float = 0.0) -> tuple[Arr
     """
     size = np.maximum(np.abs(rows).max(axis=-1, initial=0), np.sqrt(noise))
     size = np.where(size > 0, size, _ZERO_ROW_SIZE)
-    rows, gap, noise = rows / size[..., None], gap / size, noise / size**2
+    rows = rows / size[..., None]
+    gap = gap / size
+    noise = noise / size**2
     if gap.shape[-1] == 1:
         multipliers = gap / np.maximum(dot(rows, rows) + noise, _RIDGE)
     else:
@@ -89,7 +97,8 @@ def _nearest(
         rows = gradient_at(current.point) @ root
         origin = current.z if count < _SLIDING_STEPS else np.zeros_like(z)
         move = least_move(rows, current.gap + times(rows, origin))[0] - origin
-        previous, current = current, _damped_step(gap_at, centre, root, current, rows, move)
+        previous = current
+        current = _damped_step(gap_at, centre, root, current, rows, move)
         point = current.point
         negligible = _CONVERGED * np.abs(point - centre) + _POINT_ROUNDING * np.abs(point)
         if not (np.abs(point - previous.point) > negligible).any():
@@ -124,7 +133,8 @@ def _damped_step(
 
 
 def _is_met(found: _Iterate, gradient: Array, centre: Array) -> Array:
-    distance, size = np.abs(found.point - centre), np.abs(found.point)
+    distance = np.abs(found.point - centre)
+    size = np.abs(found.point)
     slack = np.minimum(_MET_BY_DISTANCE * distance, _MET_BY_SIZE * size) + _MET_BY_ROUNDING * size
     return np.asarray((np.abs(found.gap) <= times(np.abs(gradient), slack)).all(axis=1))
 
@@ -133,7 +143,8 @@ def constrain_beta(
     fits: LinearFits, constraints: Constraints, guess: Array | None = None
 ) -> tuple[Array, Array]:
     """The ssr and parameters at each fit's theta, with beta obeying the constraints."""
-    estimands, m = constraints.estimands, fits.beta.shape[-1]
+    estimands = constraints.estimands
+    m = fits.beta.shape[-1]
     active = estimands.uses_beta[constraints.which] | (estimands.noise[constraints.which] > 0)
     if not active.any():
         return fits.ssr, fits.params
@@ -160,9 +171,11 @@ def singular_ssr(design: Design, theta: Array, constraints: Constraints) -> floa
     vectors = design.vectors(design.mean.trees, theta)
     size = np.linalg.norm(vectors[:-1], axis=1)
     size[size == 0] = 1.0
-    columns, y = vectors[:-1].T / size, design.whitener(design.y) - vectors[-1]
+    columns = vectors[:-1].T / size
+    y = design.whitener(design.y) - vectors[-1]
     constant, loadings = constraints.estimands.linear(theta, constraints.which[0, on_beta])
-    rows, gap = loadings / size, constraints.values[0, on_beta] - constant
+    rows = loadings / size
+    gap = constraints.values[0, on_beta] - constant
     resid = y - columns @ least_move(rows, gap)[0]
     free = columns @ linalg.null_space(rows)
     resid -= free @ np.linalg.lstsq(free, resid, rcond=_SINGULAR)[0]
@@ -171,8 +184,10 @@ def singular_ssr(design: Design, theta: Array, constraints: Constraints) -> floa
 
 def constrain_theta(params: Array, constraints: Constraints, scale: Array) -> Array:
     """The nearest theta, in units of `scale`, that obeys the constraints on it alone; or NaN."""
-    estimands, m = constraints.estimands, constraints.estimands.n_linear
-    beta, theta = np.nan_to_num(params[:, :m]), constraints.hold(params[:, m:])
+    estimands = constraints.estimands
+    m = constraints.estimands.n_linear
+    beta = np.nan_to_num(params[:, :m])
+    theta = constraints.hold(params[:, m:])
     active = ~estimands.uses_beta[constraints.which] & (estimands.noise[constraints.which] == 0)
     if not (active & (estimands.parameter[constraints.which] < 0)).any():
         return theta

@@ -54,7 +54,9 @@ class Estimands(ABC):
     matrix: Array | None = None
 
     def __init__(self, size: int, n_linear: int) -> None:
-        self.size, self.n_linear, self.is_affine = size, n_linear, True
+        self.size = size
+        self.n_linear = n_linear
+        self.is_affine = True
         self.uses_beta = np.full(size, n_linear > 0)
         self.parameter = np.full(size, -1)
         self.noise = np.zeros(size)
@@ -146,8 +148,11 @@ class _Within(Estimands):
 
     def __init__(self, whole: Estimands, submodel: Submodel, which: Array) -> None:
         super().__init__(len(which), len(submodel.mean.columns))
-        self.whole, self.submodel, self.which = whole, submodel, which
-        self.is_affine, self.uses_beta = whole.is_affine, whole.uses_beta[which]
+        self.whole = whole
+        self.submodel = submodel
+        self.which = which
+        self.is_affine = whole.is_affine
+        self.uses_beta = whole.uses_beta[which]
         self.noise = whole.noise[which]
         self._thetas = submodel.matrix[whole.n_linear :, self.n_linear :].argmax(axis=0).tolist()
         own = [self._thetas.index(k) if k >= 0 else -1 for k in whole.parameter[which]]
@@ -161,7 +166,8 @@ class _Within(Estimands):
         return self.whole.gradient(params, self.which[which]) @ self.submodel.matrix
 
     def linear(self, theta: Array, which: Array) -> tuple[Array, Array]:
-        m, (_, matrix, rest) = self.whole.n_linear, self.submodel
+        m = self.whole.n_linear
+        (_, matrix, rest) = self.submodel
         whole_theta = theta @ matrix[m:, self.n_linear :].T + rest[m:]
         constant, loadings = self.whole.linear(whole_theta, self.which[which])
         return constant + loadings @ rest[:m], loadings @ matrix[:m, : self.n_linear]
@@ -227,7 +233,8 @@ class Constraints(NamedTuple):
 
     def hold(self, theta: Array) -> Array:
         """A copy of theta, with those that are themselves constrained set to their values."""
-        theta, held = theta.copy(), self.estimands.parameter[self.which]
+        theta = theta.copy()
+        held = self.estimands.parameter[self.which]
         tasks, slots = np.nonzero(held >= 0)
         theta[tasks, held[tasks, slots]] = self.values[tasks, slots]
         return theta

@@ -103,7 +103,9 @@ class LeastSquares(Surface):
 
     def _columns(self, theta: Array) -> tuple[Array, Array, Array | float]:
         """The whitened moving columns, and the shares that survive cancellation and absorption."""
-        design, sizes, count = self.design, self._operand_sizes, len(self.moving)
+        design = self.design
+        sizes = self._operand_sizes
+        count = len(self.moving)
         nodes = [*self.moving_trees, *sizes.values()]
         values = design.mean.evaluate(nodes, design.rows, theta[:, None])
         columns = stack(values[:count], (len(theta), design.nobs))
@@ -125,7 +127,8 @@ class LeastSquares(Surface):
         """
         columns, surviving, within = self._columns(theta)
         factors = orthonormalise(columns, self.basis)
-        resid, shares = self.resid, self.shares
+        resid = self.resid
+        shares = self.shares
         if self.offset_moves or responses is not None:
             resid = np.array(self.y if responses is None else responses)
             if self.offset_moves:
@@ -152,7 +155,8 @@ class LeastSquares(Surface):
 
         If `thin`, its first columns are left out: they are `common` to every theta.
         """
-        r, q = len(self.fixed), triangle.shape[-1]
+        r = len(self.fixed)
+        q = triangle.shape[-1]
         root = np.zeros((*triangle.shape[:-2], r + q, q if thin else r + q))
         first = root.shape[-1] - q
         root[..., :r, :first] = self.inverse[:, :first]

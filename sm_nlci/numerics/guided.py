@@ -55,7 +55,9 @@ class Guided:
     ) -> None:
         """`first` marks the points to evaluate at once."""
         self.is_jagged = is_jagged
-        self.exact, self.grid, self.guide = exact, grid, finite(guide)
+        self.exact = exact
+        self.grid = grid
+        self.guide = finite(guide)
         self.values = np.full(guide.shape, np.nan)
         self.doubt = np.zeros(guide.shape)
         self.is_known = np.zeros(guide.shape, dtype=bool)
@@ -78,14 +80,19 @@ class Guided:
         self.values[rows], self.doubt[rows] = self._interpolated(rows)
 
     def _interpolated(self, rows: Array) -> tuple[Array, Array]:
-        values, guide, is_known = self.values[rows], self.guide[rows], self.is_known[rows]
+        values = self.values[rows]
+        guide = self.guide[rows]
+        is_known = self.is_known[rows]
         nodes = np.flatnonzero(is_known)
-        columns, exact = nodes % len(self.grid), values.take(nodes)
-        t, gaps = self.grid[columns], exact - guide.take(nodes)
+        columns = nodes % len(self.grid)
+        exact = values.take(nodes)
+        t = self.grid[columns]
+        gaps = exact - guide.take(nodes)
         widths = np.append(np.where(columns[1:] > 0, t[1:] - t[:-1], np.nan), np.nan)
         slopes = np.append(gaps[1:] - gaps[:-1], np.nan) / widths
         changes = np.abs(np.diff(slopes, prepend=np.nan, append=np.nan))
-        before, after = changes[:-1], changes[1:]
+        before = changes[:-1]
+        after = changes[1:]
         total = np.where(np.isfinite(before), before, after) + np.where(
             np.isfinite(after), after, before
         )
@@ -93,7 +100,8 @@ class Guided:
 
         # Beside a value that is not finite nothing is known; between two, none is taken to be.
         following = np.append(gaps[1:], np.nan)
-        is_defined, is_next_defined = np.isfinite(gaps), np.isfinite(following)
+        is_defined = np.isfinite(gaps)
+        is_next_defined = np.isfinite(following)
         bends[is_defined != is_next_defined] = np.inf
         bends[~is_defined & ~is_next_defined] = 0.0
         gaps = np.where(~is_defined & is_next_defined, following, gaps)
@@ -106,7 +114,8 @@ class Guided:
         distance = self.grid - start
         doubt = bend * distance * (width - distance)
         if self.is_jagged:
-            row, is_cell = nodes // len(self.grid), np.isfinite(slopes)
+            row = nodes // len(self.grid)
+            is_cell = np.isfinite(slopes)
             # The mean root is not swayed by the few wide cells in which the difference has a trend.
             roots = np.bincount(row, finite(slopes**2 * widths) ** 0.25) / np.bincount(row, is_cell)
             variance = (roots / _MEAN_ROOT) ** 4

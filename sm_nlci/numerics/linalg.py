@@ -13,11 +13,13 @@ COLLINEAR = 1e-11
 # A projection that leaves less than this share of a vector has lost two digits, and is repeated.
 _CANCELLATION = 1e-2
 # Vectors with lengths outside this range are rescaled, so that their products stay within floats.
-_SHORTEST, _LONGEST = 1e-100, 1e100
+_SHORTEST = 1e-100
+_LONGEST = 1e100
 # A vector whose entries are all below this is close to underflow, and counts as zero.
 _NEGLIGIBLE = 1e-290
 # The squares of numbers outside this range are close to underflow or overflow.
-_LEAST_SQUARABLE, _GREATEST_SQUARABLE = 1e-150, 1e150
+_LEAST_SQUARABLE = 1e-150
+_GREATEST_SQUARABLE = 1e150
 _FEW_VECTORS = 5
 
 
@@ -76,7 +78,8 @@ def orthonormalise(vectors: Array, against: Array, tolerance: float = COLLINEAR)
     length 0.8. So the triangle is ``[[5, 0.6], [0, 0.8]]``.
     """
     count = vectors.shape[-2]
-    size, finite = np.ones(vectors.shape[:-1]), np.ones(vectors.shape[:-1], dtype=bool)
+    size = np.ones(vectors.shape[:-1])
+    finite = np.ones(vectors.shape[:-1], dtype=bool)
     lengths = np.sqrt(dot(vectors, vectors))
     if not ((lengths > _SHORTEST) & (lengths < _LONGEST)).all():
         size, finite = _rescale(vectors)
@@ -96,7 +99,8 @@ def orthonormalise(vectors: Array, against: Array, tolerance: float = COLLINEAR)
         collinear[..., j] = lost = own <= tolerance * lengths[..., j]
         triangle[..., j, j] = np.where(lost, 0.0, own)
         vector *= (~lost / np.where(lost, 1.0, own))[..., None, None]
-    triangle, shared = triangle * size[..., None, :], shared * size[..., None]
+    triangle = triangle * size[..., None, :]
+    shared = shared * size[..., None]
     return Factors(vectors, triangle, shared, collinear, finite, lengths * size)
 
 
@@ -113,7 +117,8 @@ def _rescale(vectors: Array) -> tuple[Array, Array]:
 
 def _remove_earlier(vectors: Array, j: int, triangle: Array) -> Array:
     """Move vector j's parts along the earlier ones into the triangle; return the length left."""
-    vector, earlier = vectors[..., j : j + 1, :], vectors[..., :j, :]
+    vector = vectors[..., j : j + 1, :]
+    earlier = vectors[..., :j, :]
     if j:
         shares = vector @ transpose(earlier)
         vector -= shares * earlier if j == 1 else shares @ earlier
@@ -167,7 +172,8 @@ def cholesky(matrix: Array) -> Array:
     try:
         return transpose(np.linalg.cholesky(matrix))
     except np.linalg.LinAlgError:  # it refuses the whole stack if one pivot is not positive
-        rest, upper = matrix.copy(), np.zeros(matrix.shape)
+        rest = matrix.copy()
+        upper = np.zeros(matrix.shape)
         for j in range(matrix.shape[1]):
             pivot = np.fmax(rest[:, j, j], COLLINEAR * matrix[:, j, j] / 1e4 + _NEGLIGIBLE)
             rest[:, j, j] = pivot

@@ -15,9 +15,11 @@ import numpy as np
 from .arrays import Array
 
 # Points in a round, and rounds: these narrow a cell to 4**-18, or 1e-11, of its width.
-_POINTS, _ROUNDS = 9, 18
+_POINTS = 9
+_ROUNDS = 18
 # With few tasks overhead dominates, so more points in fewer rounds are cheaper.
-_FEW_TASKS, _POINTS_IF_FEW = 32, 33
+_FEW_TASKS = 32
+_POINTS_IF_FEW = 33
 # A function whose cost is not overhead gets fewer, and fewer of its peaks are refined.
 _POINTS_IF_DEAR = 5
 _PEAKS_IF_DEAR = 2
@@ -25,7 +27,8 @@ _PEAKS_IF_DEAR = 2
 _VERTEX_AT_END = 0.9
 # Of a row's local maxima on the grid, this many of the highest are refined. One is passed over
 # if it would fall short of the best even after gaining this many times its drop to a neighbour.
-_MOST_PEAKS, _GAIN_IN_DROPS = 4, 4
+_MOST_PEAKS = 4
+_GAIN_IN_DROPS = 4
 
 
 # On sums of squares of 60 rows this is 24 times as fast as a loop over SciPy's `minimize_scalar`
@@ -44,9 +47,12 @@ def maximise(
     Points crowd towards the ends of a cell, which turns a square-root edge into a line. A task
     stops when a parabola through its best points promises less than `tolerance`.
     """
-    place, best = np.array(start, dtype=float), np.full(len(start), -np.inf)
-    tasks, fractions = np.arange(len(start)), np.linspace(0, 1, points)
-    low, width = np.zeros(len(start)), np.ones(len(start))
+    place = np.array(start, dtype=float)
+    best = np.full(len(start), -np.inf)
+    tasks = np.arange(len(start))
+    fractions = np.linspace(0, 1, points)
+    low = np.zeros(len(start))
+    width = np.ones(len(start))
     tolerance = np.broadcast_to(tolerance, place.shape)
     for count in range(rounds):
         if not len(tasks):
@@ -55,10 +61,12 @@ def maximise(
         t = start[tasks, None] * (1 - share) + stop[tasks, None] * share
         values = function(t, tasks)
         values = np.where(np.isnan(values), -np.inf, values)
-        rows, top = np.arange(len(tasks)), values.argmax(axis=1)
+        rows = np.arange(len(tasks))
+        top = values.argmax(axis=1)
         peak = values[rows, top]
         better = peak > best[tasks]
-        place[tasks[better]], best[tasks[better]] = t[rows, top][better], peak[better]
+        place[tasks[better]] = t[rows, top][better]
+        best[tasks[better]] = peak[better]
         middle = np.clip(top, 1, points - 2)
         going = np.isfinite(peak) & _may_gain(values, middle, top, tolerance[tasks], count == 0)
         if has_corners:  # a parabola says nothing of what lies between two points
@@ -66,7 +74,9 @@ def maximise(
                 peak - values[rows, np.where(top == middle, top - 1, middle)] > tolerance[tasks]
             )
         step = width / (points - 1)
-        tasks, low, width = tasks[going], (low + (middle - 1) * step)[going], 2 * step[going]
+        tasks = tasks[going]
+        low = (low + (middle - 1) * step)[going]
+        width = 2 * step[going]
     return place, best
 
 
@@ -74,7 +84,8 @@ def _may_gain(values: Array, middle: Array, top: Array, tolerance: Array, is_fir
     """Whether to zoom in, judged by the parabola through the three points around `middle`."""
     rows = np.arange(len(values))
     before, centre, after = (values[rows, middle + i] for i in (-1, 0, 1))
-    slope, bend = (after - before) / 2, 2 * centre - before - after
+    slope = (after - before) / 2
+    bend = 2 * centre - before - after
     is_end_best = top != middle
     rises_to_end = ((bend <= 0) | (np.abs(slope / bend) > _VERTEX_AT_END)) & np.isfinite(bend)
     # The vertex is within half a step of the best point, and so at most bend / 8 above it.
@@ -117,15 +128,19 @@ def refine_maxima(
     """
     values = np.where(np.isnan(values), -np.inf, values)
     top = values.argmax(axis=1)
-    place, best = grid[top], values[np.arange(len(values)), top]
+    place = grid[top]
+    best = values[np.arange(len(values)), top]
     tolerance = np.broadcast_to(tolerance, best.shape)
     if is_cheap or has_corners:
         rows, columns = _peaks(values, tolerance, _MOST_PEAKS)
     else:  # a smooth peak lies at most a quarter of its drop above the grid
         rows, columns = _peaks(values, 4 * tolerance, _PEAKS_IF_DEAR)
-    rows, others = np.r_[rows, rows], np.r_[columns - 1, columns + 1]
+    rows = np.r_[rows, rows]
+    others = np.r_[columns - 1, columns + 1]
     exists = (others >= 0) & (others < len(grid))
-    rows, start, stop = rows[exists], grid[np.r_[columns, columns][exists]], grid[others[exists]]
+    rows = rows[exists]
+    start = grid[np.r_[columns, columns][exists]]
+    stop = grid[others[exists]]
     found_place, found = maximise(
         lambda t, tasks: function(t, rows[tasks]),
         start,
@@ -138,5 +153,6 @@ def refine_maxima(
     )
     order = np.argsort(found)  # a row's highest is assigned last, and so stays
     order = order[found[order] > best[rows[order]]]
-    place[rows[order]], best[rows[order]] = found_place[order], found[order]
+    place[rows[order]] = found_place[order]
+    best[rows[order]] = found[order]
     return place, best

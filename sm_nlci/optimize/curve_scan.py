@@ -35,48 +35,67 @@ from .scan import Nodes, Scan
 
 # The rows on which the scan runs. A node is refitted on all rows if it is within this many error
 # variances of the subsample's best, which sampling alone might explain.
-SCAN_ROWS, _PLAUSIBLE = 2000, 40
+SCAN_ROWS = 2000
+_PLAUSIBLE = 40
 # Elements in one batch of residuals, which bounds the temporary arrays.
 _BATCH_ELEMENTS = 100_000
 # Stands for an infinite rise, and can still be multiplied.
 _HUGE = 1e290
 
 # The first nodes: trial values, and an even grid if the range is bounded.
-_TRIALS, _GRID = 128, 33
+_TRIALS = 128
+_GRID = 33
 # An unbounded range is followed far enough out, and close enough to zero, to see the limits there.
 # These multiply the greatest and divide the least trial value, or multiply the range of a place.
-_FAR_OUT, _NEAR_ZERO = 4.0 ** np.arange(1, 12), 6.0 ** np.arange(1, 5)
+_FAR_OUT = 4.0 ** np.arange(1, 12)
+_NEAR_ZERO = 6.0 ** np.arange(1, 5)
 _FAR_PLACES = 4.0 ** np.arange(1, 8)
 # The knots that become nodes. A jump gets more, since its cells are never split.
-_KNOTS, _JUMP_KNOTS = 500, 2000
+_KNOTS = 500
+_JUMP_KNOTS = 2000
 # A wave has about one minimum for each row, and each needs several trial values.
-_WAVE_TRIALS_PER_ROW, _MOST_WAVE_TRIALS = 16, 8192
+_WAVE_TRIALS_PER_ROW = 16
+_MOST_WAVE_TRIALS = 8192
 
 # A cell is split if the residuals' squared move exceeds a share of the sum of squares, and a detour
 # of some times that move would bring their length within a factor of the least.
-_LARGE_MOVE, _DETOUR, _NEAR_LEAST = 0.02, 2, 1.5
+_LARGE_MOVE = 0.02
+_DETOUR = 2
+_NEAR_LEAST = 1.5
 # It is cut into quarters. Limits on the rounds, the cells in each, and the nodes bound the work.
 _CUTS = np.array([0.25, 0.5, 0.75])
-_ROUNDS, _CELLS_PER_ROUND, _MOST_NODES = 5, 100, 4000
+_ROUNDS = 5
+_CELLS_PER_ROUND = 100
+_MOST_NODES = 4000
 
 # A local minimum is refined if its depth, as a share of the sum of squares, is more than rounding.
 # It must be among the best, and twice its depth must take it within some error variances of them.
-_LEAST_DEPTH, _MOST_REFINED, _WORTH_REFINING = 1e-10, 30, 100
+_LEAST_DEPTH = 1e-10
+_MOST_REFINED = 30
+_WORTH_REFINING = 100
 # Refining stops at this share of an error variance. At a kink it converges slowly, in more rounds.
-_REFINED_TO, _SMOOTH_ROUNDS, _KINK_ROUNDS = 1e-6, 5, 18
+_REFINED_TO = 1e-6
+_SMOOTH_ROUNDS = 5
+_KINK_ROUNDS = 18
 # A few minima then descend: those within a factor of the best or, since that may be an exact fit,
 # within a share of `null_ssr`.
-_DESCENTS, _DESCENT_STEPS, _CONTENDER, _CONTENDER_SHARE = 6, 30, 1.01, 1e-6
+_DESCENTS = 6
+_DESCENT_STEPS = 30
+_CONTENDER = 1.01
+_CONTENDER_SHARE = 1e-6
 # Sums of squares tie within these shares: after a descent, and on the flat cell of a jump.
-_TIE, _JUMP_TIE = 1e-9, 1e-12
+_TIE = 1e-9
+_JUMP_TIE = 1e-12
 
 # Below this many rows, fits are too cheap to be worth interpolating.
 _LEAST_INTERPOLATED_ROWS = 50
 # The degrees to try. With many rows the interval is short and each fit dear, so they start lower.
-_DEGREES, _DEGREES_IF_MANY_ROWS = (20, 48), (8, 16, 48)
+_DEGREES = (20, 48)
+_DEGREES_IF_MANY_ROWS = (8, 16, 48)
 # The last terms of a series must be below this share of what they describe. With very many rows,
 # kinks are too small to matter and too many to resolve, and get a looser tolerance.
-_SERIES_TOLERANCE, _KINKED_TOLERANCE = 1e-8, 1e-4
+_SERIES_TOLERANCE = 1e-8
+_KINKED_TOLERANCE = 1e-4
 # The rise counts as at least this share of the sum of squares, whose rounding it inherits.
 _LEAST_RISE = 1e-5
 
@@ -85,7 +104,8 @@ def _cells_to_split(ssr: Array, resid: Array) -> Array:
     """The cells that may hide a good fit or hold the edge of the model's domain, best first."""
     least = np.min(ssr[np.isfinite(ssr)], initial=np.inf)
     step = resid[1:] - resid[:-1]
-    moved, nearer = dot(step, step), np.minimum(ssr[1:], ssr[:-1])
+    moved = dot(step, step)
+    nearer = np.minimum(ssr[1:], ssr[:-1])
     may_be_good = np.sqrt(nearer) - _DETOUR * np.sqrt(moved) < _NEAR_LEAST * np.sqrt(least)
     holds_edge = np.isinf(ssr[1:]) != np.isinf(ssr[:-1])
     cells = np.flatnonzero((moved > _LARGE_MOVE * nearer) & may_be_good | holds_edge)
@@ -127,7 +147,8 @@ class CurveScan(Scan):
         return self if self.coarse is self.problem else CurveScan(self.coarse)
 
     def _trial_values(self) -> Array:
-        space, (low, high) = self.design.space, self.limits
+        space = self.design.space
+        (low, high) = self.limits
         drawn = trial_values(self.coarse.design, _TRIALS)[:, 0]
         if not np.isinf([low, high]).any():
             more = np.linspace(low, high, _GRID)
@@ -148,7 +169,9 @@ class CurveScan(Scan):
 
     def _coarse_fits(self, t: Array) -> tuple[Array, Array]:
         """The sum of squares on the scan's rows, NaN where singular, and the residuals."""
-        ssr, resid, nobs = [], [], self.coarse.design.nobs
+        ssr = []
+        resid = []
+        nobs = self.coarse.design.nobs
         for start in range(0, len(t), size := max(1, _BATCH_ELEMENTS // nobs)):
             fits, _, part, *_ = self.coarse.project(t[start : start + size, None])
             is_singular = np.isfinite(fits.ssr) & np.isinf(fits.regular_ssr)
@@ -167,7 +190,8 @@ class CurveScan(Scan):
             new = (t[cells, None] + np.diff(t)[cells, None] * _CUTS).ravel()
             new_ssr, new_resid = self._coarse_fits(new)
             t, order = np.unique(np.r_[t, new], return_index=True)
-            ssr, resid = np.r_[ssr, new_ssr][order], np.r_[resid, new_resid][order]
+            ssr = np.r_[ssr, new_ssr][order]
+            resid = np.r_[resid, new_resid][order]
         if self._oscillates():
             return self._with_all_frequencies(t, ssr)
         return self._defined(t, ssr)
@@ -187,7 +211,8 @@ class CurveScan(Scan):
     def _defined(self, t: Array, ssr: Array) -> tuple[Array, Array]:
         """Drop singular points and overflows; points outside the model's domain stay, as inf."""
         keep = ~np.isnan(ssr)
-        t, ssr = t[keep], ssr[keep]
+        t = t[keep]
+        ssr = ssr[keep]
         bad = np.r_[False, np.isinf(ssr), False]
         keep = np.ones(len(t), dtype=bool)
         for first, stop in np.flatnonzero(np.diff(bad)).reshape(-1, 2):
@@ -215,7 +240,8 @@ class CurveScan(Scan):
         minima = np.flatnonzero(is_minimum)
         minima = minima[np.argsort(ssr[minima])[:_MOST_REFINED]]
         minima = minima[ssr[minima] - 2 * depth[minima] < ssr.min() * (1 + _WORTH_REFINING / nobs)]
-        own, other = np.r_[minima, minima], np.clip(np.r_[minima - 1, minima + 1], 0, len(t) - 1)
+        own = np.r_[minima, minima]
+        other = np.clip(np.r_[minima - 1, minima + 1], 0, len(t) - 1)
         place, height = maximise(
             lambda points, _: (
                 -self.coarse.fits(points.reshape(-1, 1)).regular_ssr.reshape(points.shape)
@@ -280,12 +306,17 @@ class CurveScan(Scan):
                     break
                 self._evaluate(wanted)
         known = ~np.isnan(self._ssr)
-        t, ssr = self._t[known], self._ssr[known]
+        t = self._t[known]
+        ssr = self._ssr[known]
         singular = np.zeros(len(t), dtype=bool)
         if np.isfinite(self.limits[0]) and self._t[0] > self.limits[0]:
-            t, ssr, singular = np.r_[self.limits[0], t], np.r_[ssr[0], ssr], np.r_[True, singular]
+            t = np.r_[self.limits[0], t]
+            ssr = np.r_[ssr[0], ssr]
+            singular = np.r_[True, singular]
         if np.isfinite(self.limits[1]) and self._t[-1] < self.limits[1]:
-            t, ssr, singular = np.r_[t, self.limits[1]], np.r_[ssr, ssr[-1]], np.r_[singular, True]
+            t = np.r_[t, self.limits[1]]
+            ssr = np.r_[ssr, ssr[-1]]
+            singular = np.r_[singular, True]
         return Nodes(t, ssr, singular)
 
     def fast_fits(self, low: float, high: float) -> Callable[[Array], LinearFits]:
@@ -297,7 +328,8 @@ class CurveScan(Scan):
         return self._fast[low, high]
 
     def _interpolant(self, low: float, high: float) -> Callable[[Array], LinearFits] | None:
-        m, is_large = self.design.n_linear, self.design.nobs > SCAN_ROWS
+        m = self.design.n_linear
+        is_large = self.design.nobs > SCAN_ROWS
         is_kinked = is_large and self.index in self.design.space.axes
         allowed = _KINKED_TOLERANCE if is_kinked else _SERIES_TOLERANCE
         for degree in _DEGREES_IF_MANY_ROWS if is_large else _DEGREES:
@@ -307,7 +339,8 @@ class CurveScan(Scan):
             if not np.isfinite(values).all():
                 return None
             series = np.linalg.solve(chebyshev.chebvander(points, degree), values)
-            rise, errors = values[:, 0].max(), np.abs(fits.root).max(axis=2, initial=0).min(axis=0)
+            rise = values[:, 0].max()
+            errors = np.abs(fits.root).max(axis=2, initial=0).min(axis=0)
             sizes = np.r_[rise + _LEAST_RISE * self.ssr, errors * np.sqrt(rise), errors.repeat(m)]
             if (np.abs(series[-2:]) <= allowed * sizes).all():
                 break

@@ -33,28 +33,41 @@ from ..numerics.linalg import dot, invert_triangle, orthonormalise, times, trans
 
 # The damping is relative to derivatives of unit size. It starts lower under a constraint, where the
 # start is usually the solution for a nearby value.
-_FIRST_DAMPING, _FIRST_CONSTRAINED_DAMPING = 1e-3, 1e-6
+_FIRST_DAMPING = 1e-3
+_FIRST_CONSTRAINED_DAMPING = 1e-6
 # It has a floor, from which it can grow again, and a ceiling, at which a task is given up.
-_LEAST_DAMPING, _MOST_DAMPING = 1e-24, 1e10
+_LEAST_DAMPING = 1e-24
+_MOST_DAMPING = 1e10
 # Steps that deliver these shares of the promised fall are good and fair. The damping is multiplied
 # by a factor after a good, fair, poor or failed step.
-_GOOD_RATIO, _FAIR_RATIO = 0.75, 0.25
-_AFTER_GOOD, _AFTER_FAIR, _AFTER_POOR, _AFTER_FAILED = 0.15, 0.7, 2, 8
+_GOOD_RATIO = 0.75
+_FAIR_RATIO = 0.25
+_AFTER_GOOD = 0.15
+_AFTER_FAIR = 0.7
+_AFTER_POOR = 2
+_AFTER_FAILED = 8
 # A small promise may hide a long valley, unless the damping is negligible. A step with almost none
 # then probes for it, and the damping is cut. After a failed probe, a task goes on only if its
 # damping was within a range.
-_NEGLIGIBLE_DAMPING, _PROBE_DAMPING, _AFTER_PROBE = 1e-14, 1e-18, 1e-3
-_RETRY_ABOVE, _RETRY_BELOW = 1e-12, 1e-2
+_NEGLIGIBLE_DAMPING = 1e-14
+_PROBE_DAMPING = 1e-18
+_AFTER_PROBE = 1e-3
+_RETRY_ABOVE = 1e-12
+_RETRY_BELOW = 1e-2
 # Gauss-Newton steps, onto a constraint and in polishing, are damped only against division by zero.
-_TANGENT_DAMPING, _POLISH_DAMPING = 1e-20, 1e-26
+_TANGENT_DAMPING = 1e-20
+_POLISH_DAMPING = 1e-26
 
 # By default a descent ends after this many steps, or when one promises this share of the ssr.
-_ITERATIONS, _TOLERANCE = 100, 1e-12
+_ITERATIONS = 100
+_TOLERANCE = 1e-12
 # It also ends at a promise this many times smaller than the problem's rounding noise.
 _BELOW_NOISE = 100
 # Polishing goes on to a promise far below the precision of the ssr. It lets that rise by rounding:
 # by a share of itself, and by a multiple of the product of the residuals with their error.
-_POLISH_TOLERANCE, _POLISH_RISE, _POLISH_NOISES = 1e-19, 1e-12, 4
+_POLISH_TOLERANCE = 1e-19
+_POLISH_RISE = 1e-12
+_POLISH_NOISES = 4
 
 # Only constraints that are collinear to machine precision are dropped; damping handles the rest.
 _COLLINEAR = 1e-15
@@ -67,7 +80,8 @@ _MOST_STIFFENING = 1e3
 # of this, relative to the data.
 _LEAST_SOFTNESS = 1e-7
 # Floors for the sizes that are inverted to give scales: relative to the greatest, and absolute.
-_LEAST_SIZE_SHARE, _LEAST_SIZE = 1e-8, 1e-100
+_LEAST_SIZE_SHARE = 1e-8
+_LEAST_SIZE = 1e-100
 
 
 class _State(NamedTuple):
@@ -101,33 +115,37 @@ class _Descent:
     """A batch of tasks, each with its own start and perhaps its own constraint and response."""
 
     def __init__(
-        self, problem: Surface, constraints: Constraints | None, responses: Array | None
+        self, surface: Surface, constraints: Constraints | None, responses: Array | None
     ) -> None:
-        self.problem, self.constraints, self.responses = problem, constraints, responses
-        self.space, self.m = problem.design.space, problem.design.n_linear
+        self.surface = surface
+        self.constraints = constraints
+        self.responses = responses
+        self.space = surface.design.space
+        self.m = surface.design.n_linear
 
     def visit(self, params: Array, tasks: Array, scale: Array | None) -> _State:
         """Linearise at each theta. With a `scale`, first move onto the constraint."""
-        problem, m = self.problem, self.m
+        surface = self.surface
+        m = self.m
         constraints = None if self.constraints is None else self.constraints.pick(tasks)
         theta = params[:, m:]
         if constraints is not None and scale is not None:
             theta = constrain_theta(params, constraints, scale)
         if self.responses is None:
-            found = problem.project(theta)
+            found = surface.project(theta)
         else:
-            found = problem.problem.project(theta, responses=self.responses[tasks])
+            found = surface.problem.project(theta, responses=self.responses[tasks])
         fits = found.fits
         ssr = fits.regular_ssr
         if constraints is None:
             params = fits.params
         elif scale is not None:
-            ssr, params = problem.held(fits._replace(ssr=ssr), constraints, params[:, :m])
+            ssr, params = surface.held(fits._replace(ssr=ssr), constraints, params[:, :m])
         else:
             params = np.where(np.isfinite(params), params, fits.params)
         ssr = np.where(self.space.allows(theta), ssr, np.inf)
 
-        fits, on_columns, matrix, rhs = problem.factored_slopes(found, params)
+        fits, on_columns, matrix, rhs = surface.factored_slopes(found, params)
         state = _State(ssr, params, matrix, rhs, np.abs(matrix).max(axis=1, initial=0))
         if constraints is None:
             return state
@@ -137,7 +155,8 @@ class _Descent:
         self, state: _State, constraints: Constraints, fits: LinearFits, on_columns: Array
     ) -> _State:
         """`on_columns` holds the derivatives' coordinates on the basis of the columns."""
-        params, m = state.params, self.m
+        params = state.params
+        m = self.m
         gradient = constraints.gradient(params)
         by_beta = gradient[..., :m] @ fits.root
         by_theta = gradient[..., m:] - by_beta @ transpose(on_columns)
@@ -166,7 +185,8 @@ class _Descent:
 
     def step(self, state: _State, damping: Array, frozen: Array) -> _Step:
         """The damped step. A theta that it would push through its bound is frozen too."""
-        theta, space = state.params[:, self.m :], self.space
+        theta = state.params[:, self.m :]
+        space = self.space
         lengths = np.where(state.lengths > 0, state.lengths, 1.0)
         count = theta.shape[1]
         ridge = np.sqrt(damping)[:, None, None] * np.eye(count)
@@ -197,7 +217,7 @@ class _Descent:
         # Follow the tangent to the constraint's new value, unless staying put is better.
         scale = _scale(state)
         best = self.visit(state.params, tasks, scale)
-        if self.problem.design.n_theta:
+        if self.surface.design.n_theta:
             frozen = np.broadcast_to(self.space.jumps, scale.shape)
             step = self.step(state, np.full(len(tasks), _TANGENT_DAMPING), frozen)
             ahead = self.visit(step.params, tasks, scale)
@@ -209,7 +229,7 @@ class _Descent:
         self, state: _State, damping: Array, frozen: Array, tolerance: float
     ) -> tuple[_Step, Array, Array]:
         """The steps, which of them are probes, and which promise enough to be tried."""
-        enough = tolerance * state.ssr + self.problem.noise / _BELOW_NOISE
+        enough = tolerance * state.ssr + self.surface.noise / _BELOW_NOISE
         step = self.step(state, damping, frozen)
         is_probe = ~(step.promise > enough)
         if (is_probe & ~(damping < _NEGLIGIBLE_DAMPING)).any():
@@ -230,7 +250,8 @@ class _Descent:
             step, is_probe, going = self._propose(
                 state.pick(tasks), damping[tasks], frozen[tasks], tolerance
             )
-            tasks, is_probe = tasks[going], is_probe[going]
+            tasks = tasks[going]
+            is_probe = is_probe[going]
             if not len(tasks):
                 break
             there = self.visit(step.params[going], tasks, _scale(state.pick(tasks)))
@@ -260,7 +281,7 @@ def _scale(state: _State) -> Array:
 
 
 def descend(
-    problem: Surface,
+    surface: Surface,
     start: Array,
     constraints: Constraints | None = None,
     *,
@@ -274,7 +295,7 @@ def descend(
     Rows hold theta, or beta and theta. The sum is infinite where no allowed point was found.
     Jumps and the thetas marked in `frozen` stay. `responses`, one for each row, replace y.
     """
-    design = problem.design
+    design = surface.design
     params = np.full((len(start), design.n_linear + design.n_theta), np.nan)
     params[:, params.shape[1] - start.shape[1] :] = start
     still = design.space.jumps | (False if frozen is None else frozen)
@@ -282,12 +303,13 @@ def descend(
     ssr = np.empty(len(start))
     for part in batches(len(start), design.nobs * max(1, design.n_theta)):
         descent = _Descent(
-            problem,
+            surface,
             None if constraints is None else constraints.pick(part),
             None if responses is None else responses[part],
         )
         state = descent.run(params[part], still[part], iterations, tolerance)
-        ssr[part], params[part] = state.ssr, state.params
+        ssr[part] = state.ssr
+        params[part] = state.params
     return ssr, params
 
 
@@ -296,8 +318,10 @@ def polish(problem: LeastSquares, theta: Array, frozen: Array | None = None) -> 
 
     Gauss-Newton steps go on for as long as they shrink.
     """
-    design, task = problem.design, np.arange(1)
-    descent, damping = _Descent(problem, None, None), np.array([_POLISH_DAMPING])
+    design = problem.design
+    task = np.arange(1)
+    descent = _Descent(problem, None, None)
+    damping = np.array([_POLISH_DAMPING])
     still = (design.space.jumps | (False if frozen is None else frozen))[None]
     state = descent.visit(np.r_[np.zeros(design.n_linear), theta][None], task, None)
     params, promise = descent.step(state, damping, still)
@@ -310,13 +334,16 @@ def polish(problem: LeastSquares, theta: Array, frozen: Array | None = None) -> 
         rounding += _POLISH_NOISES * np.sqrt(problem.noise * state.ssr[0])
         if not (there.ssr[0] <= state.ssr[0] + rounding and next_promise[0] < promise[0]):
             break
-        state, promise = there, next_promise
+        state = there
+        promise = next_promise
     return state.params[0, design.n_linear :]
 
 
 def best_of_each(count: int, tasks: Array, ssr: Array, params: Array) -> tuple[Array, Array]:
     """The least sum of squares found for each of `count` tasks, and its parameters."""
-    best, chosen = np.full(count, np.inf), np.full((count, params.shape[1]), np.nan)
+    best = np.full(count, np.inf)
+    chosen = np.full((count, params.shape[1]), np.nan)
     order = np.argsort(-ssr)
-    best[tasks[order]], chosen[tasks[order]] = ssr[order], params[order]
+    best[tasks[order]] = ssr[order]
+    chosen[tasks[order]] = params[order]
     return best, chosen

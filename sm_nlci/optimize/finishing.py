@@ -30,7 +30,8 @@ _MOST_COMBINED = 3
 
 def settle(surface: IterativeSurface, fits: LinearFits, low: Array, high: Array) -> LinearFits:
     """The minimum near each of some fits, with its theta between a row of `low` and of `high`."""
-    m, space = surface.design.n_linear, surface.design.space
+    m = surface.design.n_linear
+    space = surface.design.space
     fits = LinearFits(*(part.copy() for part in fits))
     tasks = np.flatnonzero(np.isfinite(fits.regular_ssr) & (low < high).any(axis=1))
     reach = np.full(low.shape, np.inf)
@@ -38,7 +39,8 @@ def settle(surface: IterativeSurface, fits: LinearFits, low: Array, high: Array)
     for _ in range(_MOST_STEPS):
         if not len(tasks):
             break
-        params, theta = fits.params[tasks], fits.theta[tasks]
+        params = fits.params[tasks]
+        theta = fits.theta[tasks]
         # Derivatives are taken just inside the box, since its sides may be kinks.
         inside = np.clip(theta, just_above(low[tasks]), just_below(high[tasks]))
         params[:, m:] = np.where(low[tasks] < high[tasks], inside, theta)
@@ -46,13 +48,15 @@ def settle(surface: IterativeSurface, fits: LinearFits, low: Array, high: Array)
         promise, move = surface.tangent_fit(
             params, least, np.minimum(high[tasks] - theta, reach[tasks])
         )
-        move, promise = move[:, m:], fits.ssr[tasks] - promise
+        move = move[:, m:]
+        promise = fits.ssr[tasks] - promise
         # The objective is too flat to show the gain of the last steps, which are taken on trust
         # for as long as they shrink.
         is_slight = ~(promise > surface.noise / 100)
         is_last = ~(promise > surface.noise / 1e6) | is_slight & (promise > promised[tasks] / 2)
         promised[tasks] = promise
-        theta, near = theta + move, 1e-7 * np.abs(move)
+        theta = theta + move
+        near = 1e-7 * np.abs(move)
         theta = np.where(theta <= low[tasks] + near, low[tasks], theta)
         theta = np.where(theta >= high[tasks] - near, high[tasks], theta)
         trial = surface.fits(space.repair(theta))
@@ -69,7 +73,8 @@ def _boxes(surface: IterativeSurface, theta: Array) -> tuple[Array, Array]:
     """The whole range around a point, and each cell between knots that touches it. Jumps stay."""
     space = surface.design.space
     low, high = (np.where(space.jumps, theta, end) for end in space.windows(theta))
-    bends, boxes = [k for k in space.axes if not space.jumps[k]], [np.array([low, high])]
+    bends = [k for k in space.axes if not space.jumps[k]]
+    boxes = [np.array([low, high])]
     for sides in product((False, True), repeat=min(len(bends), _MOST_COMBINED)):
         boxes.append(boxes[0].copy())
         for number, k in enumerate(bends):
@@ -88,7 +93,8 @@ def finish(surface: IterativeSurface, theta: Array) -> Array:
     for _ in range(_MOST_CELLS):
         low, high = _boxes(surface, best.theta[0])
         found = settle(surface, best.pick(np.zeros(len(low), dtype=int)), low, high)
-        before, best = best.ssr[0], found.pick([found.regular_ssr.argmin()])
+        before = best.ssr[0]
+        best = found.pick([found.regular_ssr.argmin()])
         if len(low) == 1 or not before - best.ssr[0] > surface.noise:
             break
     return best.theta[0]
@@ -99,9 +105,11 @@ def conventional(surface: IterativeSurface, theta: Array) -> tuple[Array, tuple[
 
     Also the hinges that were so moved.
     """
-    design, flat = surface.design, []
+    design = surface.design
+    flat = []
     for k in sorted(design.break_forms.keys() & design.space.axes.keys()):
-        knots, other = design.space.axes[k].knots, theta.copy()
+        knots = design.space.axes[k].knots
+        other = theta.copy()
         if design.space.jumps[k]:
             other[k] = knots[max(np.searchsorted(knots, theta[k], "right") - 1, 0)]
         elif len(knots) > 2:

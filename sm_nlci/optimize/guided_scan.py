@@ -65,7 +65,9 @@ class GuidedScan(Scan):
     surface: IterativeSurface
 
     def __init__(self, surface: IterativeSurface, pilot: Scan) -> None:
-        self._pilot, self.limits, self.jumps = pilot, pilot.limits, pilot.jumps
+        self._pilot = pilot
+        self.limits = pilot.limits
+        self.jumps = pilot.jumps
         self._is_stepwise = pilot.jumps and pilot.is_proven
         self._levels: dict[float, Nodes] = {}
         self._centre_on(surface, pilot.theta)
@@ -107,7 +109,8 @@ class GuidedScan(Scan):
 
     def _grid(self) -> Nodes:
         """The nodes, with the guide's values on the scale of the objective; else with zeros."""
-        guide, surface = self._guide, self.surface
+        guide = self._guide
+        surface = self.surface
         if guide is None:
             t, ssr, singular = self._pilot.coarsened().nodes(-np.inf)
             return Nodes(t, 0 * finite(ssr), singular)
@@ -140,7 +143,8 @@ class GuidedScan(Scan):
             return -self.surface.fits(self._places[columns, None]).regular_ssr
 
         wanted = np.zeros(len(first), dtype=bool)
-        count, scales = max(affordable(self._cost), _LEAST_NODES), self.surface.reference.scales
+        count = max(affordable(self._cost), _LEAST_NODES)
+        scales = self.surface.reference.scales
         spread = np.linspace(t[0], t[-1], count) if self._guide else t[evenly(len(t), 3 * count)]
         wanted[np.searchsorted(t[first], spread).clip(0, len(first) - 1)] = True
         wanted[thin(len(first), count) if count > 20 else np.argmin(guide[first])] = True
@@ -159,7 +163,8 @@ class GuidedScan(Scan):
 
     def _finished(self) -> LinearFits:
         """Fits that include the best: the local minima of the nodes, and the cells beside them."""
-        surface, search = self.surface, self._search
+        surface = self.surface
+        search = self._search
         ssr = np.where(search.is_known[0], -search.values[0], np.inf)
         padded = np.r_[np.inf, ssr, np.inf]
         is_minimum = (ssr <= padded[:-2]) & (ssr <= padded[2:])
@@ -170,7 +175,8 @@ class GuidedScan(Scan):
         minima = minima[np.argsort(ssr[minima], kind="stable")[:_MOST_FINISHED]]
         fits = surface.fits(self._places[minima, None])
         if not self._is_stepwise:
-            t, axes = self._places, surface.design.space.axes
+            t = self._places
+            axes = surface.design.space.axes
             own, below, above = (t[(minima + i).clip(0, len(t) - 1)] for i in (0, -1, 1))
             # A knot is a kink, so the cells on its two sides are searched apart.
             is_knot = np.isin(own, axes[0].knots if axes else []) | self.jumps
@@ -188,12 +194,15 @@ class GuidedScan(Scan):
 
     def _in_every_segment(self, ceiling: float) -> LinearFits:
         """The best fits of the segments that may fit better than `ceiling`."""
-        surface, m = self.surface, self.surface.design.n_linear
-        knots, (first, last) = surface.design.space.axes[0].knots, self._places[[0, -1]]
+        surface = self.surface
+        m = self.surface.design.n_linear
+        knots = surface.design.space.axes[0].knots
+        (first, last) = self._places[[0, -1]]
         edges = np.unique(np.r_[first, knots.clip(first, last), last])
         ceiling -= surface.noise
         cells = np.flatnonzero(self._may_reach(edges, ceiling))
-        low, high = edges[cells, None], edges[cells + 1, None]
+        low = edges[cells, None]
+        high = edges[cells + 1, None]
         if self._is_stepwise:
             return surface.fits(np.unique([low, high])[:, None])
         # The tangent model holds every fit of its segment. Its own best lies within, or else the
@@ -204,7 +213,8 @@ class GuidedScan(Scan):
         change = move[:, m:] / (1 + move[:, surface.moving[:1]]) * (len(surface.moving) == 1)
         t = np.clip(params[:, m:] + finite(change), low, high)
         t, low, high = (part[bounds < ceiling] for part in (t, low, high))
-        inner, outer = surface.fits(t), surface.fits(np.unique([low, high])[:, None])
+        inner = surface.fits(t)
+        outer = surface.fits(np.unique([low, high])[:, None])
         is_open = (inner.regular_ssr < ceiling) | (len(surface.moving) > 1)
         inner = settle(surface, inner.pick(is_open), low[is_open], high[is_open])
         return join([inner, outer.pick(outer.regular_ssr < ceiling)])
@@ -214,13 +224,15 @@ class GuidedScan(Scan):
 
         Over a run of cells, no fit beats two free lines that ignore the rows in between.
         """
-        surface, count = self.surface, len(edges) - 1
+        surface = self.surface
+        count = len(edges) - 1
         design = surface.design
         if design.whitener.mixes_rows or count < _LEAST_BOUNDED:
             return np.ones(count, dtype=bool)
         # About sqrt(cells) runs balance the fits for the bounds against those within a run.
         cuts = evenly(len(edges), int(2 * np.sqrt(count)))
-        low, high = edges[cuts[:-1], None], edges[cuts[1:], None]
+        low = edges[cuts[:-1], None]
+        high = edges[cuts[1:], None]
         x = design.raw([design.break_forms[0].x], edges[:1])
         slopes = [node for node in design.mean.derivative_trees(0) if node != ZERO]
         bounds = np.empty(len(low))
@@ -233,7 +245,8 @@ class GuidedScan(Scan):
         return np.repeat(~(bounds > ceiling + slack), np.diff(cuts))
 
     def _choose(self) -> Array:
-        t, ssr = self._minima.theta[:, 0], self._minima.regular_ssr
+        t = self._minima.theta[:, 0]
+        ssr = self._minima.regular_ssr
         tied = t[ssr <= ssr.min() + self.surface.noise / 10]
         if self.jumps:
             return tied.min(keepdims=True)

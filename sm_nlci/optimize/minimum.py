@@ -45,36 +45,52 @@ _PLAUSIBLE = 40
 # The same for a second start of the exact moves.
 _WORTH_MOVES = 3
 # Starts from dynamic programming, and the numbers handled in screening the others.
-_SEEDS, _SCREENING_WORK = 6, 3_000_000
+_SEEDS = 6
+_SCREENING_WORK = 3_000_000
 
 # The best few minima of the subsample descend on a middling number of rows, where steps are still
 # cheap, and then on all. Those that agree to a share of the sum of squares have merged.
-_FOLLOWED, _MIDDLE_ROWS, _FOLLOW_STEPS, _MERGED = 6, 5000, 40, 1e-9
+_FOLLOWED = 6
+_MIDDLE_ROWS = 5000
+_FOLLOW_STEPS = 40
+_MERGED = 1e-9
 # The winner may still have a long flat valley to follow, so its descent is long and strict.
-_FINAL_STEPS, _FINAL_TOLERANCE = 1000, 1e-14
+_FINAL_STEPS = 1000
+_FINAL_TOLERANCE = 1e-14
 # The starts of the exact moves. Steps, and breaks mixed with smooth thetas, leave more local minima
 # and get more starts, if the sample is small.
-_MOVE_STARTS, _RUGGED_MOVE_STARTS = 2, 5
+_MOVE_STARTS = 2
+_RUGGED_MOVE_STARTS = 5
 
 # Breaks alone: the fewest draws screened, and the factor saved for two breaks, which are moved
 # exactly as a pair anyway. The local search starts from some draws for each break, but from no
 # more than one in _DRAWS_PER_START.
-_LEAST_SCREENED, _PAIR_SAVING, _STARTS_PER_BREAK, _DRAWS_PER_START = 64, 4, 8, 16
+_LEAST_SCREENED = 64
+_PAIR_SAVING = 4
+_STARTS_PER_BREAK = 8
+_DRAWS_PER_START = 16
 # It only has to find the basins. Its first steps are 1 / _STEPS_PER_SHARE of a break's share of the
 # range, and it stops after a few iterations or at a gain of a small part of an error variance.
-_STEPS_PER_SHARE, _LOCAL_ITERATIONS, _LOCAL_TOLERANCE = 4, 10, 1e-2
+_STEPS_PER_SHARE = 4
+_LOCAL_ITERATIONS = 10
+_LOCAL_TOLERANCE = 1e-2
 # The best one in _LEADER_RATIO of its results are restarted nearby, to leave shallow minima, until
 # a round gains nothing.
-_LEADER_RATIO, _HOPS_PER_BREAK, _HOP_ROUNDS = 4, 4, 2
+_LEADER_RATIO = 4
+_HOPS_PER_BREAK = 4
+_HOP_ROUNDS = 2
 # The minima that are kept, and a step size for a break whose draws do not vary.
-_KEPT, _TINY = 12, 1e-300
+_KEPT = 12
+_TINY = 1e-300
 
 # An iterative surface makes a new guide for as long as the exact moves gain, this many at most.
 _MOST_GUIDES = 4
 
 # A theta is suspected of diverging if its standard error is this many times its size. It diverges
 # if each of these multiples of it fits as well, to within a share of the sum of squares.
-_LOOSE, _PUSHES, _NO_WORSE = 30, (1.5, 3.0), 1e-7
+_LOOSE = 30
+_PUSHES = (1.5, 3.0)
+_NO_WORSE = 1e-7
 
 
 @dataclass(frozen=True)
@@ -114,7 +130,8 @@ def find_minimum(problem: LeastSquares, thorough: bool = True) -> Minimum | None
 
 def corrected_minimum(surface: IterativeSurface, seeds: Array) -> Minimum | None:
     """The minimum of an iterative surface, given those of least squares; None if it has no fit."""
-    design, minima = surface.design, seeds
+    design = surface.design
+    minima = seeds
     surface = surface.centred(seeds[surface.fits(seeds).regular_ssr.argmin()])
     is_smooth = len(design.break_forms) < design.n_theta
     if is_smooth and design.n_theta - len(design.break_forms) <= MOST_SEARCHED:
@@ -140,7 +157,8 @@ def corrected_minimum(surface: IterativeSurface, seeds: Array) -> Minimum | None
         moves = BreakMoves(coarsened(surface.guide, _MOVE_ROWS), minima[0])
         moves.improve()
         minima = np.array([minima[0], moves.theta, *minima[1:]])
-    theta, mirrors = finish(surface, minima[0]), []
+    theta = finish(surface, minima[0])
+    mirrors = []
     if is_smooth:
         mirrors = find_mirrors(coarsened(surface.guide, _SEARCH_ROWS), theta)
         theta = canonical(surface.guide, mirrors, theta)
@@ -151,8 +169,11 @@ def corrected_minimum(surface: IterativeSurface, seeds: Array) -> Minimum | None
 
 def _on_its_branch(found: Minimum, mirrors: list[Mirror]) -> Minimum:
     """With its equivalent solutions and its infinite thetas, and with theta kept to its branch."""
-    surface, theta = found.surface, found.theta
-    guide, design, m = surface.guide, surface.design, surface.design.n_linear
+    surface = found.surface
+    theta = found.theta
+    guide = surface.guide
+    design = surface.design
+    m = surface.design.n_linear
     best = surface.fits(theta[None])
     tangent = Tangent(guide, best.params[0])
     # Where the fit is flat along a ridge, an exchange may give the same curve by chance.
@@ -175,8 +196,10 @@ def _on_its_branch(found: Minimum, mirrors: list[Mirror]) -> Minimum:
 
 def _local_minima(problem: LeastSquares, thorough: bool) -> tuple[Array, bool]:
     """Best first, on all the rows; and whether the first is proven to be the global one."""
-    design, m = problem.design, problem.design.n_linear
-    space, breaks = design.space, design.break_forms
+    design = problem.design
+    m = problem.design.n_linear
+    space = design.space
+    breaks = design.break_forms
     if design.n_theta - len(breaks) > MOST_SEARCHED and not np.isnan(space.start).any():
         ssr, params = descend(problem, space.repair(space.start[None]), iterations=STEPS_FROM_START)
         return params[np.isfinite(ssr), m:], False
@@ -213,7 +236,8 @@ def _count_move_starts(design: Design, is_small: bool) -> int:
 
 def _follow_up(problem: LeastSquares, ssr: Array, theta: Array) -> Array:
     """Minima on all the rows, from those of the subsample and from the user's start values."""
-    space, m = problem.design.space, problem.design.n_linear
+    space = problem.design.space
+    m = problem.design.n_linear
     plausible = ssr <= ssr[0] * (1 + _PLAUSIBLE / _SEARCH_ROWS)
     hints = theta[:0] if np.isnan(space.start).any() else space.repair(space.start[None])
     for stage in dict.fromkeys([coarsened(problem, _MIDDLE_ROWS), problem]):
@@ -223,7 +247,8 @@ def _follow_up(problem: LeastSquares, ssr: Array, theta: Array) -> Array:
             ssr, theta = search(stage)
             params = np.c_[np.zeros((len(theta), m)), theta]
         ssr, theta = distinct(ssr, params[:, m:], _FOLLOWED, _MERGED)
-        plausible, hints = ssr <= ssr[:1] * (1 + _PLAUSIBLE / stage.design.nobs), hints[:0]
+        plausible = ssr <= ssr[:1] * (1 + _PLAUSIBLE / stage.design.nobs)
+        hints = hints[:0]
     return theta
 
 
@@ -247,7 +272,8 @@ def _search_locally(surface: Surface, seeds: Array, is_wide: bool = True) -> tup
     points = _starts(seeds, fitter, is_wide)
     if not len(points.ssr):
         return points.ssr, points.theta
-    least, rows = float(points.ssr.min()), np.arange(len(points.ssr))
+    least = float(points.ssr.min())
+    rows = np.arange(len(points.ssr))
     objective = FitObjective(fitter, len(rows), least, unit := surface.unit(least) + surface.noise)
     ranges = np.where(fitter.is_smooth, 4 * fitter.typical, np.ptp(fitter.draws, axis=0))
     spread = ranges / (_STEPS_PER_SHARE * design.n_theta) + _TINY
@@ -266,7 +292,8 @@ def _search_locally(surface: Surface, seeds: Array, is_wide: bool = True) -> tup
 
 def _place_breaks(problem: LeastSquares, starts: Array) -> BreakMoves:
     """The best result of exact moves from some starts, of which the first is the best."""
-    design, middle = problem.design, coarsened(problem, _MOVE_ROWS)
+    design = problem.design
+    middle = coarsened(problem, _MOVE_ROWS)
     movers = [BreakMoves(middle, start) for start in starts]
     # A start that is far behind after the descent is not worth the dearer moves.
     ceiling = movers[0].ssr * (1 + _WORTH_MOVES / middle.design.nobs)
@@ -289,14 +316,17 @@ def _place_breaks(problem: LeastSquares, starts: Array) -> BreakMoves:
 def _diverging(surface: Surface, tangent: Tangent, least: float, errors: Array) -> tuple[int, ...]:
     """The thetas that fit no worse when pushed far out."""
     estimates = tangent.params
-    space, m = surface.design.space, surface.design.n_linear
-    unit, theta = np.eye(len(estimates))[m:], estimates[m:]
+    space = surface.design.space
+    m = surface.design.n_linear
+    unit = np.eye(len(estimates))[m:]
+    theta = estimates[m:]
     loose = tangent.is_undetermined(unit) | (errors > _LOOSE * np.abs(theta))
     loose &= np.isinf(np.where(theta > 0, space.upper, space.lower)) & (theta != 0)
     which = np.flatnonzero(loose)
     if not len(which):
         return ()
-    params, holds = np.tile(estimates, (len(which), 1)), np.ones(len(which), dtype=bool)
+    params = np.tile(estimates, (len(which), 1))
+    holds = np.ones(len(which), dtype=bool)
     for factor in _PUSHES:
         constraints = Constraints(
             LinearEstimands(unit, m), which[:, None], factor * theta[which, None]

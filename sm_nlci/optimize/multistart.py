@@ -33,30 +33,42 @@ STEPS_FROM_START = 500
 # A subsample that loses a column, such as a rare dummy, grows by this factor.
 _GROWTH = 4
 # The minima that are kept. Two count as one if their sums of squares agree to this share.
-_KEPT, _SAME_MINIMUM = 12, 1e-6
+_KEPT = 12
+_SAME_MINIMUM = 1e-6
 
 # The effort grows with the number of thetas, up to a limit: trial values double for every two
 # thetas, and starts are added for each.
-_BASE_TRIALS, _MOST_TRIALS = 512, 4096
-_BASE_STARTS, _STARTS_PER_THETA, _MOST_STARTS = 8, 16, 80
+_BASE_TRIALS = 512
+_MOST_TRIALS = 4096
+_BASE_STARTS = 8
+_STARTS_PER_THETA = 16
+_MOST_STARTS = 80
 # If only some thetas have start values, one trial in this many uses them.
 _HINTED_EVERY = 4
 # Starts come from the best one in _SHORTLIST of the trials. They lie apart, in ranks, by this share
 # of the spacing of a regular grid with twice as many points as there are starts.
-_SHORTLIST, _SEPARATION = 3, 0.25
+_SHORTLIST = 3
+_SEPARATION = 0.25
 
 # Steps and tolerances: enough to rank all the starts, and then to converge from the leaders.
 # Unconverged descents to one minimum still differ, so leaders must differ by a larger share.
-_FIRST_STEPS, _FIRST_TOLERANCE = 12, 1e-7
-_LEADER_STEPS, _LEADER_TOLERANCE, _SAME_LEADER = 60, 1e-10, 1e-4
+_FIRST_STEPS = 12
+_FIRST_TOLERANCE = 1e-7
+_LEADER_STEPS = 60
+_LEADER_TOLERANCE = 1e-10
+_SAME_LEADER = 1e-4
 
 # A round of restarts screens this many trials for each block of thetas. The blocks share a number
 # of descents, and each gets at least a few.
-_RESTART_TRIALS, _RESTARTS, _LEAST_RESTARTS = 256, 32, 2
+_RESTART_TRIALS = 256
+_RESTARTS = 32
+_LEAST_RESTARTS = 2
 # Rounds are limited for each theta, and end after this many without gain (one, for two thetas).
-_ROUNDS_PER_THETA, _IDLE_ROUNDS = 3, 2
+_ROUNDS_PER_THETA = 3
+_IDLE_ROUNDS = 2
 # A second minimum within this many error variances shows a weak signal, where noise makes more.
-_RIVAL, _IDLE_WITH_RIVALS = 4, 4
+_RIVAL = 4
+_IDLE_WITH_RIVALS = 4
 
 
 def coarsened(problem: LeastSquares, size: int) -> LeastSquares:
@@ -81,7 +93,8 @@ def distinct(
 
 def _blocks(design: Design) -> Array:
     """Masks of thetas to draw anew together: each alone, and those that share a term."""
-    mean, names = design.mean, design.mean.theta_names
+    mean = design.mean
+    names = design.mean.theta_names
     terms = [*mean.columns, *tree.operands(mean.offset, "add")]
     groups = {tuple(name in tree.parameters(term) for name in names) for term in terms}
     masks = {*(g for g in groups if 1 < sum(g) < len(names)), *map(tuple, np.eye(len(names)) > 0)}
@@ -102,45 +115,49 @@ def _spread_out(ssr: Array, theta: Array, count: int) -> Array:
     return theta[order[chosen]]
 
 
-def _descend_in_stages(problem: Surface, starts: Array) -> tuple[Array, Array]:
+def _descend_in_stages(surface: Surface, starts: Array) -> tuple[Array, Array]:
     """A few steps from every start, and more from those that lead."""
-    m = problem.design.n_linear
-    ssr, params = descend(problem, starts, iterations=_FIRST_STEPS, tolerance=_FIRST_TOLERANCE)
+    m = surface.design.n_linear
+    ssr, params = descend(surface, starts, iterations=_FIRST_STEPS, tolerance=_FIRST_TOLERANCE)
     _, leaders = distinct(ssr, params[:, m:], _KEPT, _SAME_LEADER)
-    ssr, params = descend(problem, leaders, iterations=_LEADER_STEPS, tolerance=_LEADER_TOLERANCE)
+    ssr, params = descend(surface, leaders, iterations=_LEADER_STEPS, tolerance=_LEADER_TOLERANCE)
     return ssr, params[:, m:]
 
 
-def _screen(problem: Surface, trials: Array, count: int) -> Array:
+def _screen(surface: Surface, trials: Array, count: int) -> Array:
     """Up to `count` starts among the trial values."""
-    ssr = np.where(problem.design.space.allows(trials), problem.fits(trials).regular_ssr, np.inf)
+    ssr = np.where(surface.design.space.allows(trials), surface.fits(trials).regular_ssr, np.inf)
     return _spread_out(ssr, trials, count)
 
 
-def _first_minima(problem: Surface) -> tuple[Array, Array]:
+def _first_minima(surface: Surface) -> tuple[Array, Array]:
     """The minima that the trial values and the user's start values lead to."""
-    design, space = problem.design, problem.design.space
-    count, hinted = design.n_theta, ~np.isnan(space.start)
+    design = surface.design
+    space = surface.design.space
+    count = design.n_theta
+    hinted = ~np.isnan(space.start)
     trials = trial_values(design, min(_BASE_TRIALS * 2 ** (count // 2), _MOST_TRIALS))
     if hinted.any() and not hinted.all():
         trials[::_HINTED_EVERY, hinted] = space.start[hinted]
         trials = space.repair(trials)
-    starts = _screen(problem, trials, min(_BASE_STARTS + _STARTS_PER_THETA * count, _MOST_STARTS))
-    ssr, theta = distinct(*_descend_in_stages(problem, starts), _KEPT)
+    starts = _screen(surface, trials, min(_BASE_STARTS + _STARTS_PER_THETA * count, _MOST_STARTS))
+    ssr, theta = distinct(*_descend_in_stages(surface, starts), _KEPT)
     if hinted.all():
         start = space.repair(space.start[None])
-        found, params = descend(problem, start, iterations=STEPS_FROM_START)
-        ssr, theta = np.r_[found, ssr], np.r_[params[:, design.n_linear :], theta]
+        found, params = descend(surface, start, iterations=STEPS_FROM_START)
+        ssr = np.r_[found, ssr]
+        theta = np.r_[params[:, design.n_linear :], theta]
         ssr, theta = distinct(ssr, theta, _KEPT)
     return ssr, theta
 
 
-def _restarts(problem: Surface, theta: Array, blocks: Array, seed: int) -> Array:
+def _restarts(surface: Surface, theta: Array, blocks: Array, seed: int) -> Array:
     """Starts that differ from one minimum in one block of thetas each."""
-    space, fresh = problem.design.space, trial_values(problem.design, _RESTART_TRIALS, seed)
+    space = surface.design.space
+    fresh = trial_values(surface.design, _RESTART_TRIALS, seed)
     each = max(_LEAST_RESTARTS, _RESTARTS // len(blocks))
     changed = (space.repair(space.in_order(np.where(block, fresh, theta))) for block in blocks)
-    return np.concatenate([_screen(problem, trials, each) for trials in changed])
+    return np.concatenate([_screen(surface, trials, each) for trials in changed])
 
 
 def has_rivals(surface: Surface, ssr: Array) -> bool:
@@ -148,19 +165,22 @@ def has_rivals(surface: Surface, ssr: Array) -> bool:
     return len(ssr) > 1 and ssr[1] < ssr[0] + _RIVAL * surface.unit(ssr[0])
 
 
-def search(problem: Surface) -> tuple[Array, Array]:
+def search(surface: Surface) -> tuple[Array, Array]:
     """The sums of squares and the thetas of local minima, best first."""
-    ssr, theta = _first_minima(problem)
-    count, blocks = problem.design.n_theta, _blocks(problem.design)
-    idle, patience = 0, 1 if count == 2 else _IDLE_ROUNDS
-    if has_rivals(problem, ssr):
-        patience, blocks = _IDLE_WITH_RIVALS, np.r_[blocks, [np.ones(count, dtype=bool)]]
+    ssr, theta = _first_minima(surface)
+    count = surface.design.n_theta
+    blocks = _blocks(surface.design)
+    idle = 0
+    patience = 1 if count == 2 else _IDLE_ROUNDS
+    if has_rivals(surface, ssr):
+        patience = _IDLE_WITH_RIVALS
+        blocks = np.r_[blocks, [np.ones(count, dtype=bool)]]
     for seed in range(1, _ROUNDS_PER_THETA * count):
-        if not len(ssr) or ssr[0] <= problem.noise or idle >= patience:
+        if not len(ssr) or ssr[0] <= surface.noise or idle >= patience:
             break
         # After a round without gain, the next best minimum takes its turn.
-        starts = _restarts(problem, theta[min(idle, len(ssr) - 1)], blocks, seed)
-        found, there = _descend_in_stages(problem, starts)
+        starts = _restarts(surface, theta[min(idle, len(ssr) - 1)], blocks, seed)
+        found, there = _descend_in_stages(surface, starts)
         idle = 0 if found.min(initial=np.inf) < ssr[0] * (1 - _SAME_MINIMUM) else idle + 1
         ssr, theta = distinct(np.r_[ssr, found], np.r_[theta, there], _KEPT)
     return ssr, theta

@@ -127,7 +127,9 @@ class Scan(Optimum, ABC):
         """For one moving column: the angle that its direction turns through from each sorted
         theta to the next, and signs that keep the direction continuous.
         """
-        angles, flips, last = [], [], np.empty((0, self.design.nobs))
+        angles = []
+        flips = []
+        last = np.empty((0, self.design.nobs))
         for part in batches(len(t), self.design.nobs):
             unit = np.r_[last, self.directions(t[part])[:, 0]]
             flip = np.where(dot(unit[1:], unit[:-1]) < 0, -1.0, 1.0)

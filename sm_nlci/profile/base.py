@@ -18,9 +18,11 @@ from ..optimize.scan import Scan
 
 # A fit is exact if its ssr is within this multiple of rounding noise. Its variance is then raised
 # to the second multiple, so that levels stay apart. `FittedModel` does the same.
-_EXACT_FIT, _VARIANCE_FLOOR = 100, 30
+_EXACT_FIT = 100
+_VARIANCE_FLOOR = 30
 # A few units in the last place; near zero, a little more than the step of `just_below`.
-_ROUNDING_ULPS, _ROUNDING_AT_ZERO = 8, 1e-149
+_ROUNDING_ULPS = 8
+_ROUNDING_AT_ZERO = 1e-149
 
 
 def rounding_width(t: Array) -> Array:
@@ -59,7 +61,8 @@ class Profile(Optimum, ABC):
         """How far the level of a 95% set lies above the minimum."""
         df = self.design.dimension - len(self.params)
         floor = _VARIANCE_FLOOR * self.problem.noise if self.is_exact else 0.0
-        unit, cutoff = max(self.surface.unit(self.ssr), floor), special.stdtrit(df, 0.975) ** 2
+        unit = max(self.surface.unit(self.ssr), floor)
+        cutoff = special.stdtrit(df, 0.975) ** 2
         return float(self.surface.level(self.ssr, unit, cutoff)) - self.ssr
 
     @property

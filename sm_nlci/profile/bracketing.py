@@ -29,17 +29,21 @@ from ..numerics.linalg import dot
 from .base import Profile
 
 # The two tasks of a search: the lower and the upper end of the same estimand.
-_DIRECTIONS, _BOTH_ENDS = np.array([-1.0, 1.0]), np.zeros(2, dtype=int)
+_DIRECTIONS = np.array([-1.0, 1.0])
+_BOTH_ENDS = np.zeros(2, dtype=int)
 # The unit of distance is Wald's half-width. These shares of the estimand's size replace it where
 # it does not exist, and cap it where the estimate runs off to infinity.
-_UNIT_IF_UNKNOWN, _UNIT_AT_INFINITY = 0.25, 0.5
+_UNIT_IF_UNKNOWN = 0.25
+_UNIT_AT_INFINITY = 0.5
 
 # An excess this small is a root. The global fit confirms it unless it is lower by a wider margin.
 _ROOT_TOLERANCE = 1e-8
 _CONFIRMING_MARGIN = 100 * _ROOT_TOLERANCE
 # A bracket is closed once its width is within these shares of its distance from the start, of the
 # unit of distance, and of the estimand's value.
-_WIDTH_BY_DISTANCE, _WIDTH_BY_UNIT, _WIDTH_BY_VALUE = 1e-10, 1e-13, 4 * EPS
+_WIDTH_BY_DISTANCE = 1e-10
+_WIDTH_BY_UNIT = 1e-13
+_WIDTH_BY_VALUE = 4 * EPS
 # A closed bracket whose inner excess is this close to zero holds a root, whatever lies outside.
 _NEARLY_ROOT = 1e-3
 
@@ -47,26 +51,34 @@ _NEARLY_ROOT = 1e-3
 _LEAST_FIRST_STEP = 0.05
 # A later step is at most a multiple of the distance so far. The multiple starts small, so as not
 # to leap over a gap in the set, and grows, so as to reach a far end in few steps.
-_FIRST_GROWTH, _GROWTH_RATE, _MOST_GROWTH = 2.0, 1.3, 30.0
+_FIRST_GROWTH = 2.0
+_GROWTH_RATE = 1.3
+_MOST_GROWTH = 30.0
 # Shrinking. Bisect where the outer excess is too large to interpolate, or one end keeps moving.
-_STEEP_EXCESS, _LONGEST_STREAK = 20, 6
+_STEEP_EXCESS = 20
+_LONGEST_STREAK = 6
 # After this many points inside in a row the outer one is fitted again, from a nearer start.
 _RETRY_EVERY = 3
 
 # Distances, in units, beyond which an end is infinite: if the constrained fit breaks down there,
 # if the profile has levelled off, and in any case, before the arithmetic overflows.
-_FAR_IF_FAILING, _FAR_IF_LEVEL, _FARTHEST = 1e3, 1e6, 1e200
+_FAR_IF_FAILING = 1e3
+_FAR_IF_LEVEL = 1e6
+_FARTHEST = 1e200
 # The profile has levelled off if doubling the distance closes less than this share of the gap to
 # the level, give or take the error of a fit.
-_LEVEL_SLOPE, _FIT_ERROR = 1e-5, 1e-9
+_LEVEL_SLOPE = 1e-5
+_FIT_ERROR = 1e-9
 # On a pole, rounding the parameters changes an end by this share of its distance from the start.
 _POLE_ROUNDING = 1e-6
 # An end of an estimand's range that is within this share of the start is taken to be zero.
 _ZERO_END = 1e-8
 # Safeguards: fits for one end, and separate intervals of one set.
-_MOST_FITS, _MOST_INTERVALS = 400, 12
+_MOST_FITS = 400
+_MOST_INTERVALS = 12
 # Starts lie just inside the level: this share of the way along an axis, and its square in ssr.
-_AXIS_SHARE, _RISE_SHARE = 0.999, 0.998
+_AXIS_SHARE = 0.999
+_RISE_SHARE = 0.998
 
 
 class _Starts(NamedTuple):
@@ -106,10 +118,16 @@ class _Bracket:
     """
 
     def __init__(self, excess: float, params: Array, unit: float, room: float) -> None:
-        self.inside, self.outside = _Point(0.0, excess), _Point(np.inf, np.inf)
+        self.inside = _Point(0.0, excess)
+        self.outside = _Point(np.inf, np.inf)
         self.previous: _Point | None = None
-        self.params, self.unit, self.room, self.growth = params, unit, room, _FIRST_GROWTH
-        self.streak, self.is_confirming, self.is_retrying = 0, False, False
+        self.params = params
+        self.unit = unit
+        self.room = room
+        self.growth = _FIRST_GROWTH
+        self.streak = 0
+        self.is_confirming = False
+        self.is_retrying = False
         self.status: str | None = BOUND if room <= 0 else None
 
     @property
@@ -131,7 +149,8 @@ class _Bracket:
         return min(distance + step, self.room)
 
     def _interpolate(self) -> float:
-        inside, outside = self.inside, self.outside
+        inside = self.inside
+        outside = self.outside
         # The Illinois rule: each time that the same end moves again, the other's weight is halved.
         halvings = max(abs(self.streak) - 1, 0)
         weight = (0.5 if self.streak > 0 else 2.0) ** halvings
@@ -146,13 +165,15 @@ class _Bracket:
 
     def update(self, point: _Point, params: Array, resolution: float) -> None:
         """Take in a fit. Distances within `resolution` cannot be told apart."""
-        was_confirming, was_retrying = self.is_confirming, self.is_retrying
+        was_confirming = self.is_confirming
+        was_retrying = self.is_retrying
         self.is_confirming = self.is_retrying = False
         if was_confirming and point.excess > -_CONFIRMING_MARGIN:
             self.status = self._status_when_closed()
         elif abs(point.excess) <= _ROOT_TOLERANCE:
             self.inside = self.outside = point
-            self.params, self.is_confirming = params, True
+            self.params = params
+            self.is_confirming = True
         elif point.excess < 0:
             self._move_inside(point, params, was_outside=was_confirming or was_retrying)
         else:
@@ -164,10 +185,13 @@ class _Bracket:
 
     def _move_inside(self, point: _Point, params: Array, was_outside: bool) -> None:
         self.previous = self.inside if point.distance > self.inside.distance else None
-        self.inside, self.params = point, params
+        self.inside = point
+        self.params = params
         self.streak = max(self.streak, 0) + 1
         if was_outside:  # the bracket held no root: step outwards again, with care
-            self.outside, self.streak, self.growth = self.outside._replace(distance=np.inf), 0, 1.0
+            self.outside = self.outside._replace(distance=np.inf)
+            self.streak = 0
+            self.growth = 1.0
         if point.distance >= self.room:
             self.status = BOUND
         elif point.distance > _FARTHEST * self.unit or self._has_levelled_off():
@@ -211,7 +235,8 @@ def _unit(profile: Profile, estimands: Estimands, level: float, origin: float) -
 
 def _limits(profile: Profile, estimands: Estimands) -> Array:
     """The estimand's bounds if it is a theta; otherwise the whole line."""
-    space, index = profile.design.space, estimands.parameter[0]
+    space = profile.design.space
+    index = estimands.parameter[0]
     return np.array([space.lower[index], space.upper[index]] if index >= 0 else [-np.inf, np.inf])
 
 
@@ -236,8 +261,10 @@ def _interval_around(
     profile: Profile, estimands: Estimands, level: float, start: _Starts
 ) -> Interval:
     """The part of the set that holds one start. Its two ends are sought in the same batch."""
-    origin, limits = start.values[0], _limits(profile, estimands)
-    unit, excess = _unit(profile, estimands, level, origin), profile.excess(start.ssr, level)[0]
+    origin = start.values[0]
+    limits = _limits(profile, estimands)
+    unit = _unit(profile, estimands, level, origin)
+    excess = profile.excess(start.ssr, level)[0]
     brackets = [_Bracket(excess, start.params[0], unit, room) for room in np.abs(limits - origin)]
     for _ in range(_MOST_FITS):
         tasks, thorough = _waiting(brackets)
@@ -276,7 +303,8 @@ def _known_values(profile: Profile, estimands: Estimands, level: float) -> _Star
     moved[:, : estimands.n_linear] += moves.reshape(len(moved), estimands.n_linear)
     moved_ssr = np.repeat((1 - _RISE_SHARE) * fits.ssr + _RISE_SHARE * level, moves.shape[1])
     moved_ssr = profile.surface.objective(moved, moved_ssr)
-    moved, moved_ssr = moved[moved_ssr <= level], moved_ssr[moved_ssr <= level]
+    moved = moved[moved_ssr <= level]
+    moved_ssr = moved_ssr[moved_ssr <= level]
     params = np.r_[profile.params[None], fits.params, moved]
     return _Starts(estimands.value(params, FIRST), np.r_[profile.ssr, fits.ssr, moved_ssr], params)
 
@@ -287,7 +315,8 @@ def bracketed_set(profile: Profile, estimands: Estimands, level: float) -> list[
     The ends are bracketed from the estimate, and then from the best-fitting known value that no
     interval holds yet.
     """
-    known, found = _known_values(profile, estimands, level), []
+    known = _known_values(profile, estimands, level)
+    found = []
     uncovered = np.isfinite(known.values)
     for _ in range(_MOST_INTERVALS):
         if not uncovered.any():

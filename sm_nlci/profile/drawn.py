@@ -40,7 +40,8 @@ _SHIFTS = (9, 3, 1)
 
 def drawn_heights(pieces: list[Piece], kinks: Array, estimands: Estimands, ends: EndTasks) -> Array:
     """The ends of means at neighbouring x, times their signs."""
-    surface, design = pieces[0].surface, pieces[0].surface.design
+    surface = pieces[0].surface
+    design = pieces[0].surface.design
     own = np.concatenate([piece.grid for piece in pieces])
     added = [np.setdiff1d(with_kinks(piece, kinks, design.space.jumps[0]), own) for piece in pieces]
     outermost = [np.concatenate([piece.grid[[0, -1]], *piece.probes]) for piece in pieces]

@@ -50,16 +50,22 @@ _POLE_GROWTH = 300
 _MOST_SPLITS = 3
 # Around a pole a cell counts as no less than this share of |theta|, so that the probes stay clear
 # of rounding. Grid points within 1 / `_POLE_CLEARANCE` cells give way to the probes.
-_LEAST_CELL, _POLE_CLEARANCE = 1e-3, 50
+_LEAST_CELL = 1e-3
+_POLE_CLEARANCE = 50
 # Singular fits are looked for at these multiples of the nearest probe's distance, which is then
 # made this many times that of the farthest.
-_SINGULAR_REACHES, _CLEAR_OF_SINGULAR = 2.0 ** np.arange(-4, 30), 10
+_SINGULAR_REACHES = 2.0 ** np.arange(-4, 30)
+_CLEAR_OF_SINGULAR = 10
 # Shares of an estimand's typical size: the accuracy of an extreme, a difference that counts as
 # none, the least slope at a bound, and a half-width that counts as zero.
-_ACCURACY, _NEGLIGIBLE, _LEAST_SLOPE, _NO_WIDTH = 1e-8, 1e-10, 1e-12, 1e-6
+_ACCURACY = 1e-8
+_NEGLIGIBLE = 1e-10
+_LEAST_SLOPE = 1e-12
+_NO_WIDTH = 1e-6
 # The probes diverge if their last step is nearly as long as the one before (a logarithm's steps
 # are equal), and is too large a share of the typical size to be rounding.
-_DIVERGING_RATIO, _DIVERGING_STEP = 0.95, 1e-5
+_DIVERGING_RATIO = 0.95
+_DIVERGING_STEP = 1e-5
 # An extrapolated limit below this share of the last step cannot be told from zero.
 _ZERO_LIMIT = 1e-3
 # Intervals that are apart by this share of their values are joined: the gap is rounding.
@@ -132,7 +138,8 @@ class Piece:
         low, high = np.minimum(cell, np.abs(self.grid[[0, -1]] - pole) * _POLE_CLEARANCE / 2)
         below = self.grid[self.grid < pole - low / _POLE_CLEARANCE]
         above = self.grid[self.grid > pole + high / _POLE_CLEARANCE]
-        left, right = np.r_[below, pole - low * PROBES[::-1]], np.r_[pole + high * PROBES, above]
+        left = np.r_[below, pole - low * PROBES[::-1]]
+        right = np.r_[pole + high * PROBES, above]
         halves = [
             replace(self, grid=left, probes=(self.probes[0], pole - low * PROBES)),
             replace(self, grid=right, probes=(pole + high * PROBES, self.probes[1])),
@@ -185,7 +192,8 @@ class Heights(NamedTuple):
 
     def peaks(self) -> tuple[Array, Array]:
         """Each row's greatest value, and the size of the intervals within two points of it."""
-        values, rows = self.values, np.arange(len(self.values))
+        values = self.values
+        rows = np.arange(len(self.values))
         highest = np.where(np.isnan(values), -np.inf, values).argmax(axis=1)
         peak = values[rows, highest]
         around = np.clip(highest + np.arange(-2, 3)[:, None], 0, values.shape[1] - 1)
@@ -224,7 +232,8 @@ def heights_on_grid(
     piece: Piece, grid: Array, estimands: Estimands, ends: EndTasks, least: float
 ) -> Heights:
     """On an iterative surface, only those that may be the greatest are sure to be exact."""
-    surface, levels = piece.surface, ends.levels[:, None]
+    surface = piece.surface
+    levels = ends.levels[:, None]
     (ssr, regular), centre, error = _moments_on_grid(piece, grid, estimands, ends)
     if surface.is_quadratic:
         half = _half_widths(error, ssr, levels, least)
@@ -233,7 +242,8 @@ def heights_on_grid(
     is_outside = (ssr > levels + _ROUGH_MISS * (levels - least)) & (levels < piece.level)
 
     def exact(rows: Array, columns: Array) -> Array:
-        found, wanted = np.full(len(rows), -np.inf), np.flatnonzero(~is_outside[rows, columns])
+        found = np.full(len(rows), -np.inf)
+        wanted = np.flatnonzero(~is_outside[rows, columns])
         fits = piece.exact_fits(grid[columns[wanted]])
         found[wanted] = piece.exact_heights(fits, estimands, ends.pick(rows[wanted]), least)
         return found
@@ -270,12 +280,14 @@ def piece_ends(
         if not piece.surface.is_quadratic:
             each = ends.pick(rows.repeat(t.shape[1]))
             return piece.exact_heights(fits, estimands, each, least).reshape(t.shape)
-        fits, (which, signs, levels) = fits.shaped(t.shape), (part[rows, None] for part in ends)
+        fits = fits.shaped(t.shape)
+        (which, signs, levels) = (part[rows, None] for part in ends)
         centre, error = estimands.moments(fits, which, piece.common)
         return signs * centre + _half_widths(error, fits.ssr, levels, least)
 
     heights = heights_on_grid(piece, grid, estimands, ends, least)
-    middle, typical = heights.middle, heights.typical
+    middle = heights.middle
+    typical = heights.typical
     # Near a pole the typical size is huge, so accuracy is also set by the size at the extreme.
     peak, local = heights.peaks()
     tolerance = np.where(peak < np.inf, piece.tolerance * np.fmin(typical, local), np.inf)
@@ -299,7 +311,8 @@ def _with_ends_of_piece(
     piece: Piece, grid: Array, heights: Heights, top: Array
 ) -> tuple[Array, Array]:
     """The maxima `top`, raised to any limit at an open end, and whether a bound cuts each off."""
-    at_bound, typical = np.zeros(len(top), dtype=bool), heights.typical
+    at_bound = np.zeros(len(top), dtype=bool)
+    typical = heights.typical
     for side, status in enumerate((piece.interval.lower_status, piece.interval.upper_status)):
         inward = heights.values[:, ::-1] if side else heights.values
         probes = piece.probes[side]
@@ -324,7 +337,8 @@ def _limit_of_probes(inward: Array, typical: Array) -> Array:
 
     Probes of 1.75, 1.5 and 1, outermost first, give 2. Probes of 3, 2 and 1 give infinity.
     """
-    last, before = inward[:, 0] - inward[:, 1], inward[:, 1] - inward[:, 2]
+    last = inward[:, 0] - inward[:, 1]
+    before = inward[:, 1] - inward[:, 2]
     is_rising = (last > _NEGLIGIBLE * typical) & (before > 0)
     converges = last < _DIVERGING_RATIO * before
     diverges = ~converges & (last > _DIVERGING_STEP * typical)
@@ -377,7 +391,9 @@ def stepwise_intervals(piece: Piece, grid: Array, heights: Array) -> list[Interv
     order = order[lower[order] <= upper[order]]
     # Keep only the stretches that open or extend a run of overlapping intervals.
     order = order[upper[order] >= np.maximum.accumulate(upper[order])]
-    lower, upper, status = lower[order], upper[order], status[order]
+    lower = lower[order]
+    upper = upper[order]
+    status = status[order]
     labels = (np.where(np.isinf(end), UNBOUNDED, status) for end in (lower, upper))
     parts = map(Interval, lower.tolist(), upper.tolist(), *labels)
     return merge(parts, slack=_MERGE_SLACK * float(np.abs(finite(upper)).max(initial=0)))

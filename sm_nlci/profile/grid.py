@@ -29,10 +29,13 @@ _MOST_KNOTS = 400
 _NODES_PER_VERTEX = 4
 # An arc longer than `_LONG_ARC` times the even length is cut into parts. Equal steps in theta are
 # not equal in angle, so this is repeated; the limits bound the work where the direction jumps.
-_LONG_ARC, _MOST_PARTS, _MOST_PASSES = 1.5, 40, 4
+_LONG_ARC = 1.5
+_MOST_PARTS = 40
+_MOST_PASSES = 4
 # The directions are stored up to this many numbers (160 MB). From `_MANY_ROWS` on, a scan's closed
 # forms are used instead: their cost is rows plus thetas, not rows times thetas.
-_STORED_ELEMENTS, _MANY_ROWS = 2e7, 500
+_STORED_ELEMENTS = 2e7
+_MANY_ROWS = 500
 
 
 def vertices(
@@ -42,7 +45,8 @@ def vertices(
 
     For one continuous column, about `count` divide the curve of its directions evenly.
     """
-    scan, nodes = path.scan, path.scan.nodes(level)
+    scan = path.scan
+    nodes = path.scan.nodes(level)
     usable = np.isfinite(nodes.ssr) & ~nodes.singular
     if scan.jumps:  # one theta for each cell
         t = nodes.t[usable & with_neighbours(nodes.ssr <= level)]
@@ -109,13 +113,15 @@ class Grid:
     """
 
     def __init__(self, problem: LeastSquares, theta: Array, scan: Scan | None = None) -> None:
-        self.problem, self._formulas = problem, scan.formulas if scan else None
+        self.problem = problem
+        self._formulas = scan.formulas if scan else None
         first = len(problem.fixed)
         parts = list(batches(len(theta), problem.design.n_linear**2)) or [slice(0)]
         found = ((scan or problem).fits(theta[part]) for part in parts)
         fits = join([own._replace(root=own.root[..., first:].copy()) for own in found])
         self.fits = fits.pick(np.isfinite(fits.regular_ssr))
-        self.theta, self.width = self.fits.theta, len(self.problem.moving)
+        self.theta = self.fits.theta
+        self.width = len(self.problem.moving)
 
     @classmethod
     def of(cls, profile: Profile, theta: Array) -> Grid:

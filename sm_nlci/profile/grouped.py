@@ -40,7 +40,8 @@ _ROUNDING = 1e-9
 _WHOLE = 1e-10
 # At the estimate alone, a coefficient of zero could hide a theta. So gradients are taken at this
 # many points, which shift each parameter by up to this share.
-_PROBES, _SHIFT = 3, 0.01
+_PROBES = 3
+_SHIFT = 0.01
 # The most points taken from one group's region.
 _POINTS_PER_GROUP = 200
 
@@ -77,7 +78,8 @@ def find_blocks(problem: LeastSquares) -> list[GroupBlock] | None:
     if design.whitener.mixes_rows or len(groups := separate_groups(design)) < 2:
         return None
     fixed = design.vectors([design.mean.columns[j] for j in problem.fixed], problem.anchor)
-    lengths, blocks = np.linalg.norm(fixed, axis=1), []
+    lengths = np.linalg.norm(fixed, axis=1)
+    blocks = []
     for group in groups:
         if (weights := _own_columns(problem, fixed, lengths, group.rows)) is None:
             return None
@@ -97,7 +99,8 @@ def _own_columns(problem: LeastSquares, fixed: Array, lengths: Array, rows: Arra
     """
     own = (fixed * rows)[fixed[:, rows].any(axis=1)]
     own = own[~orthonormalise(own[:, rows].copy(), np.empty((0, rows.sum()))).collinear]
-    shares, sizes = own @ problem.basis.T, np.linalg.norm(own, axis=1)
+    shares = own @ problem.basis.T
+    sizes = np.linalg.norm(own, axis=1)
     if (np.linalg.norm(own - shares @ problem.basis, axis=1) > _ROUNDING * sizes).any():
         return None
     weights = problem.inverse @ shares.T
@@ -144,13 +147,20 @@ def group_designs(
 
 def _joined_space(space: Space, places: list[list[int]], parts: list[Space]) -> Space:
     """`space`, with the branch that each part keeps to in the thetas at its `places`."""
-    lower, upper, mirrors, count = space.lower.copy(), space.upper.copy(), [], len(space.lower)
+    lower = space.lower.copy()
+    upper = space.upper.copy()
+    mirrors = []
+    count = len(space.lower)
     for own, part in zip(places, parts):
-        lower[own], upper[own] = part.lower, part.upper
+        lower[own] = part.lower
+        upper[own] = part.upper
         for mirror in part.mirrors:
-            order, signs, normal = np.arange(count), np.ones(count), np.zeros(count)
+            order = np.arange(count)
+            signs = np.ones(count)
+            normal = np.zeros(count)
             order[own] = np.array(own)[mirror.order]
-            signs[own], normal[own] = mirror.signs, mirror.normal
+            signs[own] = mirror.signs
+            normal[own] = mirror.normal
             mirrors.append(Mirror(order, signs, normal))
     return replace(space, lower=lower, upper=upper, mirrors=mirrors)
 
@@ -176,8 +186,12 @@ class GroupedProfile(Profile):
         groups: list[Profile],
         surface_at: Callable[[Design, Array], Surface],
     ) -> None:
-        self.blocks, self.groups, self._whole, self._surface_at = blocks, groups, design, surface_at
-        self.theta, places = np.empty(design.n_theta), [block.group.thetas for block in blocks]
+        self.blocks = blocks
+        self.groups = groups
+        self._whole = design
+        self._surface_at = surface_at
+        self.theta = np.empty(design.n_theta)
+        places = [block.group.thetas for block in blocks]
         for own, group in zip(places, groups):
             self.theta[own] = group.theta
         spaces = [group.design.space for group in self.groups]
@@ -233,7 +247,8 @@ class GroupedProfile(Profile):
 
     def _matrix(self, numbers: Sequence[int]) -> Array:
         """From the parameters of some groups to those of the whole model."""
-        m, blocks = self.design.n_linear, [self.blocks[number] for number in numbers]
+        m = self.design.n_linear
+        blocks = [self.blocks[number] for number in numbers]
         recoding = np.concatenate([block.recoding for block in blocks], axis=1)
         thetas = np.eye(len(self.params))[:, [m + k for b in blocks for k in b.group.thetas]]
         return np.c_[np.pad(recoding, [(0, self.design.n_theta), (0, 0)]), thetas]
@@ -290,7 +305,8 @@ class GroupedProfile(Profile):
 
     def theta_set(self, index: int, level: float) -> list[Interval]:
         number = next(n for n, block in enumerate(self.blocks) if index in block.group.thetas)
-        group, own = self.groups[number], self.blocks[number].group.thetas.index(index)
+        group = self.groups[number]
+        own = self.blocks[number].group.thetas.index(index)
         return group.theta_set(own, self._as_part(group).own(level))
 
     def target_set(self, estimands: Estimands, level: float) -> list[Interval]:
@@ -322,8 +338,10 @@ class GroupedProfile(Profile):
     def constrained(
         self, constraints: Constraints, start: Array | None = None, thorough: bool = True
     ) -> tuple[Array, Array]:
-        count, involved = len(constraints.values), self._involved(constraints.estimands)
-        ssr, params = np.empty(count), np.empty((count, len(self.params)))
+        count = len(constraints.values)
+        involved = self._involved(constraints.estimands)
+        ssr = np.empty(count)
+        params = np.empty((count, len(self.params)))
         patterns = involved[constraints.which].max(axis=1)
         for pattern in np.unique(patterns, axis=0):  # each hypothesis needs only its own groups
             tasks = np.flatnonzero((patterns == pattern).all(axis=1))
@@ -333,7 +351,8 @@ class GroupedProfile(Profile):
             own = Constraints(estimands, which.reshape(len(tasks), -1), constraints.values[tasks])
             near = None if thorough or start is None else np.tile(part.params, (len(tasks), 1))
             found, there = part.constrained(own, near, thorough)
-            ssr[tasks], params[tasks] = reading.whole(found), submodel.to_whole(there)
+            ssr[tasks] = reading.whole(found)
+            params[tasks] = submodel.to_whole(there)
         return ssr, params
 
     def fits_within(self, level: float) -> LinearFits:

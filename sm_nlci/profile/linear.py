@@ -28,7 +28,8 @@ class LinearProfile(Profile):
         return [Interval(*ends, *(UNBOUNDED if np.isinf(end) else CROSSING for end in ends))]
 
     def outer_ends(self, estimands: Estimands, levels: Array) -> Array:
-        tasks, found = EndTasks.both(levels), np.empty(2 * estimands.size)
+        tasks = EndTasks.both(levels)
+        found = np.empty(2 * estimands.size)
         thin = self.best._replace(root=self.best.root[..., self.surface.common.shape[1] :])
         for part in batches(len(found), thin.root.size + thin.beta.size):
             fits = thin.pick(np.zeros(part.stop - part.start, dtype=int))

@@ -71,8 +71,11 @@ class OneThetaProfile(Profile):
 
     def __init__(self, scan: Scan) -> None:
         super().__init__(scan.surface)
-        self.scan, self.theta, self.is_proven = scan, scan.theta, scan.is_proven
-        self.flat, self.at_infinity = scan.flat, scan.at_infinity
+        self.scan = scan
+        self.theta = scan.theta
+        self.is_proven = scan.is_proven
+        self.flat = scan.flat
+        self.at_infinity = scan.at_infinity
         self.is_better_beyond = scan.is_better_beyond
         self._pieces: dict[float, list[Piece]] = {}
 
@@ -97,9 +100,11 @@ class OneThetaProfile(Profile):
         return self._pieces[level]
 
     def _piece(self, interval: Interval, level: float, nodes: Nodes) -> Piece:
-        low, high = interval.lower, interval.upper
+        low = interval.lower
+        high = interval.upper
         inside = slice(np.searchsorted(nodes.t, low), np.searchsorted(nodes.t, high, "right"))
-        t, singular = nodes.t[inside], nodes.singular[inside]
+        t = nodes.t[inside]
+        singular = nodes.singular[inside]
         if self.scan.jumps:  # each side of each jump is a node, and all must be kept
             grid = np.union1d(t[~singular], [end for end in (low, high) if np.isfinite(end)])
             return self._with_fits(interval, level, grid, (t[:0], t[:0]))
@@ -141,7 +146,8 @@ class OneThetaProfile(Profile):
     def _with_fits(
         self, interval: Interval, level: float, grid: Array, probes: tuple[Array, Array]
     ) -> Piece:
-        scan, surface = self.scan, self.surface
+        scan = self.scan
+        surface = self.surface
         if not surface.is_quadratic:
             rough = cache(lambda: self._rough_fits(grid, level))  # a set of theta needs none
             return Piece(interval, level, grid, probes, lambda t: rough()(t), surface)
@@ -173,7 +179,8 @@ class OneThetaProfile(Profile):
     def target_set(self, estimands: Estimands, level: float) -> list[Interval]:
         if not estimands.is_affine:
             return bracketed_set(self, estimands, level)
-        first, found = np.arange(1), []
+        first = np.arange(1)
+        found = []
         kinks = estimands.kinks(self.scan.index, first)
         for piece in self.pieces(level):
             if self.scan.jumps:
@@ -192,7 +199,8 @@ class OneThetaProfile(Profile):
         return twin
 
     def outer_ends(self, estimands: Estimands, levels: Array) -> Array:
-        ends, pieces = EndTasks.both(levels), self.pieces(float(levels.max()))
+        ends = EndTasks.both(levels)
+        pieces = self.pieces(float(levels.max()))
         if self._is_drawn and not self.surface.is_quadratic and estimands.size > FIRST_STRIDE:
             kinks = estimands.kinks(self.scan.index, np.arange(estimands.size))
             return (ends.signs * drawn_heights(pieces, kinks, estimands, ends)).reshape(-1, 2).T

@@ -35,8 +35,10 @@ from .envelope import PROBES, FitsAt
 # the usual cutoffs. They affect the cost, and how fine the grid is near the estimate.
 _RISES = (30, 1000)
 # The grid keeps about `_MOST_NODES` nodes, and cuts each cell into parts: more if there are few.
-_MOST_NODES, _FEW_NODES = 200, 20
-_PARTS, _PARTS_IF_FEW = 4, 8
+_MOST_NODES = 200
+_FEW_NODES = 20
+_PARTS = 4
+_PARTS_IF_FEW = 8
 # The least room allowed for a task in a batch: refining a minimum adds points to the grid.
 _POINTS_PER_TASK = 2000
 # A minimum is refined to this many error variances, far below what a p-value shows.
@@ -46,23 +48,28 @@ _ITERATIVE_TOLERANCE = 1e-6
 _FAR_TOLERANCE = 1e-2
 # Roots are found to the first share of the function's change over their cell. A change of sign
 # that leaves more than the second is a pole.
-_ROOT_TOLERANCE, _POLE_GAP = 1e-11, 1e-6
+_ROOT_TOLERANCE = 1e-11
+_POLE_GAP = 1e-6
 # Descents are costly, so only the best few of the trial points start one.
-_TRIAL_POINTS, _DESCENTS = 60, 3
+_TRIAL_POINTS = 60
+_DESCENTS = 3
 
 
 class ConstrainedSearch:
     """`Profile.constrained` for one theta. Each search gives every task's ssr and parameters."""
 
     def __init__(self, profile: Profile, scan: Scan) -> None:
-        self.scan, self.surface = scan, profile.surface
-        self.ssr, self.params = profile.ssr, profile.params
+        self.scan = scan
+        self.surface = profile.surface
+        self.ssr = profile.ssr
+        self.params = profile.params
         self.variance = max(self.surface.unit(profile.ssr), profile.problem.noise)
 
     def solve(
         self, constraints: Constraints, start: Array | None, thorough: bool
     ) -> tuple[Array, Array]:
-        estimands, index = constraints.estimands, self.scan.index
+        estimands = constraints.estimands
+        index = self.scan.index
         if (estimands.parameter[constraints.which] == index).any(axis=1).all():
             theta = constraints.hold(self.scan.thetas(np.zeros(len(constraints.values))))
             return self._at(theta[:, index], constraints)
@@ -72,10 +79,12 @@ class ConstrainedSearch:
 
     def _by_levels(self, constraints: Constraints, start: Array | None) -> tuple[Array, Array]:
         """Search ever wider level sets, each for the tasks that have no fit below the last."""
-        estimands, which = constraints.estimands, constraints.which
+        estimands = constraints.estimands
+        which = constraints.which
         is_on_theta_alone = ~(estimands.uses_beta[which] | (estimands.noise[which] > 0))
         tasks = np.arange(len(constraints.values))
-        ssr, params = np.full(len(tasks), np.inf), np.tile(self.params, (len(tasks), 1))
+        ssr = np.full(len(tasks), np.inf)
+        params = np.tile(self.params, (len(tasks), 1))
         levels = [self.ssr + rise * self.variance for rise in _RISES]
         for level in (*levels, float(np.finfo(float).max)):
             part = constraints.pick(tasks)
@@ -88,7 +97,8 @@ class ConstrainedSearch:
                     part, level, None if start is None else start[tasks]
                 )
             better = found < ssr[tasks]
-            ssr[tasks[better]], params[tasks[better]] = found[better], there[better]
+            ssr[tasks[better]] = found[better]
+            params[tasks[better]] = there[better]
             tasks = tasks[ssr[tasks] > level]
             if not len(tasks):
                 break
@@ -157,14 +167,16 @@ class ConstrainedSearch:
         self, fits_at: FitsAt, constraints: Constraints, t: Array, tasks: Array
     ) -> Array:
         """Minus the approximate constrained ssr. `t` has a row for each task, or one."""
-        own, m = constraints.pick(tasks), self.surface.design.n_linear
+        own = constraints.pick(tasks)
+        m = self.surface.design.n_linear
         if own.values.shape[1] == 1 and self.surface.is_quadratic:  # thin roots spare the memory
             fits = self.scan.thin_fits(fits_at, t.ravel()).shaped(t.shape)
             centre, error = own.estimands.moments(fits, own.which, self.surface.common)
             gap = own.values - centre
             ssr = fits.ssr + np.where(gap == 0, 0.0, gap / error) ** 2
             return np.where(np.isnan(ssr), -np.inf, -ssr)
-        fits, found = fits_at(t.ravel()), np.empty(len(tasks) * t.shape[1])
+        fits = fits_at(t.ravel())
+        found = np.empty(len(tasks) * t.shape[1])
         for part in batches(len(found), m * m):
             pairs = np.arange(part.start, part.stop)
             found[part] = constrain_beta(fits.pick(pairs % t.size), own.pick(pairs // t.shape[1]))[
@@ -207,7 +219,8 @@ class ConstrainedSearch:
 
     def _at_roots(self, constraints: Constraints, level: float) -> tuple[Array, Array]:
         """A constraint on a function of theta alone holds only at that function's roots."""
-        grid, estimands = self._grid(level, np.zeros(0)), constraints.estimands
+        grid = self._grid(level, np.zeros(0))
+        estimands = constraints.estimands
         slot = int(np.argmin(estimands.uses_beta[constraints.which[0]]))
 
         def gap(t: Array, tasks: Array) -> Array:
@@ -219,7 +232,8 @@ class ConstrainedSearch:
 
         gaps = gap(grid[None], np.arange(len(constraints.values))[:, None])
         tasks, cells = np.nonzero(gaps[:, 1:] * gaps[:, :-1] <= 0)
-        before, after = gaps[tasks, cells], gaps[tasks, cells + 1]
+        before = gaps[tasks, cells]
+        after = gaps[tasks, cells + 1]
         unit = np.where(after == before, 1.0, after - before)
         roots = find_roots(
             lambda t, i: gap(t, tasks[i]) / unit[i],
@@ -238,12 +252,15 @@ class ConstrainedSearch:
     ) -> tuple[Array, Array]:
         grid = self._grid(level, constraints.estimands.kinks(self.scan.index, FIRST))
         fits = self.scan.fits_at(grid[evenly(len(grid), _TRIAL_POINTS)])
-        count, size = len(constraints.values), len(fits.ssr)
+        count = len(constraints.values)
+        size = len(fits.ssr)
         tasks, points = np.divmod(np.arange(count * size), size)
         ssr, params = constrain_beta(fits.pick(points), constraints.pick(tasks))
         best = np.argsort(ssr.reshape(count, -1), axis=1)[:, :_DESCENTS]
         chosen = (best + size * np.arange(count)[:, None]).ravel()
-        starts, tasks = params[chosen], tasks[chosen]
+        starts = params[chosen]
+        tasks = tasks[chosen]
         if start is not None:
-            starts, tasks = np.r_[starts, start], np.r_[tasks, np.arange(count)]
+            starts = np.r_[starts, start]
+            tasks = np.r_[tasks, np.arange(count)]
         return best_of_each(count, tasks, *descend(self.surface, starts, constraints.pick(tasks)))

@@ -63,7 +63,8 @@ class CorrelatedAbsorbing(Absorbing):
         return self.errors.undo(values)
 
     def take(self, index: Array) -> Whitener:
-        errors, codes = self.errors.take(index), tuple(one[index] for one in self.codes)
+        errors = self.errors.take(index)
+        codes = tuple(one[index] for one in self.codes)
         return replace(self, root=errors.root, codes=codes, errors=errors)
 
     @property
@@ -118,7 +119,8 @@ class AbsorbingModel(ErrorModel, Absorbing):
         )
 
     def take(self, index: Array) -> AbsorbingModel:
-        model, codes = self.model.take(index), tuple(one[index] for one in self.codes)
+        model = self.model.take(index)
+        codes = tuple(one[index] for one in self.codes)
         return replace(self, root=model.root, codes=codes, model=model)
 
     def log_determinants(self, psi: Array) -> Array:

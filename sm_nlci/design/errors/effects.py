@@ -62,14 +62,16 @@ class Effects:
     """
 
     def __init__(self, codes: Sequence[Array], root: Array) -> None:
-        self.codes, self.root = codes, root
+        self.codes = codes
+        self.root = root
         dummies, self._lengths = zip(*(_unit_dummies(one, root) for one in codes))
         sizes = [len(lengths) for lengths in self._lengths]
         self._ends = np.cumsum(sizes)
         self.largest = int(np.argmax([np.count_nonzero(one) for one in self._lengths]))
         is_major = np.repeat(np.arange(len(codes)) == self.largest, sizes)
         is_used = np.concatenate(self._lengths) > 0
-        major, minor = np.flatnonzero(is_used & is_major), np.flatnonzero(is_used & ~is_major)
+        major = np.flatnonzero(is_used & is_major)
+        minor = np.flatnonzero(is_used & ~is_major)
         if len(minor) > MOST_MINOR_LEVELS:
             raise DataError(
                 f"Beside its largest factor, `absorb` takes up to {MOST_MINOR_LEVELS:,} levels in "
@@ -96,7 +98,8 @@ class Effects:
 
     def _coefficients(self, flat: Array) -> Array:
         """Of each vector's regression on the free dummies, with the vectors as the last axis."""
-        found, count = self._dummies @ flat.T, self.major.shape[0]
+        found = self._dummies @ flat.T
+        count = self.major.shape[0]
         if len(self._triangle):
             rest = found[count:] - self._cross @ found[:count]
             found[count:] = linalg.cho_solve((self._triangle, False), rest, check_finite=False)
@@ -120,7 +123,8 @@ class Effects:
         """Whitened vectors off the span. One that lies in it becomes zero, not rounding noise."""
         flat = values.reshape(-1, values.shape[-1])
         left = flat - (self._dummies.T @ self._coefficients(flat)).T
-        size, is_shaky = dot(flat, flat), (self._triangle.diagonal() ** 2 < _CANCELLATION).any()
+        size = dot(flat, flat)
+        is_shaky = (self._triangle.diagonal() ** 2 < _CANCELLATION).any()
         if len(again := np.flatnonzero(is_shaky | (dot(left, left) < _CANCELLATION * size))):
             part = left[again] - (self._dummies.T @ self._coefficients(left[again])).T
             left[again] = part * ~(dot(part, part) < COLLINEAR**2 * size[again])[:, None]
@@ -225,7 +229,8 @@ class Absorbing(Whitener):
         return self.without_effects.transposed(self.within(values))
 
     def take(self, index: Array) -> Whitener:
-        codes, root = tuple(one[index] for one in self.codes), super().take(index).root
+        codes = tuple(one[index] for one in self.codes)
+        root = super().take(index).root
         return Absorbing(root, codes=codes, keeps_constant=self.keeps_constant)
 
     def spread_sample(self, order: Array, size: int) -> Array:

@@ -66,7 +66,8 @@ class SerialErrors(ErrorModel):
         order, gaps, which, _ = self._gaps
 
         def parts(vectors: Array, number: int) -> tuple[Array, Array]:
-            vectors, rows = vectors[..., order], slice(None) if len(gaps) == 1 else which == number
+            vectors = vectors[..., order]
+            rows = slice(None) if len(gaps) == 1 else which == number
             previous = vectors[..., :-1][..., rows]
             return vectors[..., 1:][..., rows] - previous, previous
 
@@ -123,13 +124,15 @@ class Autoregressive(Whitener):
         return in_time if isinstance(self._order, slice) else in_time[..., np.argsort(self._order)]
 
     def __call__(self, values: Array) -> Array:
-        values, (own, before) = self._weighted(values)[..., self._order], self._bands
+        values = self._weighted(values)[..., self._order]
+        (own, before) = self._bands
         result = values * own
         result[..., 1:] += values[..., :-1] * before
         return self._on_rows(result)
 
     def transposed(self, values: Array) -> Array:
-        values, (own, before) = values[..., self._order], self._bands
+        values = values[..., self._order]
+        (own, before) = self._bands
         result = values * own
         result[..., :-1] += values[..., 1:] * before
         return self._weighted(self._on_rows(result))
@@ -154,8 +157,10 @@ class Autoregressive(Whitener):
         return None
 
     def mixing(self) -> Iterator[Mixing]:
-        (own, before), rows = self._bands, np.arange(len(self.periods))[self._order]
-        values, columns = np.r_[own, before], np.r_[rows, rows[:-1]]
+        (own, before) = self._bands
+        rows = np.arange(len(self.periods))[self._order]
+        values = np.r_[own, before]
+        columns = np.r_[rows, rows[:-1]]
         if self.root is not None:
             values = values * self.root[columns]
         yield Mixing(1, sparse.csr_array((values, (np.r_[rows, rows[1:]], columns))))

@@ -145,7 +145,8 @@ class Likelihood(ABC):
         return ()
 
     def problem(self, tasks: Regressions, scales: Scales) -> Problem:
-        k, m = self.limits.shape[1], tasks.columns.shape[1]
+        k = self.limits.shape[1]
+        m = tasks.columns.shape[1]
         tasks = self.with_walls(tasks)
         held, walls = (
             np.concatenate([np.zeros((*rows.shape[:2], k)), rows], axis=2) if k else rows
@@ -174,7 +175,8 @@ class Likelihood(ABC):
 
     def minimise(self, tasks: Regressions, reference: Reference) -> Solved:
         """The least objective of each task, at x = (psi, z)."""
-        problem, every = self.problem(tasks, reference.scales), np.arange(len(tasks.offset))
+        problem = self.problem(tasks, reference.scales)
+        every = np.arange(len(tasks.offset))
         x = self.start(tasks, reference, problem)
         at = problem.at(x, every)
         if len(poor := np.flatnonzero(~(at.value < self.ceiling))):
@@ -187,7 +189,8 @@ class Likelihood(ABC):
             return newton.minimise(problem, x, at)
         found = newton.minimise(problem, x, at, _FIRST_STEPS)
         if len(rest := np.flatnonzero(~found.has_converged)):
-            x, every = x[rest], np.arange(len(rest))
+            x = x[rest]
+            every = np.arange(len(rest))
             for stage in (*easier, self):
                 problem = stage.problem(tasks.pick(rest), reference.scales)
                 again = newton.minimise(problem, x, problem.at(x, every))
@@ -204,7 +207,8 @@ class Likelihood(ABC):
         z = 0 is the free fit, and `start` is near the answer. The two rows of `ends` are the free
         fits' objectives and the levels.
         """
-        problem, every = self.problem(tasks, reference.scales), np.arange(len(start))
+        problem = self.problem(tasks, reference.scales)
+        every = np.arange(len(start))
         origin, x = (_coordinates(reference, z) for z in (0 * start, start))
         x = origin + problem.allowed(origin, x - origin, every)[0][:, None] * (x - origin)
         directions = _coordinates(reference, directions) - origin
@@ -228,9 +232,11 @@ class RowLikelihood(Likelihood):
 
     def along(self, tasks: Regressions, scales: Scales) -> Expand:
         def expand(z: Array, index: Array) -> Expansion:
-            columns, offset = tasks.columns, tasks.offset
+            columns = tasks.columns
+            offset = tasks.offset
             if len(index) < len(offset):
-                columns, offset = columns[index], offset[index]
+                columns = columns[index]
+                offset = offset[index]
             eta = offset + combine(z, columns) if z.any() else offset
             value, score, curvature = self.rows(eta, scales)
             hessian = inner_products(columns * curvature[:, None], columns)

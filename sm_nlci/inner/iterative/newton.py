@@ -286,7 +286,8 @@ def with_parameters(at: Callable[[Array], Expansion], psi: Array, limits: Array)
     units = np.eye(k)
     stencil = np.concatenate([0 * units[:1], units, -units, units[first] + units[second]])
     values, gradients, hessian = at(centre + _DIFFERENCE * stencil[:, None])
-    ups, downs = values[1 : k + 1] - values[0], values[k + 1 : 2 * k + 1] - values[0]
+    ups = values[1 : k + 1] - values[0]
+    downs = values[k + 1 : 2 * k + 1] - values[0]
 
     pull = (downs - ups).T / (4 * _DIFFERENCE)
     own = (ups + downs).T[..., None] * units
@@ -302,7 +303,8 @@ def with_parameters(at: Callable[[Array], Expansion], psi: Array, limits: Array)
     gradient = gradients[0] - times(transpose(mixed), shift)
     pull = finite(pull - times(own, shift))
     is_free = ~((psi <= limits[0]) & (pull < 0) | (psi >= limits[1]) & (pull > 0))
-    pull, mixed = pull * is_free, finite(mixed) * is_free[..., None]
+    pull = pull * is_free
+    mixed = finite(mixed) * is_free[..., None]
 
     ridge = EPS * np.einsum("tii->t", hessian)[:, None, None] * np.eye(hessian.shape[1])
     explained = finite(mixed @ _solve(finite(hessian + ridge), transpose(mixed)))

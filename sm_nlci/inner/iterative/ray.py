@@ -69,10 +69,12 @@ class Ray:
 
     def reach(self) -> Array:
         """The distance at which the objective meets the level."""
-        first, count = np.sqrt(self.room / self.reference.scales.information), len(self.room)
+        first = np.sqrt(self.room / self.reference.scales.information)
+        count = len(self.room)
         # Where the data separate, the free fit itself lies far out, and the way back is long.
         farthest = np.fmax(_FARTHEST * first, _MOST_GROWTH * length(self.tasks.offset))
-        distance, index = np.zeros(count), np.arange(count)
+        distance = np.zeros(count)
+        index = np.arange(count)
         for _ in range(_RETRIES):
             distance[index] = self._root(index, distance[index], first[index], farthest[index])
             # A fit may seem to be outside only because it started too far from its minimum.
@@ -82,14 +84,17 @@ class Ray:
 
     def _root(self, tasks: Array, inside: Array, outside: Array, farthest: Array) -> Array:
         """Step outwards until the level is passed, and then find it; infinite if it never is."""
-        at_inside, at_outside = self.nearest[tasks], np.zeros(len(tasks))
+        at_inside = self.nearest[tasks]
+        at_outside = np.zeros(len(tasks))
         index = np.arange(len(tasks))
         while len(index):
             at_outside[index] = self._excess(outside[index], tasks[index])
             index = index[(at_outside[index] <= 0) & (outside[index] < farthest[index])]
-            inside[index], at_inside[index] = outside[index], at_outside[index]
+            inside[index] = outside[index]
+            at_inside[index] = at_outside[index]
             outside[index] *= np.minimum(_OVERSHOOT / (1 + at_inside[index]), _MOST_GROWTH)
-        distance, ended = np.full(len(tasks), np.inf), np.flatnonzero(~(at_outside <= 0))
+        distance = np.full(len(tasks), np.inf)
+        ended = np.flatnonzero(~(at_outside <= 0))
         distance[ended] = find_roots(
             lambda t, some: self._excess(t, tasks[ended[some]]),
             inside[ended],

@@ -57,13 +57,16 @@ class _Table:
         self.rows = np.full((count, m), -1)  # the row that each edge releases
 
     def keep(self, mask: Array) -> None:
-        self.edges, self.state = self.edges[mask], self.state[mask]
-        self.is_frozen, self.rows = self.is_frozen[mask], self.rows[mask]
+        self.edges = self.edges[mask]
+        self.state = self.state[mask]
+        self.is_frozen = self.is_frozen[mask]
+        self.rows = self.rows[mask]
 
     def freeze(self, vectors: Array) -> Array:
         """Make one edge change ``vectors @ z`` by one, and the others not at all. Return it."""
         slopes = times(self.edges[..., self.n + 1 :], vectors) * ~self.is_frozen
-        tasks, chosen = np.arange(len(slopes)), np.abs(slopes).argmax(axis=1)
+        tasks = np.arange(len(slopes))
+        chosen = np.abs(slopes).argmax(axis=1)
         pivot = slopes[tasks, chosen]
         tasks, own, pivot = (part[np.abs(pivot) > _LEAST_PIVOT] for part in (tasks, chosen, pivot))
         edge = self.edges[tasks, own] / pivot[:, None]
@@ -84,7 +87,9 @@ class _Table:
     def exchange(self, tasks: Array, leaving: Array) -> Array:
         """Go to the best point of some tasks' edges. Says for which the loss falls without end."""
         some = tasks if len(tasks) < len(self.state) else slice(None)
-        edge, state, each = self.edges[tasks, leaving], self.state[some], np.arange(len(tasks))
+        edge = self.edges[tasks, leaving]
+        state = self.state[some]
+        each = np.arange(len(tasks))
         change = edge[:, : self.n]
         weight = np.abs(change)
         is_moved = weight > _LEAST_PIVOT * weight.max(axis=1, keepdims=True)
@@ -106,18 +111,26 @@ def _solve(table: _Table, noise: Array, ends: tuple[Array, Array, Array] | None)
 
     `ends` holds the directions, the loss that may be added to that at z = 0, and a step's length.
     """
-    count, m, n = len(table.state), table.edges.shape[1], table.n
-    found, tasks = np.full((count, m), np.nan), np.arange(count)
+    count = len(table.state)
+    m = table.edges.shape[1]
+    n = table.n
+    found = np.full((count, m), np.nan)
+    tasks = np.arange(count)
     if ends is not None:
-        outward, levels, longest = table.freeze(ends[0]), table.loss() + ends[1], ends[2].copy()
+        outward = table.freeze(ends[0])
+        levels = table.loss() + ends[1]
+        longest = ends[2].copy()
     for _ in range(_EXCHANGES * m + n):
         gains = table.gains()
         sizes = np.where(table.is_frozen, 0.0, np.where(table.rows < 0, np.inf, np.abs(gains)))
         is_done = ~(sizes.max(axis=1, initial=0) > 1 + _LEAST_DESCENT)
-        busy, is_lost = np.flatnonzero(~is_done), np.zeros(len(tasks), dtype=bool)
+        busy = np.flatnonzero(~is_done)
+        is_lost = np.zeros(len(tasks), dtype=bool)
         if ends is not None and len(ready := np.flatnonzero(is_done)):
-            own, edge = tasks[ready], outward[tasks[ready]]
-            gap, slope = levels[own] - table.loss()[ready], -gains[ready, edge]
+            own = tasks[ready]
+            edge = outward[tasks[ready]]
+            gap = levels[own] - table.loss()[ready]
+            slope = -gains[ready, edge]
             move = np.where(slope > 0, np.minimum(gap / slope, longest[own]), longest[own])
             longest[own] *= np.where(move == longest[own], 2, 1)
             is_done[ready] = np.abs(gap) <= np.abs(noise).max() + 1e-14 * np.abs(levels[own])
@@ -140,8 +153,10 @@ def _on_nearest_rows(
     tasks: Regressions, resid: Array, tilt: float, size: float, kept: int, ends: tuple | None
 ) -> Array:
     """The answer if only the `kept` rows nearest to the start may change sides; else NaN."""
-    columns, signs = tasks.columns, np.zeros(resid.shape)
-    own, n = resid, resid.shape[1]
+    columns = tasks.columns
+    signs = np.zeros(resid.shape)
+    own = resid
+    n = resid.shape[1]
     if kept < n:
         distance = resid * resid / (np.einsum("tjn,tjn->tn", columns, columns) + 1e-300)
         rows = np.argpartition(distance, kept, axis=1)[:, :kept]
@@ -176,7 +191,9 @@ def check_regression(
     count, m, n = tasks.columns.shape
     if not m:
         return np.zeros((count, 0))
-    z, resid, rest = np.full((count, m), np.nan), y - tasks.offset, np.arange(count)
+    z = np.full((count, m), np.nan)
+    resid = y - tasks.offset
+    rest = np.arange(count)
     kept = int(_KEPT_ROWS * np.sqrt(m * n))
     while len(rest):
         kept = n if _GROWTH * kept > n else kept

@@ -65,7 +65,8 @@ class IterativeSurface(Surface):
     def __init__(
         self, likelihood: Likelihood, reference: Reference, estimate: Array | None = None
     ) -> None:
-        self.likelihood, self.reference = likelihood, reference
+        self.likelihood = likelihood
+        self.reference = reference
         self.estimate = reference.predictor if estimate is None else estimate
         self.design = design = likelihood.design
         self._frame = LeastSquares(design.with_response(design.whitener.undo(reference.predictor)))
@@ -123,7 +124,8 @@ class IterativeSurface(Surface):
         if not np.isfinite(found.value[0]):
             return self
         psi, z = np.split(found.x, [self._k], axis=1)
-        eta, count = tasks.moved(z).offset[0], self.design.n_linear + len(theta)
+        eta = tasks.moved(z).offset[0]
+        count = self.design.n_linear + len(theta)
         reference = self.likelihood.reference(eta, psi[0], max(float(found.value[0]), 0.0), count)
         return IterativeSurface(self.likelihood, reference, eta).within(self.design.space)
 
@@ -132,7 +134,9 @@ class IterativeSurface(Surface):
         return (index[part] for part in batches(len(index), each))
 
     def _frame_of(self, found: Projection, index: Array | slice) -> _Frame:
-        fits, moving, fixed = found.fits.pick(index), found.basis[index], self._frame.basis
+        fits = found.fits.pick(index)
+        moving = found.basis[index]
+        fixed = self._frame.basis
         columns = np.empty((len(moving), self.design.n_linear, self.design.nobs))
         columns[:, : len(fixed)] = fixed
         columns[:, len(fixed) :] = moving
@@ -171,7 +175,8 @@ class IterativeSurface(Surface):
 
     def project(self, theta: Array, *, thin: bool = False) -> Projection:
         found = self._frame.project(theta)
-        fits, k = found.fits, self._k
+        fits = found.fits
+        k = self._k
         for index in self._batches(np.flatnonzero(np.isfinite(fits.ssr))):
             frame = self._frame_of(found, index)
             value, z, hessian, _ = self._minimise(frame.tasks)
@@ -213,7 +218,8 @@ class IterativeSurface(Surface):
         self, fits: LinearFits, constraints: Constraints, guess: Array | None = None
     ) -> tuple[Array, Array]:
         ssr, params = constrain_beta(fits, constraints, guess)
-        estimands, m = constraints.estimands, self.design.n_linear
+        estimands = constraints.estimands
+        m = self.design.n_linear
         is_active = estimands.uses_beta[constraints.which] | (
             estimands.noise[constraints.which] > 0
         )
@@ -229,16 +235,20 @@ class IterativeSurface(Surface):
 
     def _on_tangent(self, constraints: Constraints, params: Array) -> tuple[Array, Array]:
         """The fit under the hypotheses' linear approximations in beta at these parameters."""
-        estimands, which, m = constraints.estimands, constraints.which, self.design.n_linear
+        estimands = constraints.estimands
+        which = constraints.which
+        m = self.design.n_linear
         frame = self._frame_at(params[:, m:], params[:, :m])
         params = np.c_[frame.beta, params[:, m:]]
-        on_beta, noise = estimands.uses_beta[which], estimands.noise[which]
+        on_beta = estimands.uses_beta[which]
+        noise = estimands.noise[which]
         loadings = finite(constraints.gradient(params)[..., :m]) * on_beta[..., None]
         gaps = np.where(on_beta | (noise > 0), constraints.gap(params), 0.0)
         return self._held_linear(frame, loadings, gaps, noise)
 
     def objective(self, params: Array, rough: Array | None = None) -> Array:
-        design, found = self.design, np.empty(len(params))
+        design = self.design
+        found = np.empty(len(params))
         for index in self._batches(np.arange(len(params))):
             eta = design.whitener(np.array(design.fitted(params[index])))
             found[index] = self._minimise(Regressions.free(eta[:, None][:, :0], eta)).value
@@ -253,13 +263,16 @@ class IterativeSurface(Surface):
     ) -> tuple[Array, Array]:
         """Steps on the hypothesis' tangent, each followed by a return to the hypothesis."""
         m = self.design.n_linear
-        value, shares, tasks = self.objective(params), np.ones(len(params)), np.arange(len(params))
+        value = self.objective(params)
+        shares = np.ones(len(params))
+        tasks = np.arange(len(params))
         for _ in range(_CURVED_STEPS):
             promise, beta = self._on_tangent(constraints.pick(tasks), params[tasks])
             going = (value[tasks] - promise) * shares[tasks] > self.noise
             if not going.any():
                 break
-            tasks, beta = tasks[going], beta[going]
+            tasks = tasks[going]
+            beta = beta[going]
             beta = params[tasks, :m] + shares[tasks, None] * (beta - params[tasks, :m])
             near = fits.pick(tasks)._replace(beta=beta)
             distance, trial = constrain_beta(near, constraints.pick(tasks))
@@ -273,23 +286,28 @@ class IterativeSurface(Surface):
     def _exact_ends(
         self, fits: LinearFits, estimands: Estimands, ends: EndTasks, rough: Scored
     ) -> Scored:
-        score, beta = rough.score.copy(), rough.beta.copy()
+        score = rough.score.copy()
+        beta = rough.beta.copy()
         is_wanted = estimands.uses_beta[ends.which] & np.isfinite(score)
         is_wanted &= fits.regular_ssr < ends.levels - self.noise
         for index in self._batches(np.flatnonzero(is_wanted)):
-            own, some = fits.pick(index), ends.pick(index)
+            own = fits.pick(index)
+            some = ends.pick(index)
             score[index], beta[index] = self._ends(own, estimands, some, beta[index])
         return Scored(score, beta)
 
     def _ends(self, fits: LinearFits, estimands: Estimands, ends: EndTasks, near: Array) -> Scored:
-        frame, m, k = self._frame_at(fits.theta, fits.beta), self.design.n_linear, self._k
+        frame = self._frame_at(fits.theta, fits.beta)
+        m = self.design.n_linear
+        k = self._k
         constant, loadings = estimands.linear(fits.theta, ends.which)
         centre = ends.signs * (constant + dot(loadings, frame.beta))
         rows = ends.signs[:, None] * combine(loadings + 0 * near, frame.root)
         noise = estimands.noise[ends.which][:, None]
         tasks, rows = self._with_noise(frame.tasks, rows[:, None], noise)
         sizes = length(rows[:, 0])
-        directions, start = finite(rows[:, 0] / sizes[:, None]), np.zeros(rows[:, 0].shape)
+        directions = finite(rows[:, 0] / sizes[:, None])
+        start = np.zeros(rows[:, 0].shape)
         start[:, :m] = self._coordinates(frame, near)
 
         x = np.zeros((len(start), k + rows.shape[2]))
@@ -320,12 +338,14 @@ class IterativeSurface(Surface):
 
     def _grows_with_psi(self, tasks: Regressions, x: Array, directions: Array) -> Array:
         """The ends that only the limits of psi keep finite."""
-        k, limits = self._k, self.likelihood.limits
+        k = self._k
+        limits = self.likelihood.limits
         is_on_limit = (x[:, :k] <= limits[0]) | (x[:, :k] >= limits[1])
         if not len(index := np.flatnonzero(is_on_limit.any(axis=1))):
             return index
         problem = self.likelihood.problem(tasks, self.reference.scales)
-        inside, variances = x[index], []
+        inside = x[index]
+        variances = []
         inside[:, :k] = inside[:, :k].clip(limits[0] + 1, limits[1] - 1)
         for point in (x[index], inside):
             root = invert_triangle(cholesky(problem.at(point, index).hessian[:, k:, k:]))
@@ -341,7 +361,8 @@ class IterativeSurface(Surface):
 
     def _with_slopes(self, frame: _Frame, slopes: Array) -> tuple[Regressions, Array]:
         """The regressions on the columns and the slopes; and the slopes' coordinates on those."""
-        columns, n = frame.tasks.columns, self.design.nobs
+        columns = frame.tasks.columns
+        n = self.design.nobs
         slopes = finite(slopes)
         shared = slopes @ transpose(columns)
         slopes -= shared @ columns
@@ -357,7 +378,8 @@ class IterativeSurface(Surface):
         return tasks._replace(walls=walls, room=frame.tasks.room), coordinates
 
     def _slopes(self, theta: Array, params: Array) -> FactoredSlopes:
-        m, k = self.design.n_linear, self._k
+        m = self.design.n_linear
+        k = self._k
         frame = self._frame_at(theta, finite(params[:, :m]))
         tasks, coordinates = self._with_slopes(frame, self.design.slopes(params))
         x = np.zeros((len(theta), k + tasks.columns.shape[1]))
@@ -368,7 +390,8 @@ class IterativeSurface(Surface):
         value, gradient, hessian = problem.at(x, np.arange(len(x)))
         upper = cholesky(hessian)
         inverse = invert_triangle(upper)
-        pull, z = combine(gradient, inverse), slice(k, k + m)
+        pull = combine(gradient, inverse)
+        z = slice(k, k + m)
         root = frame.root @ inverse[:, z, z]
         least = value - dot(pull[:, : k + m], pull[:, : k + m])
         fits = LinearFits(theta, least, frame.beta + times(root, pull[:, z]), root)
@@ -382,7 +405,8 @@ class IterativeSurface(Surface):
 
         Its coefficients are the changes of all the parameters.
         """
-        m, d = self.design.n_linear, self.design.n_theta
+        m = self.design.n_linear
+        d = self.design.n_theta
         frame = self._frame_of(self._frame.project(params[:, m:]), slice(None))
         if not from_reference:
             frame = frame.moved(self._coordinates(frame, params[:, :m]))
@@ -409,7 +433,8 @@ class IterativeSurface(Surface):
         held: Array | None = None,
         from_reference: bool = False,
     ) -> tuple[Array, Array]:
-        value, move = np.empty(len(params)), np.empty(params.shape)
+        value = np.empty(len(params))
+        move = np.empty(params.shape)
         for index in self._batches(np.arange(len(params))):
             tasks, start, root = self._tangent(
                 params[index], low[index], high[index], from_reference

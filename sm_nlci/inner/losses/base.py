@@ -110,7 +110,8 @@ class ResidualLikelihood(RowLikelihood):
         self.loss = loss
 
     def reference(self, eta: Array, psi: Array, value: float, n_params: int) -> Reference:
-        resid, count = self.y - eta, min(n_params, len(eta) - 1)
+        resid = self.y - eta
+        count = min(n_params, len(eta) - 1)
         dispersion = unit = self.least_unit
         if value > self.least_unit:
             dispersion = max(self.loss.dispersion(resid, count, {}) or 0.0, dispersion)

@@ -61,7 +61,8 @@ class CheckLikelihood(ResidualLikelihood):
     def farthest(
         self, tasks: Regressions, reference: Reference, start: Array, directions: Array, ends: Array
     ) -> Array:
-        scales, tasks = reference.scales, tasks.moved(start)
+        scales = reference.scales
+        tasks = tasks.moved(start)
         gaps = np.sqrt(ends[1]) - self._total(self.y - tasks.offset)
         steps = np.sqrt((ends[1] - ends[0]) / scales.information)
         return start + check_regression(

@@ -37,7 +37,8 @@ class DevianceLikelihood(RowLikelihood):
     def __init__(self, design: Design, margin: float | None = None) -> None:
         super().__init__(replace(design, whitener=Whitener()))
         assert design.response is not None
-        self.given, self.response = design, design.response
+        self.given = design
+        self.response = design.response
         self.deviance = Deviance(self.response, margin)
         self.weights = design.whitener(np.ones(design.nobs)) ** 2
         self._is_offset = self.response.offset.any()
@@ -85,7 +86,8 @@ class DevianceLikelihood(RowLikelihood):
         for sign, edge, rows in self.deviance.walls:
             walls = sign * tasks.columns[:, :, rows].swapaxes(1, 2)
             room = sign * (edge - self.response.offset[rows] - tasks.offset[:, rows])
-            walls, room = np.hstack([tasks.walls, walls]), np.hstack([tasks.room, room])
+            walls = np.hstack([tasks.walls, walls])
+            room = np.hstack([tasks.room, room])
             tasks = tasks._replace(walls=walls, room=room)
         return tasks
 

@@ -71,7 +71,8 @@ def sparsity_window(resid: Array, n_params: int, quantile: float) -> tuple[Array
 
     The bandwidth is Hall and Sheather's. The residuals that the fit makes zero are left out.
     """
-    rest, z = np.sort(resid[np.argsort(np.abs(resid))[n_params:]]), special.ndtri(quantile)
+    rest = np.sort(resid[np.argsort(np.abs(resid))[n_params:]])
+    z = special.ndtri(quantile)
     reach = _HALL_SHEATHER * (len(rest) * np.exp(z**2) * (2 * z**2 + 1)) ** (-1 / 3)
     while True:  # ties may fill the whole window, which is then widened
         shares = np.clip([quantile - reach, quantile + reach], 0, 1)
@@ -102,11 +103,13 @@ class LpLikelihood(ResidualLikelihood):
 
     def __init__(self, design: Design, loss: LpLoss, smoothing: float = _SMOOTHINGS[-1]) -> None:
         super().__init__(design, loss)
-        self.lp, self.smoothing = loss, smoothing
+        self.lp = loss
+        self.smoothing = smoothing
         self.additive_power = loss.norm / 2
 
     def rows(self, eta: Array, scales: Scales) -> RowLoss:
-        p, resid = self.lp.norm, self.y - eta
+        p = self.lp.norm
+        resid = self.y - eta
         squares = resid * resid
         smoothed = squares + (self.smoothing * scales.size) ** 2
         greatest = smoothed.max(axis=1, keepdims=True)  # keeps high powers from overflowing
@@ -147,7 +150,8 @@ class LpLoss(Loss):
 
     def log_likelihood(self, resid: Array, floor: float = 0.0) -> float:
         """For errors of density ``exp(-|e / scale|**norm)``."""
-        nobs, norm = len(resid), self.norm
+        nobs = len(resid)
+        norm = self.norm
         size = max(float(lp_norm(resid, norm)), np.sqrt(floor))
         log_scale = np.log(size) + np.log(norm / nobs) / norm
         return float(-nobs * (log_scale + np.log(2) + special.gammaln(1 + 1 / norm) + 1 / norm))

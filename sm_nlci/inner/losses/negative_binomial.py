@@ -54,7 +54,8 @@ class NegativeBinomialLikelihood(DevianceLikelihood):
     def __init__(self, design: Design) -> None:
         super().__init__(design)
         self.proof_work = 0.0  # the bounds on segments leave rows out, and so would change alpha
-        y, weights = self.response.y, self.response.weights
+        y = self.response.y
+        weights = self.response.weights
         self._counts, which = np.unique(y, return_inverse=True)
         self._count_weights = np.bincount(which, weights)
         self._constant = float(weights @ (special.xlogy(y, y) - y))
@@ -64,7 +65,8 @@ class NegativeBinomialLikelihood(DevianceLikelihood):
 
     def _rows_at(self, eta: Array, alpha: Array) -> RowLoss:
         """For a stack of alphas ``(points, tasks, 1)``. The curvature is that of the first."""
-        y, weights = self.response.y, self.response.weights
+        y = self.response.y
+        weights = self.response.weights
         eta = np.minimum(eta + self.response.offset, _GREATEST_EXPONENT)
         mean = np.exp(eta)
         excess = alpha * mean

@@ -33,7 +33,8 @@ class _Products:
     """The expansions of some regressions. Rows beyond the data's are new observations of zero."""
 
     def __init__(self, errors: ErrorModel, y: Array, tasks: Regressions) -> None:
-        self.errors, self.nobs = errors, len(y)
+        self.errors = errors
+        self.nobs = len(y)
         resid = np.append(y, np.zeros(tasks.offset.shape[1] - len(y))) - tasks.offset
         vectors = np.concatenate([tasks.columns, resid[:, None]], axis=1)
         self.products = errors.products(own := vectors[..., : len(y)], own)
@@ -78,7 +79,8 @@ class NormalLikelihood(Likelihood):
         index = np.tile(np.arange(count), len(trials))
         psi = trials.repeat(count, axis=0)
         gram = problem.expand.gram(psi, index)
-        gradient, hessian = gram[:, -1:, :-1], gram[:, :-1, :-1]
+        gradient = gram[:, -1:, :-1]
+        hessian = gram[:, :-1, :-1]
         hessian = hessian + np.eye(m) * ~hessian.any(axis=2, keepdims=True)
         z = problem._replace(held=tasks.held).solve(hessian, gradient, index)[:, 0]
         values = np.nan_to_num(gram[:, -1, -1] - dot(gradient[:, 0], z), nan=np.inf)

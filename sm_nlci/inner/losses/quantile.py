@@ -49,7 +49,8 @@ class QuantileLoss(Loss):
 
     def log_likelihood(self, resid: Array, floor: float = 0.0) -> float:
         """For errors with the asymmetric Laplace density."""
-        q, nobs = self.quantile, len(resid)
+        q = self.quantile
+        nobs = len(resid)
         loss = max(check_loss(resid, q), np.sqrt(floor) / 2)
         return float(nobs * (np.log(q * (1 - q) * nobs / loss) - 1))
 

@@ -33,16 +33,20 @@ _LEAST_HINGES = 3
 _HEIGHTS = np.array([-2.0, -0.7, 0.7, 2.0])
 # Time and memory grow as the square of the number of knots, so they are thinned, and more so in a
 # large sample. A spike between two kept knots may be missed.
-_MOST_KNOTS, _MANY_ROWS, _KNOTS_IF_MANY_ROWS = 700, 2000, 300
+_MOST_KNOTS = 700
+_MANY_ROWS = 2000
+_KNOTS_IF_MANY_ROWS = 300
 # Between few knots, a hinge gains much from lying off them, and lines on knots alone are ranked
 # wrongly. So the gaps are divided, up to this many places, which cost some milliseconds.
 _ENOUGH_PLACES = 200
 # The best lines are near copies of each other. So this many are traced for each seed that is
 # wanted, and a seed must differ from the better ones by a share of the range of x.
-_TRACED_PER_SEED, _LEAST_DIFFERENCE = 40, 0.02
+_TRACED_PER_SEED = 40
+_LEAST_DIFFERENCE = 0.02
 # Guards against division by zero: for a height that no row determines, as a share of a row's
 # weight, and for residuals that are all zero.
-_RIDGE, _TINY = 1e-9, 1e-300
+_RIDGE = 1e-9
+_TINY = 1e-300
 
 
 class _Pieces(NamedTuple):
@@ -66,8 +70,10 @@ def _pieces(x: Array, y: Array, weights: Array, knots: Array, least: int, spans:
     totals = (np.cumsum(np.bincount(cell, term, len(knots))) for term in (*terms, None))
     w, wx, wxx, wy, wxy, wyy, count = (total - total[:, None] for total in totals)
     # A row that is a share u of the way along is fitted by g (1 - u) + h u.
-    start, width = knots[:, None], knots - knots[:, None]
-    u, uu = (wx - start * w) / width, (wxx - start * (2 * wx - start * w)) / width**2
+    start = knots[:, None]
+    width = knots - knots[:, None]
+    u = (wx - start * w) / width
+    uu = (wxx - start * (2 * wx - start * w)) / width**2
     yu = (wxy - start * wy) / width
     is_allowed = spans & (count >= least - 1)
     sums = [np.maximum(w - 2 * u + uu, 0), u - uu, uu, wy - yu, yu]
@@ -85,10 +91,13 @@ def _extend_lines(
     """
     # Each kept line costs a * height**2 - 2 * b * height + c.
     a, b, c = np.zeros((3, 1, len(knots), 1))
-    c, stages, every = np.where(knots[:, None] == 0, c, np.inf), [], np.arange(len(knots))
+    c = np.where(knots[:, None] == 0, c, np.inf)
+    stages = []
+    every = np.arange(len(knots))
     for _ in range(hinges + 1):
         # Add a piece, and minimise over the height at its start.
-        linear, quadratic = b + pieces.y_near, a + pieces.near + ridge
+        linear = b + pieces.y_near
+        quadratic = a + pieces.near + ridge
         share = pieces.cross / quadratic
         a = (pieces.far - share * pieces.cross).reshape(-1, len(knots))
         b = (pieces.y_far - share * linear).reshape(a.shape)
@@ -115,7 +124,8 @@ def _trace_back(lines: Array, stages: list[Array]) -> Array:
 
 def _best_hinges(problem: LeastSquares, chain: Chain, places: Array, count: int) -> Array:
     """The hinges, among `places`, of the best broken lines through the fixed columns' residuals."""
-    design, whitener = problem.design, problem.design.whitener
+    design = problem.design
+    whitener = problem.design.whitener
     raw = design.raw([design.break_forms[chain.members[0]].x], problem.anchor)[0]
     x, knots = (
         (values.clip(*places[[0, -1]]) - places[0]) / np.ptp(places) for values in (raw, places)
@@ -143,7 +153,8 @@ def _places(knots: Array, nobs: int, thorough: bool) -> Array:
 
 def hinge_seeds(problem: LeastSquares, count: int, thorough: bool = True) -> Array:
     """Up to `count` good values of theta, if it is three or more hinges in one variable."""
-    design, space = problem.design, problem.design.space
+    design = problem.design
+    space = problem.design.space
     members = space.chains[0].members if space.chains else []
     is_one_chain = len(members) >= max(_LEAST_HINGES, design.n_theta)
     if not is_one_chain or not are_plain_hinges(design, *members[:2]):

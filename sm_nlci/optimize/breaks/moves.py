@@ -33,23 +33,34 @@ _ALWAYS_MOVED = 2
 
 # A gain counts if it exceeds this share of the sum of squares over sqrt(n). With very many rows,
 # kinks are too fine to hold a break, and leave minima about _KINK_GAIN error variances apart.
-_LEAST_GAIN, _VERY_MANY_ROWS, _KINK_GAIN = 1e-9, 100_000, 1e-3
+_LEAST_GAIN = 1e-9
+_VERY_MANY_ROWS = 100_000
+_KINK_GAIN = 1e-3
 # Allowances for rounding, as shares of the sum of squares: in a fit on the rows, and in a scan.
-_FIT_TIE, _SCAN_TIE = 1e-14, 1e-12
+_FIT_TIE = 1e-14
+_SCAN_TIE = 1e-12
 # The descent between exact moves is short, and stops at this share of the least gain that counts.
-_DESCENT_STEPS, _DESCENT_SHARE = 12, 0.1
+_DESCENT_STEPS = 12
+_DESCENT_SHARE = 0.1
 # Limits on loops that end sooner when nothing gains: sweeps, and moves for each pair.
-_MOST_SWEEPS, _MOVES_PER_PAIR = 30, 10
+_MOST_SWEEPS = 30
+_MOVES_PER_PAIR = 10
 
 # A scan offers nodes within this many error variances of its minimum. The best of them are
 # checked against the spacing of the breaks, and a few are refitted: just one if rows are many.
-_NEAR_BEST, _MOST_CHECKED, _REFITTED, _MANY_ROWS = 100, 200, 3, 5000
+_NEAR_BEST = 100
+_MOST_CHECKED = 200
+_REFITTED = 3
+_MANY_ROWS = 5000
 # The places tried for the first break of a pair. Hinges try every segment of a small sample, and
 # a few of a larger one. Other pairs need a scan for each place, and so share a number of scans.
-_SMALL_SAMPLE, _HINGE_PLACES, _SHARED_SCANS = 300, 24, 120
+_SMALL_SAMPLE = 300
+_HINGE_PLACES = 24
+_SHARED_SCANS = 120
 
 # Under a constraint, a threshold visits this many elements' worth of knots, and at least a few.
-_VISITING_WORK, _LEAST_VISITS = 500_000, 20
+_VISITING_WORK = 500_000
+_LEAST_VISITS = 20
 # Its scale is this small so that the other thetas move instead, and it counts as having stayed if
 # it moved by this share of the range of x.
 _HELD = 1e-9
@@ -86,8 +97,10 @@ def along_constraint(
 
     Descent cannot slide along it. Each threshold visits data points, and the others follow.
     """
-    design, m = problem.design, problem.design.n_linear
-    space, most = design.space, max(_LEAST_VISITS, _VISITING_WORK // design.nobs)
+    design = problem.design
+    m = problem.design.n_linear
+    space = design.space
+    most = max(_LEAST_VISITS, _VISITING_WORK // design.nobs)
     found = [np.empty((0, design.n_theta))]
     for k in (k for k in space.axes if space.jumps[k]):
         knots = space.axes[k].knots
@@ -118,8 +131,10 @@ class BreakMoves:
     """The best theta so far, and the moves that try to beat it."""
 
     def __init__(self, problem: LeastSquares, theta: Array) -> None:
-        self.problem, self.design = problem, problem.design
-        self.theta, self.ssr = theta, np.inf
+        self.problem = problem
+        self.design = problem.design
+        self.theta = theta
+        self.ssr = np.inf
         nobs = self.design.nobs
         self.tolerance = (
             _KINK_GAIN / nobs if nobs > _VERY_MANY_ROWS else _LEAST_GAIN / np.sqrt(nobs)
@@ -131,9 +146,11 @@ class BreakMoves:
         points = points[self.design.space.allows(points)]
         if not len(points):
             return False
-        ssr, before = self.problem.fits(points).regular_ssr, self.ssr
+        ssr = self.problem.fits(points).regular_ssr
+        before = self.ssr
         if ssr.min() <= before * (1 + _FIT_TIE):
-            self.theta, self.ssr = points[ssr.argmin()], float(ssr.min())
+            self.theta = points[ssr.argmin()]
+            self.ssr = float(ssr.min())
         return self.ssr < before * (1 - self.tolerance) - self.problem.noise
 
     def slide(self) -> bool:
@@ -152,7 +169,8 @@ class BreakMoves:
 
     def _places(self, index: int, theta: Array, ceiling: float, count: int) -> Array:
         """The best places for one break, which may pass others if they are alike."""
-        space, found = self.design.space, [np.empty((0, len(theta)))]
+        space = self.design.space
+        found = [np.empty((0, len(theta)))]
         for roam in (True, False):
             scan = scan_along(self.design, index, theta, roam)
             if scan is None:
@@ -210,7 +228,8 @@ class BreakMoves:
 
     def _dispensable_pairs(self) -> list[tuple[int, int]]:
         """The pairs that the fit misses least. Any other would only be put back where it was."""
-        pairs, fits = self.pairs(), self.problem.fits(self.theta[None])
+        pairs = self.pairs()
+        fits = self.problem.fits(self.theta[None])
         losses = np.zeros(len(pairs))
         for number, pair in enumerate(pairs if np.isfinite(fits.regular_ssr[0]) else ()):
             columns = self.design.columns_with(pair)
@@ -222,7 +241,8 @@ class BreakMoves:
     def improve(self) -> None:
         """Move single breaks and pairs until nothing improves."""
         self.settle()
-        design, count = self.design, len(self.pairs())
+        design = self.design
+        count = len(self.pairs())
 
         def places(pair: tuple[int, int]) -> int:
             if not are_plain_hinges(design, *pair):
@@ -236,7 +256,8 @@ class BreakMoves:
 
     def prove(self) -> bool:
         """Search two breaks exhaustively, where that is possible; say whether it was."""
-        design, axes = self.design, self.design.space.axes
+        design = self.design
+        axes = self.design.space.axes
         if design.n_theta != 2 or len(design.break_forms) != 2 or len(axes) != 2:
             return False
         most = max(len(axis.knots) for axis in axes.values())

@@ -36,7 +36,9 @@ def neighbours(
 
     `scale` is the size of a large step, and `region` has a rough lower and upper end of each theta.
     """
-    space, size, random = objective.fitter.space, theta.shape[1], np.random.default_rng(turn)
+    space = objective.fitter.space
+    size = theta.shape[1]
+    random = np.random.default_rng(turn)
     number = turn * count + np.arange(count)
     leader = number // 2 % size  # the theta that is sure to move
     signs, shares = _directions(number, leader, size, random)

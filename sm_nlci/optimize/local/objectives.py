@@ -35,13 +35,15 @@ _SLACK = 1e-5
 # A constraint is dropped from the local model only if, up to rounding, it repeats the others.
 _REDUNDANT = 1e-15
 # Past this degeneracy, an end this many times its typical size needs no further push.
-_NEAR_EDGE, _FAR = 0.9, 1e6
+_NEAR_EDGE = 0.9
+_FAR = 1e6
 # An end is resolved relative to its own size, but at most to this share of the set's extent, plus
 # the local model's reach. So an end near zero gets digits of its own, since sets can span decades.
 _EXTENT_SHARE = 0.1
 # A fit this many rises above the minimum is beyond any level in use, and a few digits are enough:
 # its tolerance is this many times coarser.
-_HOPELESS, _COARSER = 50, 1e3
+_HOPELESS = 50
+_COARSER = 1e3
 # Keeps a divisor positive.
 _TINY = 1e-300
 
@@ -50,7 +52,9 @@ class Objective(ABC):
     """`size` tasks to maximise. `rise`, that of a typical level, is the unit of the ssr."""
 
     def __init__(self, fitter: PointFitter, size: int, rise: float) -> None:
-        self.fitter, self.size, self.rise = fitter, size, rise
+        self.fitter = fitter
+        self.size = size
+        self.rise = rise
 
     @abstractmethod
     def solve(self, points: Points, tasks: Array) -> Scored:
@@ -118,7 +122,9 @@ class EndObjective(Objective):
     ) -> None:
         self.which, self.signs, self.levels = ends
         super().__init__(fitter, len(self.which), float(self.levels.max() - least))
-        self.estimands, self.cap, self.barriers = estimands, cap, barriers
+        self.estimands = estimands
+        self.cap = cap
+        self.barriers = barriers
         self.rises = self.levels - least
         centre, error = fitter.moments(reference, estimands, self.which[None])
         self.origins = self.signs * centre[0]
@@ -129,14 +135,17 @@ class EndObjective(Objective):
 
         `tasks` has a row for each point, or one for all.
         """
-        which, inverse = self.which[tasks], None
+        which = self.which[tasks]
+        inverse = None
         if len(tasks) == 1 and tasks.size > 1:  # both ends of an estimand share its moments
             distinct, inverse = np.unique(which[0], return_inverse=True)
             which = distinct[None]
         centre, error = self.fitter.moments(points, self.estimands, which)
         if inverse is not None:
-            centre, error = centre[:, inverse], error[:, inverse]
-        centre, half = self.signs[tasks] * centre, np.sqrt(self.levels[tasks] - points.ssr[:, None])
+            centre = centre[:, inverse]
+            error = error[:, inverse]
+        centre = self.signs[tasks] * centre
+        half = np.sqrt(self.levels[tasks] - points.ssr[:, None])
         half *= error
         heights = centre + half
         if self.barriers is not None:
@@ -147,7 +156,7 @@ class EndObjective(Objective):
 
     def solve(self, points: Points, tasks: Array) -> Scored:
         ends = EndTasks(self.which[tasks], self.signs[tasks], self.levels[tasks])
-        surface = self.fitter.problem
+        surface = self.fitter.surface
         score, beta = surface.ends(points.fits, self.estimands, ends)
         if self.barriers is not None:
             other = surface.ends(points.fits, self.estimands, ends._replace(signs=-ends.signs))
@@ -158,9 +167,12 @@ class EndObjective(Objective):
     def model(
         self, points: Points, params: Array, score: Array, scale: Array, tasks: Array
     ) -> Model:
-        which, signs, rise = self.which[tasks], self.signs[tasks], self.rises[tasks]
+        which = self.which[tasks]
+        signs = self.signs[tasks]
+        rise = self.rises[tasks]
         slopes = self.fitter.slopes(points, params)
-        fits, common = slopes.fits, self.fitter.problem.common
+        fits = slopes.fits
+        common = self.fitter.surface.common
         constant, loadings = self.estimands.linear(points.theta, which)
         centre = constant + dot(loadings, fits.beta)
         spread = np.concatenate([loadings @ common, combine(loadings, fits.root)], axis=1)
@@ -187,7 +199,7 @@ class EndObjective(Objective):
             self.estimands.gradient(params, self.which[tasks])
         )
         ends = np.array([self.levels - self.rises, self.levels])[:, tasks]
-        move = self.fitter.problem.tangent_end(params, low, high, gradients, ends)
+        move = self.fitter.surface.tangent_end(params, low, high, gradients, ends)
         return score + dot(gradients, move), move
 
     def is_tight(self, tasks: Array) -> Array:
@@ -226,17 +238,19 @@ class FitObjective(Objective):
         enough: Array | float = -np.inf,
     ) -> None:
         super().__init__(fitter, size, rise)
-        self.constraints, self.least = constraints, least
+        self.constraints = constraints
+        self.least = least
         self.enough = np.broadcast_to(enough, size)
 
     def solve(self, points: Points, tasks: Array) -> Scored:
-        ssr, beta = points.ssr.copy(), points.beta.copy()
+        ssr = points.ssr.copy()
+        beta = points.beta.copy()
         if self.constraints is not None and self.constraints.estimands.uses_beta.any():
             usable = np.flatnonzero(np.isfinite(ssr))
             for part in batches(len(usable), beta.shape[1] ** 2):
                 some = usable[part]
                 fits = self.fitter.full(points.pick(some).fits)
-                ssr[some], params = self.fitter.problem.held(
+                ssr[some], params = self.fitter.surface.held(
                     fits, self.constraints.pick(tasks[some])
                 )
                 beta[some] = params[:, : beta.shape[1]]
@@ -265,7 +279,7 @@ class FitObjective(Objective):
         self, params: Array, score: Array, low: Array, high: Array, tasks: Array
     ) -> tuple[Array, Array]:
         held = self.constraints and self.constraints.pick(tasks).gradient(params)
-        value, move = self.fitter.problem.tangent_fit(params, low, high, held)
+        value, move = self.fitter.surface.tangent_fit(params, low, high, held)
         return -value, move
 
     def _linearise(
@@ -276,8 +290,10 @@ class FitObjective(Objective):
         To close a gap g, beta raises the ssr by ``g' inv(V) g``, where V is the estimands' unscaled
         covariance. So the gaps, whitened by V, add to the ssr as residuals do.
         """
-        estimands, which = constraints.estimands, constraints.which
-        m, root = slopes.fits.beta.shape[1], np.sqrt(self.rise)
+        estimands = constraints.estimands
+        which = constraints.which
+        m = slopes.fits.beta.shape[1]
+        root = np.sqrt(self.rise)
         gradient = finite(constraints.gradient(params))
         by_beta = gradient[..., :m] @ self.fitter.full(slopes.fits).root
         by_theta = (gradient[..., m:] - by_beta @ transpose(slopes.on_columns)) * scale[:, None]
@@ -299,7 +315,8 @@ class FitObjective(Objective):
     def place(self, theta: Array, scale: Array, tasks: Array) -> Array:
         if self.constraints is None:
             return theta
-        constraints, space = self.constraints.pick(tasks), self.fitter.space
+        constraints = self.constraints.pick(tasks)
+        space = self.fitter.space
         beta = np.zeros((len(theta), constraints.estimands.n_linear))
         theta = constrain_theta(np.c_[beta, theta], constraints, scale)
         if space.chains:  # a break that is held pushes its neighbours out of the way

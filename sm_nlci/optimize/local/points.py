@@ -26,7 +26,9 @@ from ...numerics.linalg import dot, length, transpose
 # The edge of what can be computed, in decades. With nine digits of a column lost to collinearity
 # or cancellation, seven are left for the sum of squares. A theta nine decades from its typical
 # size has reached its limiting model. Floats end near 1e308.
-_LOST_DIGITS, _THETA_DECADES, _COLUMN_DECADES = 9.0, 9.0, 280.0
+_LOST_DIGITS = 9.0
+_THETA_DECADES = 9.0
+_COLUMN_DECADES = 280.0
 # A user's function is run one theta at a time, and a call takes as long as this many numbers.
 _OPAQUE_COST = 8000
 # The edge lies at least this many decades beyond the estimate, which may itself be at infinity.
@@ -83,10 +85,11 @@ class PointFitter:
         For each theta: its median size in `draws`, and whether it is neither a break nor a jump.
     """
 
-    def __init__(self, problem: Surface, estimate: Array) -> None:
-        self.problem, self.design = problem, problem.design
-        self.space = space = problem.design.space
-        self.cost = self.design.nobs * (len(problem.moving) + 1) * problem.effort
+    def __init__(self, surface: Surface, estimate: Array) -> None:
+        self.surface = surface
+        self.design = surface.design
+        self.space = space = surface.design.space
+        self.cost = self.design.nobs * (len(surface.moving) + 1) * surface.effort
         self.cost += _OPAQUE_COST * self.design.mean.is_opaque
         self.draws = space.repair(space.onto_branch(trial_values(self.design, _DRAWS)))
         self.typical = np.median(np.abs(self.draws), axis=0)
@@ -100,7 +103,8 @@ class PointFitter:
 
     def _widths_of_bends(self) -> dict[int, tree.Node]:
         """For each break that is rounded wherever it appears, the tree of its width."""
-        mean, widths = self.design.mean, {}
+        mean = self.design.mean
+        widths = {}
         for k in self.space.axes:
             own = {p.width for p in locations(mean.trees) if p.name == mean.theta_names[k]}
             if len(own) == 1 and (width := own.pop()) != tree.ZERO and not tree.has_data(width):
@@ -122,7 +126,7 @@ class PointFitter:
 
     def _fits_and_decades(self, theta: Array) -> tuple[LinearFits, Array]:
         """The inner fits, and for each the four measures of degeneracy."""
-        found = self.problem.project(theta, thin=True)
+        found = self.surface.project(theta, thin=True)
         distance = np.log10(np.abs(theta) / self.typical)
         # Passing close to zero is no fault, so that side is never past the edge.
         distance = np.where(theta == 0, 0.0, np.abs(np.maximum(distance, -_THETA_DECADES)))
@@ -141,22 +145,23 @@ class PointFitter:
         return Points(theta, ssr, fits.beta, fits.root, degeneracy)
 
     def __call__(self, theta: Array) -> Points:
-        count, m = len(theta), self.design.n_linear
+        count = len(theta)
+        m = self.design.n_linear
         allowed = np.flatnonzero(self.space.allows(theta))
-        root = np.zeros((count, m, m - self.problem.common.shape[1]))
+        root = np.zeros((count, m, m - self.surface.common.shape[1]))
         points = Points(theta, np.full(count, np.inf), np.zeros((count, m)), root, np.ones(count))
-        for part in batches(len(allowed), self.cost // self.problem.effort):
+        for part in batches(len(allowed), self.cost // self.surface.effort):
             if part.stop - part.start == count:
                 return self._fit(theta)
             points.put(allowed[part], self._fit(theta[allowed[part]]))
         return points
 
     def _slopes(self, points: Points, params: Array) -> Slopes:
-        return self.problem.slopes(points.fits, params)
+        return self.surface.slopes(points.fits, params)
 
     def slopes(self, points: Points, params: Array) -> Slopes:
         """At each point, for the coefficients in `params`, whose theta picks the side of a kink."""
-        parts = batches(len(params), 2 * self.cost // self.problem.effort)
+        parts = batches(len(params), 2 * self.cost // self.surface.effort)
         found = [self._slopes(points.pick(part), params[part]) for part in parts]
         if len(found) == 1:
             return found[0]
@@ -165,7 +170,7 @@ class PointFitter:
 
     def full(self, fits: LinearFits) -> LinearFits:
         """Fits with thin roots, with their whole roots."""
-        common = np.broadcast_to(self.problem.common, (len(fits.ssr), *self.problem.common.shape))
+        common = np.broadcast_to(self.surface.common, (len(fits.ssr), *self.surface.common.shape))
         return fits._replace(root=np.concatenate([common, fits.root], 2))
 
     def moments(self, points: Points, estimands: Estimands, which: Array) -> tuple[Array, Array]:
@@ -174,7 +179,7 @@ class PointFitter:
         `which` has a row for each point, or one row for all.
         """
         constant, loadings = estimands.linear(points.theta[:, None], which)
-        on_fixed = np.tensordot(loadings, self.problem.common, 1)
+        on_fixed = np.tensordot(loadings, self.surface.common, 1)
         # The estimands are the last axis, along which NumPy is fastest when they are many.
         maps = np.concatenate([points.beta[..., None], points.root], axis=-1)
         found = transpose(maps) @ transpose(loadings)

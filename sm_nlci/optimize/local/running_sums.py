@@ -35,7 +35,8 @@ _MOST_ROWS = 1000
 _FAR = 100.0
 # Below this share of the sums that it was subtracted from, a squared pivot has too few digits.
 # The second share leaves enough for a fit that is far.
-_SMALL_PIVOT, _LEAST_PIVOT = 1e-9, 1e-13
+_SMALL_PIVOT = 1e-9
+_LEAST_PIVOT = 1e-13
 # The most numbers kept as running sums: 160 MB.
 _MOST_SUMS = 2e7
 # About the numbers handled for each term, and for each pair of terms, at one theta.
@@ -88,7 +89,8 @@ def _cholesky_solve(gram: Array, response: Array) -> tuple[Array, Array]:
     `np.linalg.cholesky` raises for the whole stack if one matrix is singular; here that one gets
     NaN or infinity. With `solve` it also took 6 times as long, for 1,000 matrices of order 3.
     """
-    solution, triangle = response.copy(), np.zeros(gram.shape)
+    solution = response.copy()
+    triangle = np.zeros(gram.shape)
     for j in range(len(gram)):
         pivot = np.sqrt(gram[j, j])
         triangle[j, j:] = row = gram[j, j:] / pivot
@@ -118,19 +120,22 @@ def fitter_for(surface: Surface, estimate: Array) -> PointFitter:
 class RunningSums(PointFitter):
     """A fitter for moving columns that are sums of `terms`, all breaks in the variable `axis`."""
 
-    problem: LeastSquares
+    surface: LeastSquares
 
     def __init__(
         self, problem: LeastSquares, estimate: Array, axis: tree.Node, terms: list[BreakTerm]
     ) -> None:
         super().__init__(problem, estimate)
-        design, nodes = self.design, list(dict.fromkeys(term.weight for term in terms))
-        self._direct_cost, self._least = self.cost, problem.fits(estimate[None]).ssr[0]
+        design = self.design
+        nodes = list(dict.fromkeys(term.weight for term in terms))
+        self._direct_cost = self.cost
+        self._least = problem.fits(estimate[None]).ssr[0]
         each = _TERM_COST * (len(terms) + 1) + 2 * len(problem.fixed) + design.n_linear
         self.cost = len(terms) * each
         x = design.raw([axis], estimate)[0]
         order = np.argsort(x, kind="stable")
-        self._x, self._middle = x[order], (x.min() + x.max()) / 2
+        self._x = x[order]
+        self._middle = (x.min() + x.max()) / 2
         self._half_range = np.ptp(x) / 2
         weights = design.vectors(nodes, estimate).T[order]
         powers = (self._x - self._middle)[:, None] ** np.arange(3)
@@ -139,25 +144,30 @@ class RunningSums(PointFitter):
         vectors = np.c_[problem.basis.T, problem.resid][order]
         mixed = (weights[:, :, None] * vectors[:, None]).reshape(len(x), -1)
         sums = [_tail_sums(mixed * p[:, None]).reshape(-1, vectors.shape[1]) for p in powers.T[:2]]
-        self._vector_sums, self._weights = np.array(sums), len(nodes)
+        self._vector_sums = np.array(sums)
+        self._weights = len(nodes)
 
         self._weight = np.array([nodes.index(term.weight) for term in terms])
         self._theta = np.array([term.theta for term in terms])
         self._column = np.array([term.column for term in terms])
         ops = np.array([term.op for term in terms])
         self._slope = 1.0 * (ops == "hinge") - (ops == "hinge_left")
-        self._is_right, self._is_left = (ops == "hinge") | (ops == "step"), ops == "hinge_left"
+        self._is_right = (ops == "hinge") | (ops == "step")
+        self._is_left = ops == "hinge_left"
         self._to_columns = 1.0 * (np.arange(len(problem.moving))[:, None] == self._column)
         self._to_thetas = 1.0 * (np.arange(len(estimate))[:, None] == self._theta)
         self._has_own_columns = np.array_equal(self._to_columns, np.eye(len(problem.moving)))
         self._has_own_thetas = np.array_equal(self._to_thetas, np.eye(len(estimate)))
 
     def _runs(self, theta: Array) -> _Runs:
-        place, count = theta.T[self._theta], self._weights
+        place = theta.T[self._theta]
+        count = self._weights
         cut = np.searchsorted(self._x, place, "right")
-        slope, weight = self._slope[:, None], self._weight[:, None]
+        slope = self._slope[:, None]
+        weight = self._weight[:, None]
         start = cut * self._is_right[:, None]
-        first, pair = np.maximum(start[:, None], start), (weight * count + weight.T)[..., None]
+        first = np.maximum(start[:, None], start)
+        pair = (weight * count + weight.T)[..., None]
         moments = self._pair_sums.take(first * count**2 + pair, axis=1)
         sizes = np.einsum("iik->ik", moments[0]) * np.where(slope, 2 * self._half_range, 1.0) ** 2
         shared = self._vector_sums.take(start * count + weight, axis=1)
@@ -176,11 +186,13 @@ class RunningSums(PointFitter):
         return _Runs(terms, _Products(moments[0], on_ones), by_power[0], sizes)
 
     def _fit(self, theta: Array) -> Points:
-        problem, ((gram, shared), _, _, sizes) = self.problem, self._runs(theta)
+        problem = self.surface
+        ((gram, shared), _, _, sizes) = self._runs(theta)
         gram = _off_fixed(gram, shared, shared)
         if not self._has_own_columns:
             gram = np.einsum("ai,bj,ijk->abk", self._to_columns, self._to_columns, gram)
-            shared, sizes = np.tensordot(self._to_columns, shared, 1), self._to_columns @ sizes
+            shared = np.tensordot(self._to_columns, shared, 1)
+            sizes = self._to_columns @ sizes
         triangle, coordinates = _cholesky_solve(gram, shared[:, -1])
         pivots = (np.einsum("kjj->jk", triangle) ** 2 / sizes).min(axis=0)
         is_sure = pivots > _LEAST_PIVOT
@@ -189,7 +201,8 @@ class RunningSums(PointFitter):
         fits = problem.assemble(theta, ssr, root, problem.shares, coordinates, ~is_sure)
         # A fit that is not sure has NaN for beta, so it is made again too.
         error = EPS * (fits.beta.T[problem.moving] ** 2 * sizes).sum(axis=0)
-        variance, rise = ssr / min(self.design.nobs, _MOST_ROWS), ssr - self._least
+        variance = ssr / min(self.design.nobs, _MOST_ROWS)
+        rise = ssr - self._least
         near = _ROUNDING * variance * (pivots > _SMALL_PIVOT)
         allowed = np.where(rise > _FAR * variance, rise / _FAR, near)
         unsure = np.flatnonzero(~(error < allowed))
@@ -200,18 +213,22 @@ class RunningSums(PointFitter):
 
     def _slopes(self, points: Points, params: Array) -> Slopes:
         """A hinge's derivative is a constant on its run, and a step has none."""
-        m, moving = self.design.n_linear, self.problem.moving
+        m = self.design.n_linear
+        moving = self.surface.moving
         terms, ones, mixed, _ = self._runs(params[:, m:])
         is_bend = ~self.space.jumps[self._theta]
         heights = params.T[moving][self._column] * (-self._slope * is_bend)[:, None]
         gram = _off_fixed(ones.gram, ones.shared, ones.shared) * heights * heights[:, None]
         mixed = _off_fixed(mixed, terms.shared, ones.shared) * heights
-        shared, response = ones.shared * heights[:, None], terms.shared[:, -1]
+        shared = ones.shared * heights[:, None]
+        response = terms.shared[:, -1]
         if not self._has_own_columns:
-            mixed, response = np.tensordot(self._to_columns, mixed, 1), self._to_columns @ response
+            mixed = np.tensordot(self._to_columns, mixed, 1)
+            response = self._to_columns @ response
         if not self._has_own_thetas:
             gram = np.einsum("ai,bj,ijk->abk", self._to_thetas, self._to_thetas, gram)
-            mixed, shared = self._to_thetas @ mixed, np.tensordot(self._to_thetas, shared, 1)
+            mixed = self._to_thetas @ mixed
+            shared = np.tensordot(self._to_thetas, shared, 1)
         # The root takes the moving columns to their orthonormal basis.
         root = np.ascontiguousarray(points.root.transpose(1, 2, 0)[moving])
         on_moving = np.einsum("cbk,ctk->tbk", root, mixed)

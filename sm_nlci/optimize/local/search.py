@@ -27,13 +27,16 @@ from .trials import Proposal, Trials
 
 # The first damping lets a step span several widths of the region where the fit allows. The least
 # stays above the ridge that `steps` adds.
-_FIRST_DAMPING, _LEAST_DAMPING = 0.02, 1e-12
+_FIRST_DAMPING = 0.02
+_LEAST_DAMPING = 1e-12
 # If every trial fails, the damping rises by this factor. After this many iterations in a row with
 # no gain, a start has stalled; the damping has then risen up to 1e9 times.
-_AFTER_FAILURE, _MOST_FAILURES = 64, 5
+_AFTER_FAILURE = 64
+_MOST_FAILURES = 5
 # A start is given up if its score would not be the best even with this many more promised gains.
 # Within a cell the model of a break is nearly exact; a smooth ridge may bend and go on.
-_OPTIMISM_FOR_BREAKS, _OPTIMISM_FOR_CURVES = 0.5, 5.0
+_OPTIMISM_FOR_BREAKS = 0.5
+_OPTIMISM_FOR_CURVES = 5.0
 # A start outside the region has no score. Its gain is taken as this share of the distance from its
 # estimate to its promised end, and it moves if that lowers its ssr by more than the second
 # share of the rise.
@@ -41,14 +44,17 @@ _GAIN_OUTSIDE = 0.03
 _NEARER = 1e-5
 # While steps deliver this share of their promise, only the first trials are evaluated. A smooth
 # model that still goes on after this many steps is on a long ridge, and needs all the trials.
-_AS_PROMISED, _PLAIN_STEPS = 0.7, 2
+_AS_PROMISED = 0.7
+_PLAIN_STEPS = 2
 # Starts compete at this tolerance, and only the winner goes on to the one that was asked for.
 _ROUGH = 2e-5
 # Ridges to infinity take about 20 iterations, and a regular end about 6.
-_MOST_ITERATIONS, _LAST_ITERATIONS = 80, 20
+_MOST_ITERATIONS = 80
+_LAST_ITERATIONS = 20
 # A start that gains less than this many tolerances in this many iterations creeps along a kink,
 # and is stopped.
-_LEAST_PROGRESS, _CHECK_EVERY = 10, 8
+_LEAST_PROGRESS = 10
+_CHECK_EVERY = 8
 
 
 class _Starts(NamedTuple):
@@ -71,9 +77,11 @@ class _Starts(NamedTuple):
 
     @classmethod
     def new(cls, tasks: Array, solved: Scored, roams: bool) -> _Starts:
-        count, score = len(tasks), solved.score
+        count = len(tasks)
+        score = solved.score
         idle, failures = np.zeros((2, count), dtype=int)
-        damping, is_regular = np.full(count, _FIRST_DAMPING), np.full(count, True)
+        damping = np.full(count, _FIRST_DAMPING)
+        is_regular = np.full(count, True)
         return cls(
             tasks, *solved, score.copy(), damping, idle, failures, is_regular, np.full(count, roams)
         )
@@ -105,8 +113,12 @@ class LocalSearch:
         tolerance: float,
         optimism: float = 0.0,
     ) -> None:
-        self.objective, self.fitter, self.trials = objective, objective.fitter, Trials(objective)
-        self.centre, self.spread, self.tolerance = centre.theta[0], spread, tolerance
+        self.objective = objective
+        self.fitter = objective.fitter
+        self.trials = Trials(objective)
+        self.centre = centre.theta[0]
+        self.spread = spread
+        self.tolerance = tolerance
         size = objective.size
         points = centre.pick(np.zeros(size, dtype=int))
         self.best = Best(points, np.full(size, -np.inf), np.ones(size, dtype=bool))
@@ -156,7 +168,8 @@ class LocalSearch:
         """
         if not (usable := np.isfinite(points.ssr)).any():
             return
-        points, tasks = points.pick(usable), tasks[usable]
+        points = points.pick(usable)
+        tasks = tasks[usable]
         solved = self.objective.solve(points, tasks)
         tolerance = max(tolerance, self.tolerance)
         self.offer(points, solved.score, tasks)
@@ -171,7 +184,8 @@ class LocalSearch:
             if not going.any():
                 return
             progress.tick()
-            points, starts = points.pick(going), starts.pick(going)
+            points = points.pick(going)
+            starts = starts.pick(going)
             self._iterate(points, starts, turn, tolerance)
         if iterations == _MOST_ITERATIONS:
             leads = (starts.score >= self.best.score[starts.tasks]) & (starts.failures == 0)
@@ -184,7 +198,8 @@ class LocalSearch:
         for turn in range(rounds):
             if not len(going := tasks[(idle[tasks] < patience) & ~self.is_done(tasks)]):
                 return
-            before, theta = self.best.score[going], self.best.points.theta[going]
+            before = self.best.score[going]
+            theta = self.best.points.theta[going]
             theta = neighbours(self.objective, going, theta, self.scale(theta), region, count, turn)
             owners = going.repeat(count)
             self.run(self.evaluate(theta.reshape(len(owners), -1), owners), owners, roams=False)
@@ -203,7 +218,8 @@ class LocalSearch:
 
     def _iterate(self, points: Points, starts: _Starts, turn: int, tolerance: float) -> None:
         """One step from each point, in place."""
-        scale, leftwards = self.scale(points.theta), turn % 2 == 1
+        scale = self.scale(points.theta)
+        leftwards = turn % 2 == 1
         solved = Scored(starts.score, starts.beta)
         proposal = self.trials.propose(
             points, solved, starts.tasks, starts.damping, scale, leftwards
@@ -220,7 +236,8 @@ class LocalSearch:
             there.ssr < points.ssr[busy] - _NEARER * self.objective.rise
         )
         better = (score > before.score) | is_nearer
-        moved, there = busy[better], there.pick(better)
+        moved = busy[better]
+        there = there.pick(better)
         points.put(moved, there)
         starts.score[moved] = score[better]
         starts.beta[moved] = beta[better]
@@ -239,10 +256,12 @@ class LocalSearch:
 
     def _is_idle(self, starts: _Starts, proposal: Proposal, tolerance: float) -> Array:
         """Whether a start has converged, or has no prospect of a record."""
-        tasks, score = starts.tasks, starts.score
+        tasks = starts.tasks
+        score = starts.score
         is_barred = self.trials.kind_crosses[:, None] & ~starts.roams
         promise = np.where(is_barred, -np.inf, proposal.promises).max(axis=0)
-        record, is_inside = self.best.score[tasks], np.isfinite(score)
+        record = self.best.score[tasks]
+        is_inside = np.isfinite(score)
         outside = _GAIN_OUTSIDE * np.abs(promise - proposal.value)
         gain = np.where(is_inside, promise - score, outside)
         enough = tolerance * self.objective.resolution(promise, proposal.reach, tasks)
@@ -262,7 +281,8 @@ class LocalSearch:
         trials, owners = np.nonzero(is_tried)
         tasks = starts.tasks[owners]
         points = self.evaluate(self.trials.points(proposal, trials, busy[owners]), tasks)
-        score, ssr = np.full(is_tried.shape, -np.inf), np.full(is_tried.shape, np.inf)
+        score = np.full(is_tried.shape, -np.inf)
+        ssr = np.full(is_tried.shape, np.inf)
         solved = self.objective.solve(points, tasks)
         score[is_tried] = solved.score
         ssr[is_tried] = points.ssr

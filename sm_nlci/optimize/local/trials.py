@@ -24,7 +24,8 @@ from .steps import Model, Step, solve_step
 
 # In one step in logarithms, a theta grows or shrinks by at most e**3, about 20 times. The floor on
 # its growth only keeps a divisor positive.
-_MOST_GROWTH, _LEAST_GROWTH = 3.0, 1e-9
+_MOST_GROWTH = 3.0
+_LEAST_GROWTH = 1e-9
 # A step that stops this share of its length short of a bound was meant to end on it.
 _ON_BOUND = 1e-7
 
@@ -56,7 +57,9 @@ _FOR_CURVES = [
 ]
 # The next iteration takes the damping of the trial that won: less if that went nearly the whole
 # step, and more if it was cut short.
-_NEARLY_WHOLE, _AFTER_WHOLE, _AFTER_CUT = 0.9, 0.5, 2.0
+_NEARLY_WHOLE = 0.9
+_AFTER_WHOLE = 0.5
+_AFTER_CUT = 2.0
 
 
 class Proposal(NamedTuple):
@@ -90,13 +93,15 @@ class Trials:
     """
 
     def __init__(self, objective: Objective) -> None:
-        self.objective, self.fitter = objective, objective.fitter
+        self.objective = objective
+        self.fitter = objective.fitter
         self.space = space = self.fitter.space
         self.has_smooth = len(self.fitter.design.break_forms) < len(space.lower)
         self._has_kinks = any(not space.jumps[k] for k in space.axes)
         self._trials = _ALWAYS + _FOR_KINKS * self._has_kinks + _FOR_CURVES * self.has_smooth
         dampings, shares, self.crosses, in_logs, self._is_first = map(np.array, zip(*self._trials))
-        self._shares, self._takes_logs = shares, in_logs
+        self._shares = shares
+        self._takes_logs = in_logs
         self.damping_factors = dampings * np.where(shares > _NEARLY_WHOLE, _AFTER_WHOLE, _AFTER_CUT)
         self._kinds = list(dict.fromkeys((trial.damping, trial.crosses) for trial in self._trials))
         self._kind_dampings, self.kind_crosses = map(np.array, zip(*self._kinds))
@@ -139,7 +144,7 @@ class Trials:
         promises = np.where(steps.room >= 0, steps.promise, -np.inf)
         on_kink = (inside != points.theta).any(axis=1)
         moves = steps.move * scale
-        if self.fitter.problem.has_corners and not self._is_threshold.all():
+        if self.fitter.surface.has_corners and not self._is_threshold.all():
             # The full step is that of the exact tangent model, no longer than its damping allows.
             some = np.flatnonzero(np.isfinite(solved.score))
             reach = scale / np.sqrt(damping)[:, None]
@@ -159,10 +164,12 @@ class Trials:
             part.reshape(-1, part.shape[-1]).take(index, axis=0)
             for part in (proposal.moves, proposal.low, proposal.high)
         )
-        theta, move = proposal.theta.take(starts, axis=0), move * self._shares[trials, None]
+        theta = proposal.theta.take(starts, axis=0)
+        move = move * self._shares[trials, None]
         if len(logged := np.flatnonzero(self._takes_logs[trials])):
             move[logged] = self._in_logs(theta[logged], move[logged])
-        there, near = theta + move, _ON_BOUND * np.abs(move)
+        there = theta + move
+        near = _ON_BOUND * np.abs(move)
         there = np.where(there <= low + near, low, there)
         there = np.where(there >= high - near, high, there)
         return self.space.onto_branch(self.space.repair(there) if self.space.chains else there)
@@ -175,10 +182,12 @@ class Trials:
         The estimand's slope changes at once there, so not even a step across cells may pass one.
         """
         found = np.empty((2, *theta.shape))
-        found[0], found[1] = -np.inf, np.inf
+        found[0] = -np.inf
+        found[1] = np.inf
         for k in self._edges:
             if (kink := self.objective.kinks(k, tasks)) is not None:
-                t, is_sharp = theta[:, k], has_kink[:, k]
+                t = theta[:, k]
+                is_sharp = has_kink[:, k]
                 is_above = kink >= t if leftwards and not self.space.jumps[k] else kink > t
                 found[0, :, k] = np.where(is_sharp & ~is_above, kink, -np.inf)
                 found[1, :, k] = np.where(is_sharp & is_above, kink, np.inf)
@@ -191,7 +200,8 @@ class Trials:
         low, high = self.space.windows(theta)
         inside = theta.copy()
         for k, edges in self._edges.items():
-            t, is_jump = theta[:, k], self.space.jumps[k]
+            t = theta[:, k]
+            is_jump = self.space.jumps[k]
             looks_left = leftwards and not is_jump
             after = np.searchsorted(edges, t, "left" if looks_left else "right")
             below = np.maximum(edges[after - 1], own[0, :, k])
@@ -199,11 +209,13 @@ class Trials:
             below = np.where(has_kink[:, k], below, -np.inf)
             above = np.where(has_kink[:, k], above, np.inf)
             if is_jump:
-                below, above = np.minimum(just_above(below), t), np.maximum(just_below(above), t)
+                below = np.minimum(just_above(below), t)
+                above = np.maximum(just_below(above), t)
             else:
                 inside[:, k] = np.where(t == above, just_below(t), t)
                 inside[:, k] = np.where(t == below, just_above(t), inside[:, k])
-            low[:, k], high[:, k] = np.maximum(low[:, k], below), np.minimum(high[:, k], above)
+            low[:, k] = np.maximum(low[:, k], below)
+            high[:, k] = np.minimum(high[:, k], above)
         return low, high, inside
 
     def _across_flat_cells(

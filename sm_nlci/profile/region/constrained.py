@@ -31,25 +31,32 @@ class _Effort(NamedTuple):
 
 # Hypotheses up to this many get the full effort. More, as for a joint region, get less each, and
 # a coarser tolerance.
-_FEW, _FULL_EFFORT, _LESS_EFFORT = 64, _Effort(6, 16, 6, 2), _Effort(2, 4, 2, 1)
-_TOLERANCE, _COARSE_TOLERANCE = 1e-9, 1e-6
+_FEW = 64
+_FULL_EFFORT = _Effort(6, 16, 6, 2)
+_LESS_EFFORT = _Effort(2, 4, 2, 1)
+_TOLERANCE = 1e-9
+_COARSE_TOLERANCE = 1e-6
 # The most iterations from one start; a ridge to infinity takes about 20.
 _ITERATIONS = 60
 # The pairs of a kept point and a hypothesis that are compared: about 50 ms of work. No fewer points
 # than the second number are used, and no more for estimands that are not affine.
-_COMPARISONS, _LEAST_POINTS = 1_000_000, 200
+_COMPARISONS = 1_000_000
+_LEAST_POINTS = 200
 # Comparisons are light, so their batches are this many times the usual size.
 _BATCH_FACTOR = 4
 # Beta cannot meet a hypothesis on theta alone. Missing it by a third of the estimand's range in the
 # region, between these quantiles, is then taken to cost one rise. A range is no less than rounding.
-_QUANTILES, _PARTS_OF_RANGE, _ROUNDING = (0.1, 0.9), 3, 1e-9
+_QUANTILES = (0.1, 0.9)
+_PARTS_OF_RANGE = 3
+_ROUNDING = 1e-9
 
 
 def _nearness(
     fitter: PointFitter, sample: RegionSample, constraints: Constraints, rise: float
 ) -> Array:
     """Minus the rough ssr if each point were made to obey each hypothesis."""
-    points, estimands = sample.points, constraints.estimands
+    points = sample.points
+    estimands = constraints.estimands
     which, inverse = np.unique(constraints.which, return_inverse=True)
     inverse = inverse.reshape(constraints.which.shape)
     if estimands.is_affine:
@@ -79,7 +86,8 @@ def nearest_points(
     size = len(constraints.values)
     affordable = _COMPARISONS // size if constraints.estimands.is_affine else 0
     sample = sample.thinned(max(affordable, _LEAST_POINTS))
-    points, tasks = [], []
+    points = []
+    tasks = []
     each = len(sample.points.ssr) * constraints.values.shape[1] // _BATCH_FACTOR
     for part in batches(size, each):
         nearness = _nearness(fitter, sample, constraints.pick(part), rise)
@@ -107,13 +115,16 @@ def constrained_fits(
     objective: FitObjective, sample: RegionSample, known: Array, tolerance: float = _TOLERANCE
 ) -> Points:
     """The best point under each hypothesis. `known` has more starts: ``(count, tasks, thetas)``."""
-    constraints, effort = objective.constraints, _FULL_EFFORT
+    constraints = objective.constraints
+    effort = _FULL_EFFORT
     assert constraints is not None
     if objective.size > _FEW:
-        effort, tolerance = _LESS_EFFORT, _COARSE_TOLERANCE
+        effort = _LESS_EFFORT
+        tolerance = _COARSE_TOLERANCE
     search = LocalSearch(objective, sample.reference, sample.spread, tolerance)
     every = np.arange(objective.size)
-    left, tried = every, []
+    left = every
+    tried = []
     for theta in known:
         tried.append((search.evaluate(theta[left], left), left))
         search.offer(tried[-1][0], objective.score(*tried[-1]), left)

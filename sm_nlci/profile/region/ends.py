@@ -38,7 +38,8 @@ from .sharing import (
 )
 
 # Shares of the way from the plainest fit to the edge: where the edge begins, and the inner limit.
-_AT_EDGE, _INNER = 0.85, 0.6
+_AT_EDGE = 0.85
+_INNER = 0.6
 # Past the inner limit, an end of this many times its usual size counts as at the edge too. It grows
 # so fast there that a search may stall short of it.
 _HUGE = 1e15
@@ -47,10 +48,14 @@ _HUGE = 1e15
 _GROWTH = 0.1
 # So the inner ends need little precision: the points compared, the most ends that are polished,
 # their iterations and their tolerance.
-_INNER_POINTS, _INNER_ENDS, _INNER_ITERATIONS, _INNER_TOLERANCE = 2000, 4000, 15, 1e-3
+_INNER_POINTS = 2000
+_INNER_ENDS = 4000
+_INNER_ITERATIONS = 15
+_INNER_TOLERANCE = 1e-3
 # Dear fits get this many starts, or one if the region is compact,
 # and this many restarts in a round of hopping.
-_DEAR_STARTS, _DEAR_HOPS = 2, 4
+_DEAR_STARTS = 2
+_DEAR_HOPS = 4
 # Each end also starts from the best cells between knots, this number over n of them: with few rows
 # one cell differs most from the next.
 _CELL_ROWS = 3000
@@ -58,7 +63,9 @@ _CELL_ROWS = 3000
 _JUST_OUTSIDE = 1.4
 # A theta is on a bound if within this share of the region's width, plus this many floats. A witness
 # is short of the level if it leaves this share of the rise unused.
-_ON_BOUND, _ON_BOUND_FLOATS, _SHORT_OF_LEVEL = 1e-9, 8, 1e-2
+_ON_BOUND = 1e-9
+_ON_BOUND_FLOATS = 8
+_SHORT_OF_LEVEL = 1e-2
 # Ends that share witnesses take their starts from this many points, about a third of the sample,
 # which shows the best clusters.
 _SHARED_POINTS = 600
@@ -113,7 +120,10 @@ class EndSearch:
         estimands: Estimands,
         is_drawn: bool = False,
     ) -> None:
-        self.fitter, self.sample, self.least, self.estimands = fitter, sample, least, estimands
+        self.fitter = fitter
+        self.sample = sample
+        self.least = least
+        self.estimands = estimands
         alone, shared = (COMPACT, SHARED_COMPACT) if sample.is_compact else (THOROUGH, SHARED)
         self.is_shared = estimands.size > FEW_TARGETS
         drawn = DRAWN_COMPACT if sample.is_compact else DRAWN
@@ -158,7 +168,9 @@ class EndSearch:
 
     def polish(self, objective: EndObjective, known: Points | None = None) -> LocalSearch:
         """The finished search for each end, from the sample and from one `known` point each."""
-        sample, effort, every = self.sample, self.effort, np.arange(objective.size)
+        sample = self.sample
+        effort = self.effort
+        every = np.arange(objective.size)
         search = LocalSearch(
             objective, sample.reference, sample.spread, effort.tolerance, effort.optimism
         )
@@ -173,8 +185,10 @@ class EndSearch:
 
     def _share(self, search: LocalSearch, objective: EndObjective, known: Points | None) -> None:
         """Search for a first batch of the ends, and let the others borrow from it."""
-        sample, thinned = self.sample, self.sample.thinned(_SHARED_POINTS)
-        first, every = first_batch(objective), np.arange(objective.size)
+        sample = self.sample
+        thinned = self.sample.thinned(_SHARED_POINTS)
+        first = first_batch(objective)
+        every = np.arange(objective.size)
         has_rest = len(first) < objective.size
         if has_rest and not sample.is_compact:
             search.offer(*best_among(objective, thinned.points, every), every)
@@ -195,7 +209,8 @@ class EndSearch:
         known: Points | None,
     ) -> None:
         """Search for some ends from the best points of a sample, and hop if there are kinks."""
-        effort, is_dear = self.effort, self.fitter.cost > DEAR
+        effort = self.effort
+        is_dear = self.fitter.cost > DEAR
         if is_dear:
             starts = 1 if sample.is_compact else _DEAR_STARTS
             effort = effort._replace(starts=starts, hops=_DEAR_HOPS)
@@ -241,7 +256,8 @@ class EndSearch:
         A low cell may hold a sharp peak, so a wide region also offers some of every height.
         """
         order, firsts = by_cell(self.fitter.space, self.sample.points.theta)
-        points, count = self.sample.points.pick(order), _CELL_ROWS // self.fitter.design.nobs
+        points = self.sample.points.pick(order)
+        count = _CELL_ROWS // self.fitter.design.nobs
         inside = objective.heights(points, tasks[None])
         outside = self._just_outside(objective, points, tasks)
         others = count * (self.effort is THOROUGH)
@@ -256,7 +272,8 @@ class EndSearch:
 
         `earlier` is the search that found `outer`.
         """
-        sample, every = self.sample, np.arange(objective.size)
+        sample = self.sample
+        every = np.arange(objective.size)
         met = pool([sample.points, earlier.history()[0]]) if self.is_shared else sample.points
         met = met.pick(met.degeneracy <= objective.cap)
         points, score = best_among(objective, met.pick(evenly(len(met.ssr), _INNER_POINTS)), every)
@@ -269,15 +286,18 @@ class EndSearch:
 
     def _may_be_infinite(self, objective: EndObjective) -> Array:
         """False for the end of a theta that has a bound on that side."""
-        index, space = self.estimands.parameter[objective.which], self.fitter.space
+        index = self.estimands.parameter[objective.which]
+        space = self.fitter.space
         bound = np.where(objective.signs > 0, space.upper[index], space.lower[index])
         return (index < 0) | np.isinf(bound)
 
     def _is_cut(self, objective: EndObjective, points: Points) -> Array:
         """Whether the range of theta, and not the data, stops each end."""
-        space, index = self.fitter.space, self.estimands.parameter[objective.which]
+        space = self.fitter.space
+        index = self.estimands.parameter[objective.which]
         near = _ON_BOUND * self.sample.spread + _ON_BOUND_FLOATS * np.spacing(np.abs(points.theta))
-        at_lower, at_upper = points.theta <= space.lower + near, points.theta >= space.upper - near
+        at_lower = points.theta <= space.lower + near
+        at_upper = points.theta >= space.upper - near
         at_outer = np.where(objective.signs[:, None] > 0, at_upper, at_lower)
         at_own_bound = at_outer[np.arange(objective.size), index]
         at_any_bound = ((at_lower | at_upper) & ~space.jumps).any(axis=1)

@@ -35,12 +35,16 @@ from .population import NEAR, TINY, Population
 from .sample import RegionSample, best_of_groups, by_cell, by_cluster
 
 # Points in a round, in all and for each theta, and the numbers that it may handle: about 20 ms.
-_ROUND_SIZES, _ROUND_PER_THETA, _ROUND_WORK = (48, 1200), 400, 2_500_000
+_ROUND_SIZES = (48, 1200)
+_ROUND_PER_THETA = 400
+_ROUND_WORK = 2_500_000
 # Rounds between two pushes of the records, and the most such cycles.
-_ROUNDS, _MOST_CYCLES = 3, 8
+_ROUNDS = 3
+_MOST_CYCLES = 8
 # A record has moved if it gains this share of its distance from the middle of the set. The polish
 # of each end finds any gain nearby, so it must also lie elsewhere: this many half-widths away.
-_MOVED, _ELSEWHERE = 2e-3, 0.5
+_MOVED = 2e-3
+_ELSEWHERE = 0.5
 # Beyond this degeneracy a record may creep on for ever, which is no sign of an unexplored part.
 _CREEPING = 0.8
 # Beyond this one the region runs towards a limit, in which a smooth curve may turn into a step.
@@ -48,18 +52,24 @@ _NEARS_LIMIT = 0.3
 # The most coefficients whose records guide the search, since each adds two local searches.
 _MOST_COEFFICIENTS = 16
 # A push need only be finer than `_MOVED`: its starts for each record, iterations and tolerance.
-_PUSH_STARTS, _PUSH_ITERATIONS, _PUSH_TOLERANCE = 2, 25, _MOVED / 10
+_PUSH_STARTS = 2
+_PUSH_ITERATIONS = 25
+_PUSH_TOLERANCE = _MOVED / 10
 
 # All the places of some thresholds are listed up to this many, and fitted up to this work, about
 # half a second: two in 700 distinct x, or three in 80.
-_MOST_CELLS, _CELL_WORK = 500_000, 4e7
+_MOST_CELLS = 500_000
+_CELL_WORK = 4e7
 
 # The radii at which the ellipsoid is sampled: just inside its surface, further in, and outside.
 # Each gets one in this many of a round's points, but no fewer than the last number.
-_RADII, _PER_DIRECTION, _LEAST_DIRECTIONS = (0.98, 0.7, 0.3, 2.0), 8, 16
+_RADII = (0.98, 0.7, 0.3, 2.0)
+_PER_DIRECTION = 8
+_LEAST_DIRECTIONS = 16
 # The region counts as the ellipsoid if the rise at the first radius is right to this share, and no
 # point of up to twice the level's rise lies beyond this radius.
-_ELLIPSOID_ERROR, _ELLIPSOID_REACH = 0.1, 2
+_ELLIPSOID_ERROR = 0.1
+_ELLIPSOID_REACH = 2
 # A region within this many radii of the ellipsoid has no far parts, and needs fewer starts.
 _COMPACT = 3.0
 # Its records are still pushed if a fit handles no more numbers than this.
@@ -67,26 +77,36 @@ _CHEAP = 2000
 
 # Descents cost several fits each, so for this many points of a round they get one box or cell, and
 # one start from the boxes; but no fewer starts than the last number.
-_PER_BOX, _PER_DESCENT, _LEAST_DESCENTS = 4, 20, 4
+_PER_BOX = 4
+_PER_DESCENT = 20
+_LEAST_DESCENTS = 4
 # A descent need only enter the region. It stops at this share of the level's rise, after this many
 # iterations, or at this tolerance.
-_WELL_INSIDE, _DESCENT_ITERATIONS, _DESCENT_TOLERANCE = 0.3, 6, 1e-2
+_WELL_INSIDE = 0.3
+_DESCENT_ITERATIONS = 6
+_DESCENT_TOLERANCE = 1e-2
 # A remote start is up to this many rises above the minimum. Its distance is measured from this
 # many points of the region.
-_REMOTE_RISES, _LANDMARKS = 2 * NEAR, 300
+_REMOTE_RISES = 2 * NEAR
+_LANDMARKS = 300
 # If the estimate exceeds the least degeneracy in the region by the first number, the reference is
 # the best fit of those that exceed it by no more than the second.
-_DEGENERATE, _PLAIN = 0.3, 0.1
+_DEGENERATE = 0.3
+_PLAIN = 0.1
 
 
 class Exploration:
     """`axes` are those of the linear approximation's region for a unit rise, as columns."""
 
     def __init__(self, fitter: PointFitter, estimate: Points, axes: Array, level: float) -> None:
-        self.fitter, self.space = fitter, fitter.space
-        self.estimate, self.reference = estimate, estimate
-        self.least, self.level = float(estimate.ssr[0]), level
-        self.rise, self.centre = level - self.least, estimate.theta[0]
+        self.fitter = fitter
+        self.space = fitter.space
+        self.estimate = estimate
+        self.reference = estimate
+        self.least = float(estimate.ssr[0])
+        self.level = level
+        self.rise = level - self.least
+        self.centre = estimate.theta[0]
         self.axes = axes * np.sqrt(self.rise)
         self.population = Population(fitter, estimate, np.linalg.norm(self.axes, axis=1), level)
         wanted = min(_ROUND_WORK // fitter.cost, _ROUND_PER_THETA * len(self.centre))
@@ -135,7 +155,8 @@ class Exploration:
 
     def _add_every_cell(self) -> bool:
         """Thresholds alone take finitely many places. Fit them all, if they are few enough."""
-        space, count = self.space, len(self.centre)
+        space = self.space
+        count = len(self.centre)
         if (
             not space.jumps.all()
             or len(space.axes) < count
@@ -175,7 +196,8 @@ class Exploration:
 
     def _descend_in_boxes(self, remote_only: bool = False) -> None:
         """Descend from the best fits of the boxes that hold no point of the region."""
-        population, points = self.population, self.points
+        population = self.population
+        points = self.points
         index = population.box_minima(self.round_size // _PER_BOX, self.round_size)
         is_wanted = points.ssr[index] > self.level
         if remote_only:  # a box beside the region would only lead back into it
@@ -209,7 +231,8 @@ class Exploration:
     def _descend_from(self, starts: Points) -> None:
         if not (count := len(starts.ssr)):
             return
-        enough, step = self.least + _WELL_INSIDE * self.rise, self.population.coarse_step
+        enough = self.least + _WELL_INSIDE * self.rise
+        step = self.population.coarse_step
         objective = FitObjective(self.fitter, count, self.least, self.rise, enough=enough)
         search = LocalSearch(objective, self.estimate, step, _DESCENT_TOLERANCE)
         search.run(starts, np.arange(count), iterations=_DESCENT_ITERATIONS)
@@ -226,7 +249,8 @@ class Exploration:
 
     def _evolve(self, rounds: int) -> Array:
         """Breed some rounds, and return the ends whose records they moved."""
-        population, objective = self.population, self._refresh_objective()
+        population = self.population
+        objective = self._refresh_objective()
         index, before = self._records(objective)
         places = population.coordinates(self.points.theta[index])
         for _ in range(rounds):
@@ -240,7 +264,8 @@ class Exploration:
 
     def _push(self, tasks: Array) -> None:
         """Search locally for some of the ends, and keep the points met."""
-        objective, sample = self._refresh_objective(), self._sample(True)
+        objective = self._refresh_objective()
+        sample = self._sample(True)
         index, columns = sample.starts(objective.heights(sample.points, tasks[None]), _PUSH_STARTS)
         search = LocalSearch(objective, self.reference, sample.spread, _PUSH_TOLERANCE)
         search.run(sample.points.pick(index), tasks[columns], iterations=_PUSH_ITERATIONS)
@@ -257,7 +282,8 @@ class Exploration:
         if self.estimate.degeneracy[0] > plainest + _DEGENERATE:
             is_plain = inside.degeneracy <= plainest + _PLAIN
             self.reference = inside.pick([int(np.where(is_plain, inside.ssr, np.inf).argmin())])
-        problem, m = self.fitter.problem, self.fitter.design.n_linear
+        problem = self.fitter.surface
+        m = self.fitter.design.n_linear
         used = list(dict.fromkeys([*problem.moving, *range(m)]))[:_MOST_COEFFICIENTS]
         rows = np.eye(m + len(self.centre))[[*used, *range(m, m + len(self.centre))]]
         ends = EndTasks.both(np.full(len(rows), self.level))
@@ -278,7 +304,8 @@ class Exploration:
         """With thresholds on either edge of their cells, which a prediction may tell apart."""
         if not (thresholds := [k for k in self.space.axes if self.space.jumps[k]]):
             return points
-        low, high = points.theta.copy(), points.theta.copy()
+        low = points.theta.copy()
+        high = points.theta.copy()
         for k in thresholds:
             low[:, k], high[:, k] = self.space.flat_cell(k, points.theta[:, k])
         index = np.unique(low, axis=0, return_index=True)[1]

@@ -23,7 +23,9 @@ _LEAST_MINIMA = 15
 # The right length of a step is unknown, so its logarithm to base 10 is uniform between these.
 _STEP_DECADES = (-2.5, 0.5)
 # The shares of points with two breaks side by side, with all breaks on knots, and with a given one.
-_SIDE_BY_SIDE, _ALL_ON_KNOTS, _ONE_ON_KNOT = 0.2, 0.15, 0.25
+_SIDE_BY_SIDE = 0.2
+_ALL_ON_KNOTS = 0.15
+_ONE_ON_KNOT = 0.25
 # The gaps that `sharp_turns` tries. Later ones are wider, and so give smaller coefficients.
 _NARROWEST = 40
 # `steep_curves` changes a usual width by these decades, to about the gap between rows or less.
@@ -32,7 +34,9 @@ _STEEP_DECADES = (0.5, 2.5)
 
 def offspring(population: Population, records: Array, count: int) -> Array:
     """About `count` new thetas. `records` has the indices of the points that hold the records."""
-    random, space, inside = population.random, population.fitter.space, population.inside()
+    random = population.random
+    space = population.fitter.space
+    inside = population.inside()
     varied = population.one_in_each_box(inside, _BOXES, random.random(len(inside)))
     minima = population.box_minima(_BOXES, _BOXES)
     near = (population.points.ssr[minima] < population.near_level).sum()
@@ -48,10 +52,14 @@ def sharp_turns(population: Population, count: int) -> Array:
     Such a pair acts as a step, and its coefficients grow as the gap shrinks. So the ends of their
     sets lie in a few tiny cells, which random moves seldom hit.
     """
-    space, random, found = population.fitter.space, population.random, []
+    space = population.fitter.space
+    random = population.random
+    found = []
     parents = population.points.theta[random.choice(population.inside(), count)]
     for chain in (chain for chain in space.chains if not chain.jumps):
-        knots, theta, rows = chain.axis.knots, parents.copy(), np.arange(count)[:, None]
+        knots = chain.axis.knots
+        theta = parents.copy()
+        rows = np.arange(count)[:, None]
         gaps = np.resize(np.argsort(np.diff(knots))[:_NARROWEST], count)
         pairs = random.permuted(np.tile(chain.members, (count, 1)), axis=1)[:, :2]
         theta[rows, pairs] = np.c_[knots[gaps], knots[gaps + 1]]
@@ -66,7 +74,9 @@ def steep_curves(population: Population, count: int) -> Array:
     fitted freely, in a tiny part of the region for each row. Which theta is the width is not known,
     nor whether it is written as a rate, so all the other smooth ones shrink or grow.
     """
-    fitter, random, found = population.fitter, population.random, []
+    fitter = population.fitter
+    random = population.random
+    found = []
     for k, zeros in places_on_rows(fitter.design).items():
         theta = fitter.draws[random.integers(len(fitter.draws), size=count)]
         decades = random.uniform(*_STEEP_DECADES, (count, 1)) * random.choice([-1, 1], (count, 1))
@@ -77,7 +87,9 @@ def steep_curves(population: Population, count: int) -> Array:
 
 
 def _moved(population: Population, theta: Array) -> Array:
-    random, fitter, (count, size) = population.random, population.fitter, theta.shape
+    random = population.random
+    fitter = population.fitter
+    (count, size) = theta.shape
     # About one theta moves, or half of them, or all; and always at least one.
     is_moved = random.random((count, size)) < random.choice([1 / size, 0.5, 1.0], (count, 1))
     is_moved[np.arange(count), random.integers(size, size=count)] = True

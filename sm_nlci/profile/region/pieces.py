@@ -28,20 +28,24 @@ from .ends import Ends, EndSearch
 _NARROWEST = 2e-3
 # Between two fits that both have less than this share of the level's rise, a gap would need a
 # stretch of more than this share of the set.
-_DEEP_INSIDE, _NARROWEST_DEEP_INSIDE = 0.6, 0.03
+_DEEP_INSIDE = 0.6
+_NARROWEST_DEEP_INSIDE = 0.03
 # Widths are measured on the scale of `_stretch_scale`. A set counts as no wider than this, or one
 # that runs far out would make every stretch look narrow.
 _WIDEST = 6
 # Beyond this degeneracy, and this far out on that scale, the points on a ridge are sparse only
 # because the search took long strides.
-_FAR_DEGENERACY, _FAR_OUT = 0.5, 3
+_FAR_DEGENERACY = 0.5
+_FAR_OUT = 3
 # A stretch spans decades if it is this share of its farther end: from 1 to 10, say.
 _DECADES = 0.9
 # With more knots than this, a narrow stretch is not tested just for holding one.
 _MOST_KNOTS = 1000
 # Stretches tested in each round, for each estimand, and the most rounds. A threshold gets more,
 # since each of its cells needs a test of its own.
-_STRETCHES, _ROUNDS, _THRESHOLD_ROUNDS = 30, 5, 20
+_STRETCHES = 30
+_ROUNDS = 5
+_THRESHOLD_ROUNDS = 20
 # A test only tells inside from outside, so its fit needs few digits.
 _TOLERANCE = 1e-4
 # Where each interval costs an iteration, only this many points of the region give theirs.
@@ -93,14 +97,18 @@ class _Cover:
     """The intervals of one estimand at the points inside the region, and the barriers found."""
 
     def __init__(self, search: EndSearch, which: int, level: float, points: Points) -> None:
-        self.search, self.which, self.level = search, which, level
-        self.points, self.barriers = points.pick(points.ssr <= level), np.zeros(0)
+        self.search = search
+        self.which = which
+        self.level = level
+        self.points = points.pick(points.ssr <= level)
+        self.barriers = np.zeros(0)
         self._exact = np.zeros((2, 0))
-        self._is_dear = search.estimands.uses_beta[which] and not search.fitter.problem.is_quadratic
+        self._is_dear = search.estimands.uses_beta[which] and not search.fitter.surface.is_quadratic
         if self._is_dear:
             self.points = self.points.pick(evenly(len(self.points.ssr), _DEAR_POINTS))
         self.inherited = len(self.points.ssr)
-        space, index = search.fitter.space, int(search.estimands.parameter[which])
+        space = search.fitter.space
+        index = int(search.estimands.parameter[which])
         self.knots = space.axes[index].knots if index in space.axes else None
         self.is_threshold = self.knots is not None and bool(space.jumps[index])
 
@@ -109,18 +117,20 @@ class _Cover:
 
     def intervals(self) -> tuple[Array, Array]:
         """The lower and the upper end of the interval at each point."""
-        search, points = self.search, self.points
+        search = self.search
+        points = self.points
         if self._is_dear:
             fits = points.pick(np.arange(self._exact.shape[1], len(points.ssr)).repeat(2)).fits
             ends = EndTasks.both(np.full(len(fits.ssr) // 2, self.level))
             ends = ends._replace(which=0 * ends.which + self.which)
-            new = ends.signs * search.fitter.problem.ends(fits, search.estimands, ends).score
+            new = ends.signs * search.fitter.surface.ends(fits, search.estimands, ends).score
             self._exact = np.hstack([self._exact, new.reshape(-1, 2).T])
             # An infinite end would hide the interval from the search for gaps.
             low, high = self._exact.clip(-_HUGE, _HUGE)
             return low, high
         centre, error = search.fitter.moments(points, search.estimands, np.array([[self.which]]))
-        centre, half = centre[:, 0], error[:, 0] * np.sqrt(self.level - points.ssr)
+        centre = centre[:, 0]
+        half = error[:, 0] * np.sqrt(self.level - points.ssr)
         if self.is_threshold:  # the fit is the same all over a cell
             assert self.knots is not None
             after = np.searchsorted(self.knots, centre, "right").clip(1, len(self.knots) - 1)
@@ -134,14 +144,17 @@ class _Cover:
         below, above = _uncovered(low, high, order)
         if not len(below):
             return []
-        start, stop, points = high[below], low[above], self.points
+        start = high[below]
+        stop = low[above]
+        points = self.points
         width, probe, distance = _stretch_scale(low[order], high[order], start, stop)
         worst = np.maximum(points.ssr[below], points.ssr[above]) - self.search.least
         is_deep = worst < _DEEP_INSIDE * (self.level - self.search.least)
         is_wanted = width > np.where(is_deep, _NARROWEST_DEEP_INSIDE, _NARROWEST)
         if self.knots is not None:  # the profile of a break peaks on knots
             after = np.searchsorted(self.knots, probe).clip(1, len(self.knots) - 1)
-            left, right = self.knots[after - 1], self.knots[after]
+            left = self.knots[after - 1]
+            right = self.knots[after]
             knot = np.where(probe - left < right - probe, left, right)
             has_knot = (knot > start) & (knot < stop)
             probe = (left + right) / 2 if self.is_threshold else np.where(has_knot, knot, probe)
@@ -150,7 +163,8 @@ class _Cover:
         else:  # however narrow beside the set, a gap matters if it holds zero or spans decades
             holds_zero = (start < 0) & (stop > 0)
             is_wanted |= stop - start > _DECADES * np.maximum(np.abs(start), np.abs(stop))
-            probe, width = np.where(holds_zero, 0.0, probe), width + holds_zero
+            probe = np.where(holds_zero, 0.0, probe)
+            width = width + holds_zero
         is_far = np.minimum(points.degeneracy[below], points.degeneracy[above]) > _FAR_DEGENERACY
         is_wanted &= ~is_far | (start * stop < 0) | (distance < _FAR_OUT)
         is_wanted &= np.searchsorted(self.barriers, start) == np.searchsorted(self.barriers, stop)
@@ -187,7 +201,8 @@ class _Cover:
 
 def _test(search: EndSearch, covers: dict[int, _Cover], stretches: list[_Stretch]) -> None:
     """Fit under each stretch's probe, which gives either a new point or a barrier."""
-    which, probes = np.array([s.which for s in stretches]), np.array([s.probe for s in stretches])
+    which = np.array([s.which for s in stretches])
+    probes = np.array([s.probe for s in stretches])
     levels = np.array([covers[k].level for k in which])
     constraints = Constraints(search.estimands, which[:, None], probes[:, None])
     rise = float(levels.max()) - search.least
@@ -206,7 +221,8 @@ def _polish_gaps(
     search: EndSearch, covers: dict[int, _Cover], which: Array, barriers: Array
 ) -> None:
     """Push the intervals on either side of new barriers towards them."""
-    edges, starts = [], []
+    edges = []
+    starts = []
     for k, barrier in zip(which, barriers):
         cover = covers[k]
         if cover.is_threshold:  # its pieces are whole cells
@@ -233,5 +249,6 @@ def find_pieces(search: EndSearch, levels: Array, ends: Ends) -> list[FoundSet]:
         if not (stretches := [s for cover in covers.values() for s in cover.stretches()]):
             break
         _test(search, covers, stretches)
-    values, status = ends.values.reshape(-1, 2), ends.status.reshape(-1, 2)
+    values = ends.values.reshape(-1, 2)
+    status = ends.status.reshape(-1, 2)
     return [cover.found_set(values[k], status[k]) for k, cover in covers.items()]

@@ -36,7 +36,9 @@ from .sharing import best_among
 
 # The ratio of rises between rungs: rung 1 holds the 99% level and most bands. Tests look no higher
 # than rung 2, and the highest rung keeps an infinite level finite.
-_LADDER, _HIGHEST_FOR_TESTS, _HIGHEST = 3.0, 2, 40
+_LADDER = 3.0
+_HIGHEST_FOR_TESTS = 2
+_HIGHEST = 40
 # A level within this share of a rung's rise counts as that rung's.
 _SAME_LEVEL = 1e-3
 # Callers reach one level by different arithmetic and must get one answer, so a rise is rounded to
@@ -44,7 +46,8 @@ _SAME_LEVEL = 1e-3
 _LEVEL_BITS = 30
 # The most estimands whose ends are kept, each a few hundred bytes; and whose sets, with all their
 # points.
-_MOST_ENDS, _MOST_SETS = 2000, 100
+_MOST_ENDS = 2000
+_MOST_SETS = 100
 # An axis of the linear approximation's ellipsoid that is shorter than this, with each theta on its
 # own scale, is rounding.
 _LEAST_AXIS = 1e-13
@@ -65,13 +68,17 @@ class RegionProfile(Profile):
     immaterial. Answers are kept only to save time.
     """
 
-    has_rough_ends, _is_drawn = True, False
+    has_rough_ends = True
+    _is_drawn = False
 
     def __init__(self, minimum: Minimum) -> None:
         super().__init__(minimum.surface)
-        self.theta, self._minima = minimum.theta, minimum.minima
-        self.is_proven, self.at_infinity = minimum.is_proven, minimum.at_infinity
-        self.equivalents, self.flat = minimum.equivalents, minimum.flat
+        self.theta = minimum.theta
+        self._minima = minimum.minima
+        self.is_proven = minimum.is_proven
+        self.at_infinity = minimum.at_infinity
+        self.equivalents = minimum.equivalents
+        self.flat = minimum.flat
         self._samples: dict[int, RegionSample] = {}
         self._ends: dict[tuple[Hashable, ...], Ends] = {}
         self._sets: dict[Hashable, FoundSet] = {}
@@ -137,7 +144,8 @@ class RegionProfile(Profile):
 
     def for_drawing(self) -> Profile:
         twin = copy.copy(self)  # it shares the samples, also those that are explored later
-        twin._is_drawn, twin._ends = True, {}
+        twin._is_drawn = True
+        twin._ends = {}
         return twin
 
     def _rounded(self, levels: Array) -> Array:
@@ -164,7 +172,8 @@ class RegionProfile(Profile):
         return self._ends[key]
 
     def _find_ends(self, estimands: Estimands, levels: Array) -> Ends:
-        search, tasks = self._search(estimands, levels), EndTasks.both(levels)
+        search = self._search(estimands, levels)
+        tasks = EndTasks.both(levels)
         narrower = None if search.is_drawn else self._narrower_ends(estimands, levels)
         found = search(tasks, None if narrower is None else narrower.witnesses)
         if narrower is not None:
@@ -189,14 +198,16 @@ class RegionProfile(Profile):
     def rough_ends(
         self, estimands: Estimands, levels: Array, anchors: Sequence[tuple[Estimands, Array]]
     ) -> Array:
-        search, tasks = self._search(estimands, levels), EndTasks.both(levels)
+        search = self._search(estimands, levels)
+        tasks = EndTasks.both(levels)
         points = pool([search.sample.points, *(self.ends(*anchor).witnesses for anchor in anchors)])
         scores = best_among(search.objective(tasks), points, np.arange(2 * estimands.size))[1]
         return (tasks.signs * np.where(scores > -np.inf, scores, np.nan)).reshape(-1, 2).T
 
     def _find_sets(self, estimands: Estimands, level: float) -> None:
         levels = np.full(estimands.size, level)
-        ends, search = self.ends(estimands, levels), self._search(estimands, levels)
+        ends = self.ends(estimands, levels)
+        search = self._search(estimands, levels)
         if len(self._sets) > _MOST_SETS:
             self._sets.clear()
         for k, found in enumerate(find_pieces(search, levels, ends)):
@@ -205,9 +216,11 @@ class RegionProfile(Profile):
     def _set(self, estimands: Estimands, level: float) -> FoundSet:
         """The set of a single affine estimand."""
         level = float(self._rounded(np.array(level)))
-        key, index = self._key(estimands, 0, level), estimands.parameter[0]
+        key = self._key(estimands, 0, level)
+        index = estimands.parameter[0]
         if key not in self._sets and index >= 0:
-            m, count = self.design.n_linear, self.design.n_theta
+            m = self.design.n_linear
+            count = self.design.n_theta
             # A summary wants every theta, and all at once cost little more than one.
             is_usual = self._rung(level) == 0 and count <= FEW_TARGETS
             wanted = np.arange(count) if is_usual or self.design.space.jumps.all() else [index]
@@ -222,7 +235,8 @@ class RegionProfile(Profile):
         return self.closures(index, self._set(estimand, level).intervals)
 
     def theta_set_among(self, index: int, levels: Callable[[int], float]) -> list[Interval]:
-        m, count = self.design.n_linear, self.design.n_theta
+        m = self.design.n_linear
+        count = self.design.n_theta
         if count > FEW_TARGETS or self.design.space.jumps.all():
             return self.theta_set(index, levels(index))
         heights = self._rounded(np.array([levels(k) for k in range(count)]))
@@ -243,7 +257,8 @@ class RegionProfile(Profile):
         points = sample.points.pick(sample.points.ssr <= level)
         count = len(self.params)
         rows = np.eye(count)[evenly(count, FEW_TARGETS)]
-        estimands, levels = LinearEstimands(rows, self.design.n_linear), np.full(len(rows), level)
+        estimands = LinearEstimands(rows, self.design.n_linear)
+        levels = np.full(len(rows), level)
         witnesses = self.ends(estimands, levels).witnesses
         points = points.pick(evenly(len(points.ssr), _FITS_WITHIN))
         return self.fitter.full(pool([points, witnesses]).fits)
@@ -253,14 +268,18 @@ class RegionProfile(Profile):
     ) -> tuple[Array, Array]:
         if start is not None and not thorough and not self.design.space.jumps.any():
             return self._local_fits(constraints, start)
-        count, level, estimands = len(constraints.values), self._level_of(0), constraints.estimands
-        ssr, params = np.full(count, np.inf), np.tile(self.params, (count, 1))
+        count = len(constraints.values)
+        level = self._level_of(0)
+        estimands = constraints.estimands
+        ssr = np.full(count, np.inf)
+        params = np.tile(self.params, (count, 1))
         params = params if start is None else np.where(np.isfinite(start), start, params)
 
         def improve(sample: RegionSample, tasks: Array) -> None:
             found, there = self._constrained_from(sample, constraints.pick(tasks), params[tasks])
             better = found < ssr[tasks]
-            ssr[tasks[better]], params[tasks[better]] = found[better], there[better]
+            ssr[tasks[better]] = found[better]
+            params[tasks[better]] = there[better]
 
         sample = self.sample(level)
         if thorough and estimands.size == 1 and estimands.is_affine:  # so that test and set agree
@@ -283,12 +302,14 @@ class RegionProfile(Profile):
 
         On a ridge to infinity, such as a curve's tail, theta is about linear in the value's log.
         """
-        estimands, values = constraints.estimands, constraints.values
+        estimands = constraints.estimands
+        values = constraints.values
         error = self.fitter.moments(sample.reference, estimands, FIRST[None])[1]
         size = np.abs(estimands.value(self.params, FIRST)) + error[0] * np.sqrt(self.usual_rise)
         shares = np.log10(np.abs(values) / size) / _RIDGE_DECADES
         if len(far := np.flatnonzero((shares[:, 0] > 3) & np.isfinite(shares[:, 0]))):
-            held, steps = constraints.pick(far), np.sign(values[far]) * size
+            held = constraints.pick(far)
+            steps = np.sign(values[far]) * size
             near, next_ = (
                 self._constrained_from(
                     sample,
@@ -313,11 +334,16 @@ class RegionProfile(Profile):
         self, sample: RegionSample, constraints: Constraints, start: Array
     ) -> tuple[Array, Array]:
         """The least ssr under each hypothesis and its parameters, from a sample and `start`."""
-        count, m, estimands = len(start), self.design.n_linear, constraints.estimands
-        every, rise, candidates = np.arange(count), self.usual_rise, []
+        count = len(start)
+        m = self.design.n_linear
+        estimands = constraints.estimands
+        every = np.arange(count)
+        rise = self.usual_rise
+        candidates = []
         if not estimands.is_affine:  # Newton's method for beta is too slow to run at every trial
             points, tasks = nearest_points(self.fitter, sample, constraints, rise, _DESCENTS)
-            starts, tasks = np.r_[start, np.c_[points.beta, points.theta]], np.r_[every, tasks]
+            starts = np.r_[start, np.c_[points.beta, points.theta]]
+            tasks = np.r_[every, tasks]
             descended = descend(self.surface, starts, constraints.pick(tasks))
             ssr, params = best_of_each(count, tasks, *descended)
             candidates.append((ssr, params))
@@ -337,11 +363,13 @@ class RegionProfile(Profile):
 
         The ssr has no slope in a threshold, so the local search cannot slide along such a tie.
         """
-        estimands, which = constraints.estimands, constraints.which
+        estimands = constraints.estimands
+        which = constraints.which
         is_tie = ~estimands.uses_beta[which] & (estimands.parameter[which] < 0)
         for task in np.flatnonzero(is_tie.any(axis=1)).tolist():
             near = params[task] if np.isfinite(ssr[task]) else self.params
             own = constraints.pick(slice(task, task + 1))
             found, there = along_constraint(self.surface, own, near)
             if found < ssr[task]:
-                ssr[task], params[task] = found, there
+                ssr[task] = found
+                params[task] = there

@@ -27,10 +27,13 @@ LIGHT = 4
 DEAR = 6000
 # Up to the first number of ends, as in a plot, all are searched in full; of more, the second
 # number. Batches shrink for dear fits, down to the last.
-_ALL_AT_ONCE, _BATCH, _LEAST_BATCH = 400, 200, 12
+_ALL_AT_ONCE = 400
+_BATCH = 200
+_LEAST_BATCH = 12
 # Each later batch is this many times the last, since a search's cost is mostly for each iteration.
 # So many of its ends show where polishing gains.
-_GROWTH, _PROBES = 3, 600
+_GROWTH = 3
+_PROBES = 600
 # The witnesses of others from which an end restarts: with a sorted x, one from either side.
 _BORROWED = 2
 # A gain of this share of an end's extent, half of the 0.1% of the width that sets are held to,
@@ -45,11 +48,13 @@ _REACH = 3.0
 
 def best_among(objective: EndObjective, points: Points, tasks: Array) -> tuple[Points, Array]:
     """For each of some ends, the point that reaches farthest, and its score."""
-    index, score = np.empty(len(tasks), dtype=int), np.empty(len(tasks))
+    index = np.empty(len(tasks), dtype=int)
+    score = np.empty(len(tasks))
     for part in batches(len(tasks), len(points.ssr) * (points.beta.shape[1] + 1) // LIGHT):
         heights = objective.heights(points, tasks[None, part])
-        index[part], score[part] = heights.argmax(axis=0), heights.max(axis=0)
-    if not objective.fitter.problem.is_quadratic:  # its heights only rank the points
+        index[part] = heights.argmax(axis=0)
+        score[part] = heights.max(axis=0)
+    if not objective.fitter.surface.is_quadratic:  # its heights only rank the points
         score = objective.score(points.pick(index), tasks)
     return points.pick(index), score
 
@@ -78,12 +83,14 @@ def with_own_kinks(search: LocalSearch, points: Points, tasks: Array) -> tuple[P
 
     A mean's end is often reached with a break at its very x, where no other end's witness has one.
     """
-    space, objective = search.fitter.space, search.objective
+    space = search.fitter.space
+    objective = search.objective
     kinks = {k: found for k in space.axes if (found := objective.kinks(k, tasks)) is not None}
     if not kinks or not len(tasks):
         return points, tasks
     gaps = np.array([np.abs(points.theta[:, k] - x) / search.spread[k] for k, x in kinks.items()])
-    theta, is_moved = points.theta.copy(), (gaps.min(axis=0) > 0) & (gaps.min(axis=0) < _REACH)
+    theta = points.theta.copy()
+    is_moved = (gaps.min(axis=0) > 0) & (gaps.min(axis=0) < _REACH)
     for number, (k, x) in enumerate(kinks.items()):
         rows = is_moved & (gaps.argmin(axis=0) == number)
         theta[rows, k] = x[rows]
@@ -100,7 +107,8 @@ def exchange_witnesses(
     """Restart some ends from the best witnesses of the others, for as long as that gains."""
     donors = tasks
     for _ in range(rounds):
-        points, before = _witnesses(search, donors, _ALL_AT_ONCE), search.best.score[tasks]
+        points = _witnesses(search, donors, _ALL_AT_ONCE)
+        before = search.best.score[tasks]
         heights = objective.heights(points, tasks[None])
         heights[(points.theta[:, None] == search.best.points.theta[tasks]).all(axis=2)] = -np.inf
         index = np.argsort(-heights, axis=0, kind="stable")[:_BORROWED]
@@ -114,9 +122,13 @@ def exchange_witnesses(
 
 def _directions(objective: EndObjective, sample: RegionSample) -> Array:
     """For each end, a unit vector along its estimand's gradient, in standard errors."""
-    fitter, reference, estimands = objective.fitter, sample.reference, objective.estimands
-    params, every = np.r_[reference.beta[0], reference.theta[0]], np.arange(estimands.size)
-    gradient, m = finite(estimands.gradient(params, every)), estimands.n_linear
+    fitter = objective.fitter
+    reference = sample.reference
+    estimands = objective.estimands
+    params = np.r_[reference.beta[0], reference.theta[0]]
+    every = np.arange(estimands.size)
+    gradient = finite(estimands.gradient(params, every))
+    m = estimands.n_linear
     on_beta = gradient[:, :m] @ fitter.full(reference.fits).root[0] * np.sqrt(objective.rise)
     noise = np.sqrt(estimands.noise * objective.rise)
     vectors = finite(np.c_[on_beta, gradient[:, m:] * sample.spread, noise])
@@ -134,7 +146,8 @@ def _distances(directions: Array, others: Array) -> Array:
 
 def _has_own_kink(objective: EndObjective, sample: RegionSample) -> Array:
     """Whether a break may lie on an estimand's own kink, where no other end's witness puts it."""
-    every, found = np.arange(objective.size), np.zeros(objective.size, dtype=bool)
+    every = np.arange(objective.size)
+    found = np.zeros(objective.size, dtype=bool)
     theta = sample.points.theta[sample.points.ssr <= objective.levels.max()]
     for k in objective.fitter.space.axes:
         if (kinks := objective.kinks(k, every)) is not None:
@@ -148,23 +161,25 @@ def polish_the_rest(
     """Lend the witnesses of a finished batch to the other ends, and polish those that need it."""
     if not len(waiting := np.setdiff1d(np.arange(objective.size), batch)):
         return
-    directions, at_kink = _directions(objective, sample), _has_own_kink(objective, sample)
-    donors, size = batch, len(batch)
+    directions = _directions(objective, sample)
+    at_kink = _has_own_kink(objective, sample)
+    donors = batch
+    size = len(batch)
     while len(waiting):
         if len(donors):
             search.offer(
                 *best_among(objective, _witnesses(search, donors, _BATCH), waiting), waiting
             )
         # Sorted by witness, an evenly spaced batch holds some of the ends that share each.
-        waiting, size = (
-            waiting[np.argsort(search.best.points.ssr[waiting], kind="stable")],
-            _GROWTH * size,
-        )
+        waiting = waiting[np.argsort(search.best.points.ssr[waiting], kind="stable")]
+        size = _GROWTH * size
         batch = waiting[evenly(len(waiting), size)]
-        before, waiting = search.best.score[batch], np.setdiff1d(waiting, batch)
+        before = search.best.score[batch]
+        waiting = np.setdiff1d(waiting, batch)
         search.run(search.best.points.pick(batch), batch)
         has_gained = _has_gained(search, objective, before, batch)
-        donors, probes = batch[has_gained], evenly(len(batch), _PROBES)
+        donors = batch[has_gained]
+        probes = evenly(len(batch), _PROBES)
         to_gain, to_none = (
             _distances(directions[waiting], directions[some])
             for some in (
