@@ -60,6 +60,8 @@ def drawn_heights(pieces: list[Piece], kinks: Array, estimands: Estimands, ends:
     best_fit = rough.argmax(axis=1)
 
     def solve(index: Array, tasks: Array) -> None:
+        if not len(tasks):
+            return
         score, beta = surface.ends(fits.pick(index), estimands, ends.pick(tasks))
         curves = ends.signs * estimands.value(np.c_[beta, fits.theta[index]][:, None], ends.which)
         curves[np.isnan(curves) | ~np.isfinite(score)[:, None]] = -np.inf
@@ -86,7 +88,11 @@ def drawn_heights(pieces: list[Piece], kinks: Array, estimands: Estimands, ends:
         solve(*np.unique([np.r_[index, best_fit[tasks]], np.r_[tasks[owners], tasks]], axis=1))
         for shift in _SHIFTS * surface.has_corners:
             index = best_fit[tasks] + np.array([[-shift], [shift]])
-            solve(index.clip(0, len(fits.ssr) - 1).ravel(), np.tile(tasks, 2))
+            # Ends that share their best theta with the last x have had its neighbours tried.
+            is_new = (best_fit[tasks] != np.roll(best_fit[tasks], 2)) | (
+                points[tasks] % FIRST_STRIDE == 0
+            )
+            solve(index[:, is_new].clip(0, len(fits.ssr) - 1).ravel(), np.tile(tasks[is_new], 2))
         is_exact[tasks] = True
         low, high = guide + widths * _range_nearby((heights - guide) / widths, is_exact)
         found = np.where(is_exact, heights, np.fmax(heights, low))

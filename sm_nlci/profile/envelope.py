@@ -87,6 +87,14 @@ _FEW_ENDS = 64
 _MORE_FOR_STEPS = 20
 
 
+def accuracy(surface: Surface) -> float:
+    """The share of its size to which an extreme is found."""
+    if surface.is_quadratic:
+        return _ACCURACY
+    most = _WITH_CORNERS if surface.has_corners else 1
+    return min((surface.design.nobs / _MANY_ROWS) ** 1.5, most) * _LEAST_ACCURACY
+
+
 @dataclass(frozen=True)
 class Piece:
     """A connected part of a level set, with a grid over it.
@@ -103,13 +111,6 @@ class Piece:
     fits_at: FitsAt
     surface: Surface
     common: Array | None = None
-
-    @property
-    def tolerance(self) -> float:
-        if self.surface.is_quadratic:
-            return _ACCURACY
-        most = _WITH_CORNERS if self.surface.has_corners else 1
-        return min((self.surface.design.nobs / _MANY_ROWS) ** 1.5, most) * _LEAST_ACCURACY
 
     def exact_fits(self, t: Array) -> LinearFits:
         if self.surface.is_quadratic:
@@ -263,7 +264,7 @@ def heights_on_grid(
     places = np.arange(len(grid), dtype=float) if jumps else grid
     search = Guided(exact, places, guide, first, surface.is_jagged or design.nobs < _FEW_ROWS)
     sizes = Heights.of(regular, centre, half, search.values).peaks()[1]
-    search.maximise(piece.tolerance * finite(sizes), points_per_cell(cost * len(guide) / 2))
+    search.maximise(accuracy(surface) * finite(sizes), points_per_cell(cost * len(guide) / 2))
     values = search.up_to_best()
     return Heights.of(regular, centre, half, np.where(values > -np.inf, values, np.nan))
 
@@ -290,7 +291,7 @@ def piece_ends(
     typical = heights.typical
     # Near a pole the typical size is huge, so accuracy is also set by the size at the extreme.
     peak, local = heights.peaks()
-    tolerance = np.where(peak < np.inf, piece.tolerance * np.fmin(typical, local), np.inf)
+    tolerance = np.where(peak < np.inf, accuracy(piece.surface) * np.fmin(typical, local), np.inf)
     place, top = refine_maxima(
         height,
         grid,

@@ -29,7 +29,7 @@ from ..numerics.roots import find_roots
 from ..optimize.descent import best_of_each, descend
 from ..optimize.scan import Scan
 from .base import Profile
-from .envelope import PROBES, FitsAt
+from .envelope import PROBES, FitsAt, accuracy
 
 # The rises, in error variances, of the levels searched before the whole range. The first holds
 # the usual cutoffs. They affect the cost, and how fine the grid is near the estimate.
@@ -214,6 +214,7 @@ class ConstrainedSearch:
         rises = finite(-np.where(search.is_known, search.values, -np.inf).max(axis=1) - self.ssr)
         tolerance = _ITERATIVE_TOLERANCE * (self.variance + rises**2 / self.variance)
         tolerance = np.minimum(tolerance, _FAR_TOLERANCE * (self.variance + rises))
+        tolerance = np.maximum(tolerance, accuracy(self.surface) * (self.variance + rises))
         search.maximise(tolerance, points_per_cell(cost))
         return search.up_to_best(), tolerance
 

@@ -217,6 +217,17 @@ def test_against_brute_force(family, likelihood):
     assert not shortfalls(family, likelihood, 0)
 
 
+@pytest.mark.parametrize(
+    ("likelihood", "seed"),
+    [
+        ("negativebinomial", 16),  # a mean that overflows before its columns do
+        ("quantile0.8", 9),  # an end on a corner of the check loss
+    ],
+)
+def test_ends_that_are_easy_to_miss(likelihood, seed):
+    assert not shortfalls(family_of(seed), likelihood, seed)
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("likelihood", LIKELIHOODS)
 def test_against_brute_force_at_length(likelihood):

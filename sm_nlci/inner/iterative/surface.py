@@ -130,7 +130,8 @@ class IterativeSurface(Surface):
         return IterativeSurface(self.likelihood, reference, eta).within(self.design.space)
 
     def _batches(self, index: Array) -> Iterator[Array]:
-        each = self.design.nobs * (self.design.n_linear + 1) // 2
+        # The simplex method has many small steps, whose overhead larger batches share.
+        each = self.design.nobs * (self.design.n_linear + 1) // (1 + self.has_corners)
         return (index[part] for part in batches(len(index), each))
 
     def _frame_of(self, found: Projection, index: Array | slice) -> _Frame:

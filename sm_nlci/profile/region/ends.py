@@ -43,6 +43,8 @@ _INNER = 0.6
 # Past the inner limit, an end of this many times its usual size counts as at the edge too. It grows
 # so fast there that a search may stall short of it.
 _HUGE = 1e15
+# A mean beyond the data may overflow long before any column does. This end is about to.
+_OVERFLOWING = 1e290
 # Between the inner limit and the edge, an end that is linear in decades grows by 40% or more, and
 # one that has a limit by next to nothing.
 _GROWTH = 0.1
@@ -155,6 +157,7 @@ class EndSearch:
             grows &= ~vanishes & self._may_be_infinite(inner)
             score[tasks] = np.where(grows, np.inf, np.where(vanishes, 0.0, end))
             status[tasks[vanishes]] = BOUND
+        score[score > _OVERFLOWING] = np.inf
         status[score == np.inf] = UNBOUNDED
         # Adding zero turns -0.0 into 0.0.
         values = np.where(np.isneginf(score), np.nan, objective.signs * score + 0.0)
