@@ -200,7 +200,7 @@ def test_two_breaks():
         a, b = means(res, high, low)
         grid = refined_ends(res, ["a", "b"], columns, y, loadings, [high, low])
         found = res.conf_set(a - b)
-        assert (slack(found, grid) > -1e-4).all()  # the search only nears an end on a kink
+        assert (slack(found, grid) > -1e-6).all()
         for end in ends(found):
             fits = (
                 optimize.minimize(

@@ -52,7 +52,7 @@ def neighbours(
             place = np.where(random.random(count) < 0.5, *space.flat_cell(k, place))
         found[..., k] = np.where(signs[:, k] != 0, place, t)
         # In the first round, one restart crosses the estimand's own kink.
-        if turn == 0 and k < count and (kink := objective.kinks(k, tasks)) is not None:
+        if turn == 0 and k < count and (kink := objective.kinks(k, tasks, theta[:, k])) is not None:
             found[:, -1 - k] = theta
             found[:, -1 - k, k] = np.where(kink <= t[:, 0], just_below(kink), kink)
     # A steep curve may fit one row freely, part of the way up. So it is tried on the nearest two.

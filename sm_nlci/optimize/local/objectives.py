@@ -15,7 +15,7 @@ import numpy as np
 
 from ...inner.base import EndTasks, Scored, Slopes
 from ...inner.constraints import constrain_theta
-from ...inner.estimands import Constraints, Estimands
+from ...inner.estimands import FIRST, Constraints, Estimands
 from ...numerics.arrays import Array, batches, finite
 from ...numerics.linalg import (
     combine,
@@ -91,13 +91,15 @@ class Objective(ABC):
         """Trial points, moved to where the objective allows them."""
         return theta
 
-    def kinks(self, index: int, tasks: Array) -> Array | None:
-        """For each task, a value of one theta at which its estimand has a kink."""
+    def kinks(self, index: int, tasks: Array, near: Array | float = 0.0) -> Array | None:
+        """For each task, a value of one theta at which its estimand has a kink, `near` some."""
         return None
 
 
-def _own_kinks(estimands: Estimands, index: int, which: Array) -> Array | None:
-    """The estimands' kinks in one theta, if each has exactly one."""
+def _own_kinks(estimands: Estimands, index: int, which: Array, near: Array | float) -> Array | None:
+    """The estimands' kinks in one theta, if each has one; of a lone estimand's, the nearest."""
+    if estimands.size == 1 and len(found := estimands.kinks(index, FIRST)) > 1:
+        return found[np.abs((near + 0.0 * which)[:, None] - found).argmin(axis=1)]
     found = estimands.kinks(index, which)
     return found if len(found) == len(which) else None
 
@@ -218,8 +220,8 @@ class EndObjective(Objective):
         is_far = (score > _FAR * typical) & (degeneracy > _NEAR_EDGE)
         return is_far | (score == np.inf)
 
-    def kinks(self, index: int, tasks: Array) -> Array | None:
-        return _own_kinks(self.estimands, index, self.which[tasks])
+    def kinks(self, index: int, tasks: Array, near: Array | float = 0.0) -> Array | None:
+        return _own_kinks(self.estimands, index, self.which[tasks], near)
 
 
 class FitObjective(Objective):
@@ -325,7 +327,7 @@ class FitObjective(Objective):
                 theta[held == k] = space.repair(theta[held == k], k)
         return constraints.hold(theta)
 
-    def kinks(self, index: int, tasks: Array) -> Array | None:
+    def kinks(self, index: int, tasks: Array, near: Array | float = 0.0) -> Array | None:
         if self.constraints is None or self.constraints.which.shape[1] > 1:
             return None
-        return _own_kinks(self.constraints.estimands, index, self.constraints.which[tasks, 0])
+        return _own_kinks(self.constraints.estimands, index, self.constraints.which[tasks, 0], near)

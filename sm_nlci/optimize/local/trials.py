@@ -185,7 +185,7 @@ class Trials:
         found[0] = -np.inf
         found[1] = np.inf
         for k in self._edges:
-            if (kink := self.objective.kinks(k, tasks)) is not None:
+            if (kink := self.objective.kinks(k, tasks, theta[:, k])) is not None:
                 t = theta[:, k]
                 is_sharp = has_kink[:, k]
                 is_above = kink >= t if leftwards and not self.space.jumps[k] else kink > t
