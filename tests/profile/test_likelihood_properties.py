@@ -70,6 +70,11 @@ def check_against_least_squares(fit, model, seed, noise):
     assert agrees.all(), (found[~agrees], expected[~agrees])
 
 
+@pytest.mark.parametrize(("model", "seed"), [("decay", 199), ("logistic", 1774)])
+def test_means_that_run_off_beyond_the_data_agree(model, seed):
+    check_against_least_squares(norm_next_to_two, model, seed, 1.5)
+
+
 NEARLY_LEAST_SQUARES = pytest.mark.parametrize("fit", [norm_next_to_two, gaussian_family])
 NOISES = pytest.mark.parametrize("noise", [0.15, 1.5], ids=["clear", "weak"])
 

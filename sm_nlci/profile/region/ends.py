@@ -154,6 +154,7 @@ class EndSearch:
             # An end that shrinks with the edge is zero, as for a width or a positive coefficient.
             vanishes = np.isfinite(nearer) & (_GROWTH * nearer < end) & (end <= 0)
             grows = end - nearer > _GROWTH * inner.extent(nearer, np.arange(len(tasks)))
+            grows |= is_huge[tasks] & (nearer > end)  # the outer search gave up, being so far out
             grows &= ~vanishes & self._may_be_infinite(inner)
             score[tasks] = np.where(grows, np.inf, np.where(vanishes, 0.0, end))
             status[tasks[vanishes]] = BOUND
