@@ -65,6 +65,8 @@ res = fits[0]
 found["intervals"] = res.conf_int(method="mine"), res.model.fit(use_t=False).conf_int(method="wald")
 found["pvalue"] = res.test_value("p", res.conf_set("p", method="mine").upper, method="mine").pvalue
 found["summary"] = str(res.summary(method="mine"))
+model = SemilinearModel.from_formula("y ~ logistic_power(x, h, p)", data.assign(x=base.x))
+found["loss"] = [model.fit(norm=p, use_t=True).conf_int(method="profile") for p in (7, 2)]
 with open("found.pickle", "wb") as file:
     pickle.dump(found, file)
 """
@@ -82,13 +84,17 @@ def found(tmp_path_factory):
     package = shutil.copytree(ROOT / "sm_nlci", folder / "sm_nlci")
     terms, methods = package / "formula" / "terms", package / "inference" / "methods"
     page = (ROOT / "docs" / "architecture.md").read_text(encoding="utf-8")
-    term, method = re.findall(r"```py\n(.*?)```", page, re.DOTALL)
+    term, method, loss = re.findall(r"```py\n(.*?)```", page, re.DOTALL)
     for place, name, code in ((terms, "peaks", term + MORE_TERMS), (methods, "mine", method)):
         (place / f"{name}.py").write_text(code, encoding="utf-8")
         edit(place / "__init__.py", "_MODULES = (", f"_MODULES = ({name!r},")
     for place, source in ((terms, ".peaks"), (package, ".formula.terms")):
         export = f"from {source} import gauss_bump\n__all__ = ['gauss_bump',"
         edit(place / "__init__.py", "__all__ = [", export)
+    losses = package / "inner" / "losses"
+    (losses / "mine.py").write_text(loss, encoding="utf-8")
+    edit(losses / "__init__.py", "from .lp import", "from .mine import MyLoss\nfrom .lp import")
+    edit(losses / "__init__.py", ") -> Loss:", ") -> Loss:\n    if norm == 7: return MyLoss()")
     done = subprocess.run(
         [sys.executable, "-c", SCRIPT],
         cwd=folder,
@@ -126,3 +132,8 @@ def test_a_new_method_gives_sets_and_tests(found):
 def test_a_term_must_declare_its_arguments(arguments):
     with pytest.raises(TypeError, match="argument|must declare"):
         Term(lambda x, centre, width: x, None, *arguments)
+
+
+def test_a_new_likelihood_gives_sets_with_two_thetas(found):
+    """The page's example is a sum of squares."""
+    assert_allclose(*found["loss"], rtol=1e-5)

@@ -3,26 +3,16 @@
 from functools import partial
 
 import lmfit
-import matplotlib
 import numpy as np
 import pandas as pd
 import piecewise_regression
 import pwlf
 import statsmodels.formula.api as smf
-from matplotlib import pyplot
 from scipy.special import expit
 
 from sm_nlci import SemilinearModel, bent_cable
 
-matplotlib.use("Agg")
-
-
-def hinge_data(n, change=1.5, places=(6.0,)):
-    random = np.random.default_rng(0)
-    x = random.uniform(0, 10, n)
-    kinks = sum(change * (-1) ** i * np.maximum(x - place, 0) for i, place in enumerate(places))
-    y = 1 + 0.5 * x + kinks + random.normal(size=n)
-    return pd.DataFrame({"x": x, "y": y, "known": np.maximum(x - places[0], 0)})
+from .common import hinge_data, look_at
 
 
 def hinge_fit(data):
@@ -120,11 +110,6 @@ def several(count, peer):
         return fit, lambda: peer(data)
 
     return build
-
-
-def look_at(res):
-    res.summary()
-    pyplot.close(res.plot())
 
 
 def first_look(make):

@@ -16,7 +16,7 @@ from scipy import signal, special
 
 from sm_nlci import SemilinearGLM, SemilinearModel, hinge
 
-from .cases import hinge_data, look_at
+from .common import hinge_data, look_at
 
 ONE_BREAK = "y ~ x + hinge(x, theta)"
 KNOWN_BREAK = "y ~ x + hinge(x, 5)"

@@ -103,6 +103,7 @@ class Exploration:
         self.space = fitter.space
         self.estimate = estimate
         self.reference = estimate
+        self._steep = estimate.pick(slice(0))
         self.least = float(estimate.ssr[0])
         self.level = level
         self.rise = level - self.least
@@ -225,6 +226,8 @@ class Exploration:
     def _descend_from_steep_curves(self) -> None:
         if len(theta := steep_curves(self.population, self.round_size)):
             found = self.population.add(theta)
+            # Each is the only point of its small part, which thinning would not see.
+            self._steep = found.pick(found.ssr <= self.level)
             near = np.flatnonzero(found.ssr < self.population.near_level)
             self._descend_from(found.pick(near[evenly(len(near), self.round_size // _PER_BOX)]))
 
@@ -297,7 +300,7 @@ class Exploration:
 
     def _finish(self, is_settled: bool) -> RegionSample:
         self.population.thin(self._records(self._refresh_objective())[0])
-        self.population.points = self._on_both_edges(self.points)
+        self.population.points = self._on_both_edges(pool([self.points, self._steep]))
         return self._sample(is_settled)
 
     def _on_both_edges(self, points: Points) -> Points:

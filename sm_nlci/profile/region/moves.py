@@ -2,9 +2,16 @@
 
 A third of the parents are the best fits in the boxes of a grid, which keeps separate pieces alive.
 A third are spread over the region, and a third hold the record for an end of some parameter's set.
-Half of them take a normal step in some of their thetas, and the others draw some anew from the
-space-filling design. Some breaks are then put on knots or beside each other, since ends often lie
-there.
+Each makes one of five moves:
+
+- By a share of the difference of two points inside, as in differential evolution. This follows
+  ridges: with (1, 2) and (3, 6) inside, half of their difference takes (4, 8) to (5, 10).
+- By a normal step in some of its thetas.
+- By a common factor in some of its smooth thetas.
+- To a new draw of some of its thetas, from the space-filling design.
+- To such a draw, shrunk towards zero or a bound, where a limiting model may fit well.
+
+Some breaks are then put on knots or beside each other, since ends often lie there.
 """
 
 from __future__ import annotations
@@ -16,12 +23,20 @@ from ...design.trial_values import places_on_rows
 from ...numerics.arrays import Array, evenly
 from .population import Population
 
+# How often each move is made, in the order above.
+_MOVE_SHARES = (0.27, 0.2, 0.1, 0.33, 0.1)
 # The boxes from which parents come. The minima of this many are parents even if they are not near
 # the region, so that the search goes on elsewhere.
 _BOXES = 300
 _LEAST_MINIMA = 15
-# The right length of a step is unknown, so its logarithm to base 10 is uniform between these.
+# The right length of a move is unknown, so its logarithm to base 10 is uniform between these: for
+# a step, in large steps; for a difference, in that difference; for shrinking, in the divisor.
 _STEP_DECADES = (-2.5, 0.5)
+_DIFFERENCE_DECADES = (-1.5, 0.2)
+_SHRINK_DECADES = (1, 5)
+# The standard deviation of a factor's logarithm, as a multiple of the step's length, and at most.
+_FACTOR_PER_STEP = 8
+_MOST_FACTOR = 5
 # The shares of points with two breaks side by side, with all breaks on knots, and with a given one.
 _SIDE_BY_SIDE = 0.2
 _ALL_ON_KNOTS = 0.15
@@ -42,7 +57,7 @@ def offspring(population: Population, records: Array, count: int) -> Array:
     near = (population.points.ssr[minima] < population.near_level).sum()
     groups = minima[: max(near, _LEAST_MINIMA)], varied, records
     parents = np.concatenate([random.choice(group, count // len(groups)) for group in groups])
-    theta = _moved(population, population.points.theta[parents])
+    theta = _moved(population, population.points.theta[parents], varied)
     return space.repair(_onto_kinks(space, space.in_order(theta), random))
 
 
@@ -68,7 +83,7 @@ def sharp_turns(population: Population, count: int) -> Array:
 
 
 def steep_curves(population: Population, count: int) -> Array:
-    """Points with a curve's place on a row of the data, and its width made far smaller.
+    """Points with a curve's place on a row or between two, and its width made far smaller.
 
     A steep curve acts as a step, except that one row may lie part of the way up. That row is then
     fitted freely, in a tiny part of the region for each row. Which theta is the width is not known,
@@ -81,12 +96,14 @@ def steep_curves(population: Population, count: int) -> Array:
         theta = fitter.draws[random.integers(len(fitter.draws), size=count)]
         decades = random.uniform(*_STEEP_DECADES, (count, 1)) * random.choice([-1, 1], (count, 1))
         theta = np.where(fitter.is_smooth, theta * 10**decades, theta)
-        theta[:, k] = np.resize(zeros[evenly(len(zeros), count)], count)
+        places = np.union1d(zeros, (zeros[1:] + zeros[:-1]) / 2)
+        theta[:, k] = np.resize(places[evenly(len(places), count)], count)
         found.append(fitter.space.repair(theta))
     return np.concatenate([fitter.draws[:0], *found])
 
 
-def _moved(population: Population, theta: Array) -> Array:
+def _moved(population: Population, theta: Array, varied: Array) -> Array:
+    """Each theta after one of the five moves. The points `varied` give the differences."""
     random = population.random
     fitter = population.fitter
     (count, size) = theta.shape
@@ -94,11 +111,39 @@ def _moved(population: Population, theta: Array) -> Array:
     is_moved = random.random((count, size)) < random.choice([1 / size, 0.5, 1.0], (count, 1))
     is_moved[np.arange(count), random.integers(size, size=count)] = True
     length = 10 ** random.uniform(*_STEP_DECADES, (count, 1))
+    by_difference = _by_difference(population, theta, varied)
     distance = np.abs(theta - population.centre) + population.spread
     scale = np.minimum(distance, np.abs(theta) + population.range)
     stepped = theta + length * scale * random.normal(size=theta.shape)
+    deviation = np.minimum(_FACTOR_PER_STEP * length, _MOST_FACTOR)
+    factor = np.exp(random.normal(size=(count, 1)) * deviation)
     fresh = fitter.draws[random.integers(len(fitter.draws), size=count)]
-    return np.where(is_moved, np.where(random.random((count, 1)) < 0.5, stepped, fresh), theta)
+    moves = [
+        by_difference,
+        np.where(is_moved, stepped, theta),
+        np.where(is_moved, np.where(fitter.is_smooth, theta * factor, stepped), theta),
+        np.where(is_moved, fresh, theta),
+        np.where(is_moved, _towards_limits(fitter.space, fresh, random), theta),
+    ]
+    return np.choose(random.choice(len(moves), (count, 1), p=_MOVE_SHARES), moves)
+
+
+def _by_difference(population: Population, theta: Array, varied: Array) -> Array:
+    """The move of differential evolution; for half of the points, in the logarithms of theta."""
+    random = population.random
+    count = len(theta)
+    one, other = population.points.theta[random.choice(varied, (2, count))]
+    share = 10 ** random.uniform(*_DIFFERENCE_DECADES, (count, 1))
+    in_logs = population.fitter.is_smooth & (one * other > 0) & (random.random((count, 1)) < 0.5)
+    return np.where(in_logs, theta * (one / other) ** share, theta + share * (one - other))
+
+
+def _towards_limits(space: Space, theta: Array, random: np.random.Generator) -> Array:
+    """Points shrunk towards the nearer bound, or towards zero if that is infinite."""
+    limit = np.where(theta - space.lower < space.upper - theta, space.lower, space.upper)
+    limit = np.where(np.isinf(limit), 0.0, limit)
+    decades = random.uniform(*_SHRINK_DECADES, (len(theta), 1)) + random.random(theta.shape)
+    return limit + (theta - limit) * 10**-decades
 
 
 def _onto_kinks(space: Space, theta: Array, random: np.random.Generator) -> Array:
