@@ -76,11 +76,9 @@ class RegressionModel(LikelihoodModel):
 
     @cached_property
     def _pilot(self) -> Profile:
-        return (
-            self._solved(thorough=False)
-            if len(self._setup.design.break_forms) > 1
-            else self._profile
-        )
+        if len(self._setup.design.break_forms) > 1:
+            return self._solved(thorough=False)
+        return self._profile
 
     def _least_squares_for(self, loss: Loss) -> Profile:
         """Under any other loss, least squares only gives the starts."""
@@ -128,11 +126,9 @@ class RegressionModel(LikelihoodModel):
 
     @cached_property
     def k_constant(self) -> int:
-        return (
-            0
-            if self._inputs is None
-            else user_call(constant_count)(self._least_squares_for(self._loss))
-        )
+        if self._inputs is None:
+            return 0
+        return user_call(constant_count)(self._least_squares_for(self._loss))
 
     @property
     def rank(self) -> int:

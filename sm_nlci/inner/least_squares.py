@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cached_property
 
@@ -13,7 +13,7 @@ from ..design.design import Design, stack
 from ..design.space import Space
 from ..formula import tree
 from ..formula.cancellation import operand_size
-from ..numerics.arrays import EPS, Array, finite
+from ..numerics.arrays import EPS, Array, batches, finite
 from ..numerics.linalg import (
     COLLINEAR,
     dot,
@@ -23,7 +23,7 @@ from ..numerics.linalg import (
     times,
     transpose,
 )
-from .base import FactoredSlopes, LinearFits, Projection, Slopes, Surface
+from .base import FactoredSlopes, LinearFits, Projection, Slopes, Surface, join
 from .constraints import constrain_beta
 from .estimands import Constraints
 
@@ -168,6 +168,13 @@ class LeastSquares(Surface):
     @cached_property
     def common(self) -> Array:
         return np.r_[self.inverse, np.zeros((len(self.moving), len(self.fixed)))][self._row_order]
+
+    def thin_fits(self, fits_at: Callable[[Array], LinearFits], points: Array) -> LinearFits:
+        """Fits whose root lacks the `common` columns, which fixed effects make many."""
+        parts = list(batches(len(points), self.design.n_linear**2)) or [slice(0)]
+        found = (fits_at(points[part]) for part in parts)
+        first = len(self.fixed)
+        return join([fits._replace(root=fits.root[..., first:].copy()) for fits in found])
 
     def assemble(
         self, theta: Array, ssr: Array, root: Array, shares: Array, moving: Array, singular: Array

@@ -8,7 +8,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from ..inner.base import LinearFits, Surface, join
+from ..inner.base import LinearFits, Surface
 from ..inner.least_squares import LeastSquares
 from ..numerics.arrays import Array, batches
 from ..numerics.linalg import dot
@@ -114,10 +114,8 @@ class Scan(Optimum, ABC):
         return self.fits_at
 
     def thin_fits(self, fits_at: Callable[[Array], LinearFits], t: Array) -> LinearFits:
-        """Fits whose root lacks the problem's `common` columns, which fixed effects make many."""
-        parts = (fits_at(t[part]) for part in batches(len(t), self.design.n_linear**2))
-        first = len(self.problem.fixed)
-        return join([fits._replace(root=fits.root[..., first:].copy()) for fits in parts])
+        """As `LeastSquares.thin_fits`, unless the scan has a cheaper way."""
+        return self.problem.thin_fits(fits_at, t)
 
     def directions(self, t: Array) -> Array:
         """The moving columns, orthonormal and off the fixed ones: shape ``(len(t), q, n)``."""

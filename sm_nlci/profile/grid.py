@@ -16,7 +16,6 @@ from functools import cached_property
 
 import numpy as np
 
-from ..inner.base import join
 from ..inner.least_squares import LeastSquares
 from ..numerics.arrays import Array, batches, thin, with_neighbours
 from ..optimize.scan import Scan, SegmentFormulas
@@ -115,10 +114,7 @@ class Grid:
     def __init__(self, problem: LeastSquares, theta: Array, scan: Scan | None = None) -> None:
         self.problem = problem
         self._formulas = scan.formulas if scan else None
-        first = len(problem.fixed)
-        parts = list(batches(len(theta), problem.design.n_linear**2)) or [slice(0)]
-        found = ((scan or problem).fits(theta[part]) for part in parts)
-        fits = join([own._replace(root=own.root[..., first:].copy()) for own in found])
+        fits = problem.thin_fits((scan or problem).fits, theta)
         self.fits = fits.pick(np.isfinite(fits.regular_ssr))
         self.theta = self.fits.theta
         self.width = len(self.problem.moving)
