@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cache
@@ -18,6 +17,7 @@ from .exceptions import (
     InferenceWarning,
     NotApplicableError,
     SemilinearWarning,
+    muted,
     warn,
 )
 from .inference.existence.term_tests import methods_for, test_term
@@ -133,8 +133,7 @@ class _Study:
     def __call__(self, first: int) -> Array:
         """For a block of draws: each case's hit and length, and whether a break was found."""
         rows = []
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", SemilinearWarning)
+        with muted(SemilinearWarning):
             for number in range(first, min(first + _BLOCK, self.simulation.reps)):
                 random = self.simulation.generator(number)
                 fit, seed = self.draw(random), int(random.integers(2**32))

@@ -4,6 +4,9 @@ from __future__ import annotations
 
 import inspect
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 
 
 class DataError(ValueError):
@@ -16,6 +19,10 @@ class FormulaError(ValueError):
 
 class IdentificationError(ValueError):
     """The data cannot tell some parameters apart."""
+
+
+class SearchError(ValueError):
+    """The search found no usable fit, though one may exist."""
 
 
 class NotApplicableError(ValueError):
@@ -39,10 +46,26 @@ class InferenceWarning(SemilinearWarning):
 
 
 _LIBRARIES = ("sm_nlci", "statsmodels", "functools")
+_MUTED: ContextVar[tuple[type[Warning], ...]] = ContextVar("muted", default=())
+
+
+@contextmanager
+def muted(category: type[SemilinearWarning]) -> Iterator[None]:
+    """Drop some of the package's warnings, in this thread alone.
+
+    `warnings.catch_warnings` changes filters that all threads share, and can leave them changed.
+    """
+    token = _MUTED.set((*_MUTED.get(), category))
+    try:
+        yield
+    finally:
+        _MUTED.reset(token)
 
 
 def warn(message: str, category: type[SemilinearWarning]) -> None:
     """Issue a warning that points at the first line outside the library."""
+    if issubclass(category, _MUTED.get()):
+        return
     frame, level = inspect.currentframe(), 1
     while frame and frame.f_globals.get("__name__", "").partition(".")[0] in _LIBRARIES:
         frame, level = frame.f_back, level + 1

@@ -14,6 +14,7 @@ from .design.assembly import Inputs
 from .design.limits import Limits
 from .design.reading import Errors, read_formula, with_spelling_hints
 from .design.response.family import ESTIMATED_ALPHA, Family
+from .design.response.impossible import refuse_impossible_rows
 from .design.response.reading import check_offset, read_form, read_offset
 from .design.response.rows import Response
 from .exceptions import NotApplicableError
@@ -275,15 +276,15 @@ class SemilinearGLM(FormulaModel):
         >>> round(model.fit(scale="X2").scale, 2)
         1.04
         """
-        return self._results(self._options(cov_type, cov_kwds, use_t, scale))
+        options = self._options(cov_type, cov_kwds, use_t, scale)
+        refuse_impossible_rows(self._setup.design, self._setup.table.index)
+        return self._results(options)
 
     def _default_options(self) -> FitOptions:
         return self._options("nonrobust", None, None, None)
 
     def _options(self, cov_type: str, cov_kwds: Any, use_t: bool | None, scale: Any) -> FitOptions:
-        cov_type, kwds = read_covariance(
-            cov_type, cov_kwds, self._loss, self._setup, self.data.frame
-        )
+        cov_type, kwds = read_covariance(cov_type, cov_kwds, self._loss, self._setup, self._source)
         if isinstance(scale, str):
             scale = check_choice({"x2": "X2"}.get(scale, scale), ("X2", "dev"), "scale")
         elif scale is not None and not (
@@ -305,9 +306,11 @@ class SemilinearGLM(FormulaModel):
         family, by_deviance = self._family.plain, scale == "dev"
         return FitOptions(cov_type, kwds, use_t, family=family, by_deviance=by_deviance)
 
-    def _fitted_rows(self) -> pd.DataFrame:
-        """Of the user's frame, by position since labels may repeat. A loaded model has no more."""
-        frame, table = self.data.frame, self._setup.table
+    def _fitted_rows(self, **named: Any) -> pd.DataFrame:
+        """The columns that some arguments name, by position since labels may repeat."""
+        names = {what: name for what, name in named.items() if isinstance(name, str)}
+        frame = pd.DataFrame({n: self._source.column(n, what) for what, n in names.items()})
+        table = self._setup.table  # a loaded model has no other rows
         return frame if len(frame) == table.size else frame.iloc[table.positions]
 
     def _offset_for(self, exog: Any, index: pd.Index, exposure: Any, offset: Any) -> Array | float:
@@ -316,7 +319,10 @@ class SemilinearGLM(FormulaModel):
             return self._response.offset if exog is None else 0.0
         frame = pd.DataFrame(index=index)
         if isinstance(exposure, str) or isinstance(offset, str):
-            frame = as_frame(exog) if exog is not None else self._fitted_rows()
+            is_new = exog is not None
+            frame = (
+                as_frame(exog) if is_new else self._fitted_rows(exposure=exposure, offset=offset)
+            )
         if exog is None and self._response.offset.any() and self._family.link.name == "log":
             name = "exposure" if exposure is None else "offset" if offset is None else None
             if name in self._offset_parts:

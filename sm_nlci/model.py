@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .data.snapshot import Snapshot
 from .data.table import as_frame
 from .design.assembly import Inputs, set_up
 from .design.coordinates import centre
@@ -71,7 +72,9 @@ class FormulaModel(RegressionModel):
         del self.exog, self.k_constant  # these wait for the fit
         self.formula = spec.glm.written if spec.glm else spec.formula or None
         self.nobs = float(len(endog))
-        self.data.frame = inputs.table.frame() if frame is None and inputs else frame
+        frame = inputs.table.frame() if frame is None and inputs else frame
+        self._source = Snapshot(pd.DataFrame() if frame is None else frame, spec.evaluator.columns)
+        self.data.frame = None if frame is None else self._source.frame
         self.data.xnames = self.data.param_names = list(spec.names)
         if spec.formula:
             self.data.formula = self.formula
@@ -389,7 +392,7 @@ class SemilinearModel(FormulaModel):
                 f"Effects can be absorbed only in least squares, not with {loss.option}. Write "
                 f"them as C(...)."
             )
-        cov_type, kwds = read_covariance(cov_type, cov_kwds, loss, self._setup, self.data.frame)
+        cov_type, kwds = read_covariance(cov_type, cov_kwds, loss, self._setup, self._source)
         is_serial = self._setup.design.whitener.has_unknown_psi
         if is_serial and not (loss.takes_projections and cov_type == "nonrobust"):
             other = f"cov_type={cov_type!r}" if loss.takes_projections else loss.option

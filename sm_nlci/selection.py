@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -20,6 +18,7 @@ from .exceptions import (
     FormulaError,
     IdentificationError,
     NotApplicableError,
+    muted,
     warn,
 )
 from .formula.names import callee, parse_code
@@ -161,14 +160,6 @@ def _solve_together(models: Sequence[Any]) -> None:
         for model, steps in zip(several, exact_steps(problems)):
             if steps is not None:
                 model._profile = model._pilot = StepProfile(steps)
-
-
-@contextmanager
-def _unwarned() -> Iterator[None]:
-    """Only the chosen fit's faults concern the user."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", FitWarning)
-        yield
 
 
 def _criteria(res: Any) -> dict[str, Any]:
@@ -319,7 +310,7 @@ def select_breaks(
     rows = []
     for count, model in enumerate(models):
         try:
-            with _unwarned():
+            with muted(FitWarning):  # only the chosen fit's faults concern the user
                 fits.append(res := model.fit(cov_type, cov_kwds, **fitting))
         except _NO_ROOM:
             if count < 2:

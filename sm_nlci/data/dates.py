@@ -5,6 +5,7 @@ from __future__ import annotations
 import datetime
 from contextlib import suppress
 from typing import Any
+from zoneinfo import ZoneInfo
 
 import numpy as np
 import pandas as pd
@@ -52,6 +53,14 @@ def _zone_name(zone: datetime.tzinfo) -> str:
                 return name
     offset = zone.utcoffset(None)
     return str(datetime.timezone(offset)) if offset else "UTC"
+
+
+def standard_zone(zone: datetime.tzinfo) -> datetime.tzinfo:
+    """The same zone as an object of Python's own, whichever library made it."""
+    name = _zone_name(zone)
+    if name == "UTC" or zone.utcoffset(None) is not None:
+        return datetime.timezone(zone.utcoffset(None) or datetime.timedelta())
+    return ZoneInfo(name)
 
 
 def check_resolution(column: pd.Series, days: Array) -> None:

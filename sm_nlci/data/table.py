@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import difflib
+import unicodedata
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -51,6 +52,9 @@ class Table:
     def is_numeric(self, name: str) -> bool:
         values = self.columns[name]
         return isinstance(values, np.ndarray) and values.dtype.kind in "fi"
+
+    def first_row(self, names: Iterable[str]) -> dict[str, Any]:
+        return {name: np.asarray(self.columns[name][:1]) for name in names}
 
     def series(self, name: str) -> pd.Series:
         values = self.columns[name]
@@ -265,6 +269,21 @@ def subset_mask(subset: Any, index: pd.Index) -> Array | None:
             SpecificationWarning,
         )
     return mask
+
+
+def warn_of_twin_labels(what: str, values: Any) -> None:
+    """Labels such as "Oslo" and "oslo " are separate levels, and seldom meant to be."""
+    seen: dict[str, str] = {}
+    for label in (one for one in pd.unique(np.asarray(values, object)) if isinstance(one, str)):
+        plain = unicodedata.normalize("NFKC", label).strip().casefold()
+        if (twin := seen.setdefault(plain, label)) != label:
+            warn(
+                f"{what} has the labels {twin!a} and {label!a}, which differ only in case, outer "
+                f"spaces or Unicode form. They count as separate levels. If they are one, clean "
+                f"the column with .str.normalize('NFKC').str.strip().str.lower().",
+                SpecificationWarning,
+            )
+            return
 
 
 def text_problem(name: str, values: Any, index: pd.Index) -> str | None:

@@ -123,7 +123,8 @@ def set_up(inputs: Inputs) -> Setup:
         rows = spec.rows(table, mean.trees)
         rows = rows if kept is None else rows.take(kept)
     none = np.zeros(0)
-    table, whitener = table if kept is None else table.take(kept), _whitener(inputs, kept)
+    table = _fitted_table(spec, table, kept)
+    whitener = _whitener(inputs, kept)
     if levels := Levels.of(table, spec.absorbed) if spec.absorbed else None:
         whitener = _with_effects(levels.whitener(spec, whitener.root), whitener)
         if len(y) <= len(spec.names) + whitener.absorbed:
@@ -139,6 +140,14 @@ def set_up(inputs: Inputs) -> Setup:
     space = build_space(design, spec, inputs.limits, origins)
     mean = replace(mean, bounds=beta_bounds(spec, inputs.limits, coordinates))
     return Setup(inputs, replace(design, mean=mean, space=space), coordinates, table, levels)
+
+
+def _fitted_table(spec: Specification, table: Table, kept: Array | None) -> Table:
+    """The rows that are fitted, with the derived variables. Code still sees the other rows."""
+    if spec.evaluator.across_rows:
+        derived = {code: spec.evaluator.numbers(code, table) for code in spec.evaluator.derived}
+        table = replace(table, columns=table.columns | derived, whole=table.whole or table)
+    return table if kept is None else table.take(kept)
 
 
 def _with_effects(effects: Absorbing, errors: Whitener) -> Absorbing:

@@ -12,7 +12,7 @@ from ..formula.breaks import locations
 from ..formula.piecewise.canonical import fewest_moving
 from ..formula.rows import Rows
 from ..formula.specification import Specification
-from ..formula.terms import BREAK_TERMS
+from ..formula.terms import BREAK_TERMS, BUILT_IN
 from ..formula.tree import Node
 from ..numerics.arrays import Array
 from .design import Mean
@@ -63,10 +63,21 @@ def centre(spec: Specification, rows: Rows | None) -> tuple[Mean, Coordinates]:
         shift[len(columns) :] = [origins.get(name, 0.0) for name in spec.theta_names]
         matrix[: len(columns), : len(columns)] = _recombine(columns, rows)
     order = [working.index(name) for name in spec.names]
-    mean = Mean(tuple(columns), offset, tuple(spec.theta_names))
+    origins = dict(zip(working, shift))
+    planes = [plane._replace(constant=plane.gap(origins)) for plane in spec.zero_over_zero]
+    thetas = tuple(spec.theta_names)
+    mean = Mean(tuple(columns), offset, thetas, None, planes, _has_known_branches(spec))
     steps = {place.name for place in locations(spec.trees) if place.op == "step"} & spec.strict
     strict = tuple(j for j, name in enumerate(spec.names) if name in steps)
     return mean, Coordinates(spec.names, matrix[order], shift[order], strict)
+
+
+def _has_known_branches(spec: Specification) -> bool:
+    """Terms and named curves have no equivalent solutions but by exchanges and changes of sign."""
+    calls = [part.args for root in spec.trees for part in tree.walk(root) if part.op in BUILT_IN]
+    args = [arg for own in (*calls, *(curve.args for curve in spec.curves)) for arg in own[1:]]
+    plain = (tree.parameters(arg) for arg in args if arg.op in ("param", "pick"))
+    return set(spec.theta_names) <= frozenset().union(*plain)
 
 
 def _recombine(columns: list[Node], rows: Rows) -> Array:

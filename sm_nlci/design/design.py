@@ -12,6 +12,7 @@ import numpy as np
 from ..formula import tree
 from ..formula.breaks import BreakForm, break_form, locations
 from ..formula.operations import derivative
+from ..formula.probing import removable
 from ..formula.rows import Rows
 from ..formula.tree import ZERO, Node
 from ..numerics.arrays import Array
@@ -26,12 +27,15 @@ class Mean:
 
     A parameter vector is beta, then theta. Leading axes of `theta` and `params` broadcast
     against the leaves of `rows`, and results gain one last axis. `bounds` are the user's on beta.
+    It `has_known_branches` if each theta is just an argument of a built-in term or a named curve.
     """
 
     columns: tuple[Node, ...]
     offset: Node
     theta_names: tuple[str, ...]
     bounds: BetaBounds | None = field(default=None, compare=False)
+    zero_over_zero: Sequence[removable.Removable] = field(default=(), compare=False)
+    has_known_branches: bool = field(default=False, compare=False)
 
     @property
     def trees(self) -> list[Node]:
@@ -58,7 +62,21 @@ class Mean:
 
     def evaluate(self, nodes: Sequence[Node], rows: Rows, theta: Array) -> list[Any]:
         values = {name: theta[..., k] for k, name in enumerate(self.theta_names)}
-        return rows.evaluate(nodes, values)
+        planes = [plane for plane in self.zero_over_zero if plane.slopes.keys() <= values.keys()]
+
+        def run(rows: Rows, nodes: Sequence[Node] = nodes) -> list[Any]:
+            return removable.evaluate(nodes, rows, values, planes)
+
+        if not self.divisors:
+            return run(rows)
+        with np.errstate(all="ignore"):
+            return removable.on_single_rows(run(rows), self.divisors, rows, run)
+
+    @cached_property
+    def divisors(self) -> list[Node]:
+        """Those that may vanish on single rows."""
+        found = removable.denominators([root for root in self.trees if tree.parameters(root)])
+        return [] if self.is_opaque else [node for node in found if removable.may_vanish(node)]
 
     def combine(self, nodes: Sequence[Node], rows: Rows, params: Array) -> Any:
         """Add up `nodes`, one for each column and one for the offset, as the mean does."""

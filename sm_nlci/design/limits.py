@@ -91,7 +91,7 @@ def _check_names(limits: Limits, spec: Specification) -> None:
                 raise FormulaError(no_such_parameter(option, name, spec.names))
 
 
-def _user_bounds(limits: Limits, name: str, zone: str | None) -> tuple[float, float]:
+def user_bounds(limits: Limits, name: str, zone: str | None) -> tuple[float, float]:
     pair = _given(limits.bounds, name)
     if pair is None:
         return -math.inf, math.inf
@@ -116,7 +116,7 @@ def beta_bounds(spec: Specification, limits: Limits, coordinates: Coordinates) -
     rows, ends = [], []
     for name in spec.columns if limits.bounds else ():
         row = coordinates.matrix[spec.names.index(name), : len(spec.columns)]
-        for sign, end in zip((-1, 1), _user_bounds(given, "".join(name.split()), None)):
+        for sign, end in zip((-1, 1), user_bounds(given, "".join(name.split()), None)):
             if math.isfinite(end):
                 rows.append(sign * row)
                 ends.append(sign * end)
@@ -150,7 +150,7 @@ def build_space(design: Design, spec: Specification, limits: Limits, origins: Ar
 def _users_space(
     names: Sequence[str], limits: Limits, zones: Mapping[str, str], origins: Array
 ) -> Space:
-    given = np.array([_user_bounds(limits, name, zones.get(name)) for name in names]).reshape(-1, 2)
+    given = np.array([user_bounds(limits, name, zones.get(name)) for name in names]).reshape(-1, 2)
     start = np.full(len(names), np.nan)
     for k, name in enumerate(names):
         if (hint := _given(limits.start, name)) is not None:

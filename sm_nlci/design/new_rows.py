@@ -13,6 +13,7 @@ from ..data import dates
 from ..data.table import Table, as_frame, no_such_column, read_table
 from ..exceptions import DataError, NotApplicableError, SpecificationWarning, warn
 from ..formula import tree
+from ..formula.probing.across_rows import ALL, NEAR, fitted_rows_among, reads_own_row
 from ..formula.rows import Rows
 from ..formula.specification import Specification
 from ..numerics.arrays import Array
@@ -34,13 +35,16 @@ class NewRows:
         return result
 
 
-def _complete(spec: Specification, trees: Sequence[tree.Node], table: Table) -> NewRows:
+def _complete(
+    spec: Specification, trees: Sequence[tree.Node], table: Table, source: Table | None = None
+) -> NewRows:
+    """`source` has the same rows among the fitted ones, if code needs their neighbours."""
     if spec.kind == "basis":
         raise NotApplicableError(
             "A model made from arrays cannot predict at new rows, since `basis` holds its own "
             "data. Write the model with from_formula or from_expression."
         )
-    rows = spec.rows(table, trees)
+    rows = spec.rows(source or table, trees)
     undefined = np.zeros(table.size, dtype=bool)
     for values in rows.leaves.values():
         undefined |= np.isnan(values)
@@ -49,9 +53,40 @@ def _complete(spec: Specification, trees: Sequence[tree.Node], table: Table) -> 
     return NewRows(rows, table)
 
 
-def rows_of(spec: Specification, trees: Sequence[tree.Node], data: Any) -> NewRows:
+def _with_neighbours(
+    spec: Specification, new: Table, frame: pd.DataFrame, fitted: Table | None
+) -> Table | None:
+    """For code that looks across rows: the new rows as they stand among the fitted ones.
+
+    None if they are other rows. They then count as a series of their own, where that has a meaning.
+    """
+    known = fitted and (fitted.whole or fitted)
+    if known and (places := fitted_rows_among(new, frame, known)) is not None:
+        return replace(known.take(places), whole=known)
+    has_start = known and len(frame) >= known.size and frame.index[0] == known.index[0]
+    for code, reach in spec.evaluator.across_rows.items():
+        if reach == ALL:
+            cure = f"give its values as a column {code!r}, or " * (code in spec.evaluator.derived)
+            raise NotApplicableError(
+                f"{spec.describe(code)} depends on all the rows at once, so on other rows it would "
+                f"be another variable than the one that was fitted. To predict, {cure}fit with a "
+                f"transform that keeps its state, such as patsy's center, standardize or bs."
+            )
+        if reach != NEAR and not has_start:
+            warn(
+                f"{spec.describe(code)} depends on all the earlier rows, and is computed as though "
+                f"the series began with these. To continue the fitted series, pass its rows "
+                f"followed by the new ones.",
+                SpecificationWarning,
+            )
+    return None
+
+
+def rows_of(
+    spec: Specification, trees: Sequence[tree.Node], data: Any, fitted: Table | None = None
+) -> NewRows:
+    """`fitted` has the model's own rows, unless they were removed."""
     factors = [] if spec.keeps_constant else spec.absorbed
-    names = [] if spec.kind == "basis" else list(dict.fromkeys([*spec.variables, *factors]))
     if len(spec.variables) == 1 and not hasattr(data, "columns") and not isinstance(data, Mapping):
         is_records = isinstance(data, list) and any(isinstance(row, Mapping) for row in data)
         is_row = isinstance(data, pd.Series) and spec.variables[0] in data.index
@@ -60,6 +95,10 @@ def rows_of(spec: Specification, trees: Sequence[tree.Node], data: Any) -> NewRo
     if isinstance(data, pd.Series) and set(spec.variables) <= set(data.index):
         data = data.to_dict()
     frame = pd.DataFrame(index=range(len(data))) if spec.kind == "basis" else as_frame(data)
+    evaluator = spec.evaluator
+    is_derived = all(code in frame and code in evaluator.derived for code in evaluator.across_rows)
+    variables = spec.predictors if is_derived else spec.variables
+    names = [] if spec.kind == "basis" else list(dict.fromkeys([*variables, *factors]))
     if not spec.variables and not len(frame):
         frame = pd.DataFrame(index=[0])
     for name in (name for name in names if name in factors and name not in frame):
@@ -67,7 +106,9 @@ def rows_of(spec: Specification, trees: Sequence[tree.Node], data: Any) -> NewRo
     table = read_table(frame, names, optional=spec.optional, zones=spec.zones)
     for name in table.zones.keys() - spec.zones.keys():
         raise DataError(f"Column {name!r} holds dates, but held numbers when the model was made.")
-    new = _complete(spec, trees, _without_categories(table, spec.zones))
+    table = _without_categories(table, spec.zones)
+    source = None if is_derived else _with_neighbours(spec, table, frame, fitted)
+    new = _complete(spec, trees, table, source)
     for curve in spec.curves:
         curve.values(new.rows.leaves)  # refuses a negative dose
     return new
@@ -98,7 +139,7 @@ def read_rows(setup: Setup, data: Any) -> NewRows:
         table = setup.table
         own = replace(table, source_index=table.index, positions=np.arange(table.size), whole=None)
         return NewRows(setup.design.rows, own)
-    new = rows_of(setup.spec, setup.design.mean.trees, data)
+    new = rows_of(setup.spec, setup.design.mean.trees, data, setup.inputs.table)
     for name in new.table.zones:
         days, known = new.table.columns[name], setup.table.columns[name]
         is_number = (
@@ -139,7 +180,7 @@ def is_continuous(setup: Setup, name: str) -> bool:
 def main_variable(setup: Setup, along: str | None) -> str:
     """The variable to follow: the one named, else the one that the nonlinear terms use."""
     spec = setup.spec
-    usable = [name for name in spec.variables if is_continuous(setup, name)]
+    usable = [name for name in spec.predictors if is_continuous(setup, name)]
     if spec.kind == "basis":
         raise NotApplicableError("This needs a model made by from_formula or from_expression.")
     if along is not None:
@@ -161,10 +202,10 @@ def typical_values(setup: Setup, given: Mapping[str, Any] | None = None) -> dict
     """For each variable an array of one value: the one given, else its mean or commonest level."""
     spec, values = setup.spec, {}
     given = {name: [value] for name, value in dict(given or {}).items()}
-    for name in given.keys() - set(spec.variables):
-        raise DataError(f"`at`: {no_such_column(name, spec.variables)}")
+    for name in given.keys() - set(spec.predictors):
+        raise DataError(f"`at`: {no_such_column(name, spec.predictors)}")
     table = read_table(pd.DataFrame(given), given, missing="raise", zones=spec.zones)
-    for name in spec.variables:
+    for name in spec.predictors:
         column = setup.table.columns[name]
         if name in given:
             values[name] = np.asarray(table.columns[name])
@@ -177,6 +218,13 @@ def typical_values(setup: Setup, given: Mapping[str, Any] | None = None) -> dict
 
 def rows_along(setup: Setup, along: str, x: Array, others: Mapping[str, Array]) -> NewRows:
     """Rows on which one variable takes the values `x`, and the others one value each."""
+    evaluator = setup.spec.evaluator
+    for code in evaluator.across_rows:
+        if code not in evaluator.derived or code != along and reads_own_row(code, along):
+            raise NotApplicableError(
+                f"{setup.spec.describe(code)} depends on other rows, so the mean is no curve in "
+                f"{along!r} alone. Use predict or get_prediction on the fitted rows."
+            )
     columns = {name: np.repeat(value, len(x)) for name, value in others.items()} | {along: x}
     table = Table(columns, pd.RangeIndex(len(x)), np.arange(len(x)), setup.spec.zones)
     return _complete(setup.spec, setup.design.mean.trees, table)

@@ -15,12 +15,21 @@ import pandas as pd
 import patsy
 
 from ..data import dates
-from ..data.table import Table, align, as_frame, no_such_column, read_table, subset_mask
+from ..data.table import (
+    Table,
+    align,
+    as_frame,
+    no_such_column,
+    read_table,
+    subset_mask,
+    warn_of_twin_labels,
+)
 from ..exceptions import DataError, FormulaError, SpecificationWarning, warn
 from ..formula import tree
 from ..formula.evaluator import Evaluator
 from ..formula.gaps import optional_columns
 from ..formula.names import classify, parse_code, spelling_hint
+from ..formula.probing.bars import explain_bar, refuse_bars
 from ..formula.specification import Specification, split_formula
 from ..numerics.arrays import Array
 from .assembly import Inputs
@@ -112,8 +121,10 @@ def read_formula(
         kind, formula, names.parameters, evaluator, table.zones, profiled, fixed=dict(limits.fixed)
     )
     spec.absorbed = list(absorbed)
+    refuse_bars([code for term in terms for code in term], spec, table)
     spec.interpret(response, terms, table)
     _point_to_absorb(spec)
+    _check_labels(spec, table)
     _check_parameters(spec, frame)
     inputs = _with_variance(spec, table, limits, variance, is_weights, missing)
     offset = None if offset is None else offset[table.positions]
@@ -129,6 +140,14 @@ def _point_to_absorb(spec: Specification) -> None:
                 f"they are fixed effects, leave the term out and pass absorb={columns.pop()!r}.",
                 SpecificationWarning,
             )
+
+
+def _check_labels(spec: Specification, table: Table) -> None:
+    """Of the levels themselves, since the formula may clean them."""
+    levels = {**(spec.coding.levels if spec.coding else {}), **spec.levels}
+    levels |= {name: table.columns[name] for name in spec.absorbed if not table.is_numeric(name)}
+    for code, labels in levels.items():
+        warn_of_twin_labels(repr(code), labels)
 
 
 def _check_rows(table: Table, frame: pd.DataFrame) -> None:
@@ -161,6 +180,8 @@ def with_spelling_hints(formula: Any, frame: pd.DataFrame) -> Iterator[None]:
     try:
         yield
     except (FormulaError, patsy.PatsyError) as error:
+        if isinstance(formula, str) and (meaning := explain_bar(formula, error)):
+            raise FormulaError(meaning) from None
         hint = isinstance(formula, str) and spelling_hint(formula, frame.columns)
         if not hint or "Did you mean" in str(error) and "case" in hint:
             raise

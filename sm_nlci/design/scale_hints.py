@@ -207,6 +207,20 @@ def _angle(walk: _Walk, step: _Step) -> _Outcome:
     return walk.hint("cycles")
 
 
+def _marked(walk: _Walk, step: _Step) -> _Outcome:
+    """An argument of unknown code, whose part along x was found by experiment."""
+    x = step.node.args[1]
+    if step.node.op == "as_place":
+        return _meeting(walk, Place(), x)
+    if (degree := step.node.args[2].key) > 0:
+        return ScaleHint("width", walk.factor, walk.exponent / degree, x)
+    return (
+        walk._replace(factor=tree.mul(walk.factor, x)).hint("rate")
+        if degree
+        else walk.hint("power")
+    )
+
+
 def _unknown_code(walk: _Walk, step: _Step) -> _Outcome:
     return walk.guess(_GUESS)
 
@@ -226,6 +240,7 @@ _RULES: dict[str, _Rule] = {
     **dict.fromkeys(("greater", "maximum", "minimum"), _comparison),
     **dict.fromkeys(BUILT_IN, _term),
     **dict.fromkeys(("sin", "cos", "tan"), _angle),
+    **dict.fromkeys(("as_place", "in_unit"), _marked),
     **dict.fromkeys(("opaque", "column"), _unknown_code),
 }
 

@@ -8,8 +8,9 @@ from typing import Any, cast
 
 import numpy as np
 
-from ..data.formats import format_intervals
+from ..data.formats import format_intervals, format_value
 from ..design.errors.serial import Autoregressive
+from ..design.limits import user_bounds
 from ..inference import needs
 from ..inference.covariance import cluster_count
 from ..inference.diagnostics.checks import FitChecks
@@ -22,13 +23,15 @@ from ..inference.methods.wald import WALD
 from ..inference.outcomes import ConfidenceSet
 from ..inference.summary import BreakFinding, Findings
 from ..numerics.arrays import Array
-from ..numerics.intervals import BOUND, UNBOUNDED
+from ..numerics.intervals import BOUND, DOMAIN, UNBOUNDED
 
 # Clustered intervals are plainly too short below the first count, and may be below the second.
 _FEW_CLUSTERS, _ENOUGH_CLUSTERS = 20, 50
 # About a trend, Dickey and Fuller's test cannot reject a random walk if n * (1 - rho) is below
 # this. A short series always falls below it, so rho itself must be high too.
 _FEW_INDEPENDENT, _HIGH_RHO = 21, 0.7
+# Two curves are one if their squared distance is below this many error variances.
+_SAME_CURVE = 1e-4
 
 
 @dataclass(frozen=True)
@@ -56,7 +59,26 @@ class Report:
     open_ends: dict[str, dict[str, list[float]]] = field(default_factory=dict)
 
 
-def _set_notes(found: ConfidenceSet, zone: str | None, is_extra: bool) -> list[str]:
+def _limit_reached(fit: FittedModel, name: str, side: int) -> str:
+    """What cuts a theta's set on one side."""
+    setup = fit.setup
+    k = setup.spec.theta_names.index(name)
+    space, given = fit.design.space, setup.design.space
+    end = ("lower", "upper")[side]
+    limit, before = ((own.lower, own.upper)[side][k] for own in (space, given))
+    shift = setup.coordinates.shift[setup.spec.names.index(name)]
+    users = user_bounds(setup.inputs.limits, name, setup.date_zones.get(name))[side] - shift
+    if limit == before == users and np.isfinite(users):
+        return f"its {end} bound"
+    if k in space.axes and np.isfinite(limit):
+        return f"the {end} end of the range in which a break can be placed"
+    if limit == before and np.isfinite(limit):
+        return f"the {end} end of the range that its term allows"
+    return f"the {end} edge of the estimate's branch, beyond which the curves repeat"
+
+
+def _set_notes(fit: FittedModel, found: ConfidenceSet, is_extra: bool) -> list[str]:
+    zone = fit.setup.date_zones.get(found.target)
     start, notes = f"The set for {found.target}", []
     if is_extra:
         start = f"The {found.method} set for {found.target}"
@@ -67,10 +89,15 @@ def _set_notes(found: ConfidenceSet, zone: str | None, is_extra: bool) -> list[s
             f"The table shows its outer ends."
         )
     sides = {"lower": found.lower_status, "upper": found.upper_status}
-    if cut := [side for side, status in sides.items() if status == BOUND]:
-        notes.append(
-            f"{start} reaches its {' and '.join(cut)} bound: the data do not limit it there."
-        )
+    for side, (end, status) in enumerate(sides.items()):
+        if status == BOUND:
+            reached = _limit_reached(fit, found.target, side)
+            notes.append(f"{start} reaches {reached}: the data do not limit it there.")
+        elif status == DOMAIN:
+            notes.append(
+                f"{start} has its {end} end at the edge of the model's domain: beyond it the "
+                f"formula has no value on some rows."
+            )
     if open_ends := [side for side, status in sides.items() if status == UNBOUNDED]:
         notes.append(f"{start} is unbounded: it has no {' or '.join(open_ends)} end.")
     return notes
@@ -145,17 +172,26 @@ def fit_warnings(fit: FittedModel, checks: FitChecks) -> Iterator[str]:
             f"{', '.join(map(repr, checks.at_infinity))} grows without bound. "
             f"That estimate is arbitrary, and its confidence set is unbounded."
         )
-    elif checks.at_zero:
+    if checks.at_zero:
         yield (
             f"The best fit lies at a limit of the curve: it does not worsen as "
             f"{', '.join(map(repr, checks.at_zero))} shrinks to zero. That estimate is arbitrary, "
             f"as is a coefficient that grows to match it. The data may not have this shape."
         )
-    elif checks.undetermined and not checks.flat and not checks.glm.separated:
+    elif checks.undetermined and not (checks.flat or checks.at_infinity or checks.glm.separated):
         yield (
             f"At the estimate the data cannot separate {checks.undetermined}: their "
             f"standard errors are infinite. Profile sets still hold."
         )
+    for first, second, better, gain in checks.orders:
+        if better:
+            zone = fit.setup.date_zones.get(first)
+            places = [format_value(value, zone, abs(np.subtract(*better))) for value in better]
+            yield (
+                f"The other order of the breaks fits better: {first} = {places[0]} and {second} = "
+                f"{places[1]}, with a likelihood ratio statistic of {gain:.3g}. To get it, write "
+                f"the term in {second} first."
+            )
     yield from _robust_warnings(checks, fit.options.cov_type)
 
 
@@ -183,12 +219,24 @@ def _equivalent_note(fit: FittedModel, other: Array) -> str:
     changed = np.flatnonzero(~np.isclose(here, there, rtol=1e-4, atol=0))
     listed = ", ".join(f"{coordinates.names[j]} = {there[j]:.5g}" for j in changed)
     theta, image = fit.optimum.theta, other[m:]
-    k = int(np.flatnonzero(np.isin(image, theta) & (image != theta))[0])
-    middle = f"{(theta[k] + image[k]) / 2:.3g}"
-    bounds = f"({middle}, None)" if image[k] > theta[k] else f"(None, {middle})"
+    space = fit.design.space
+    if len(outside := np.flatnonzero((image < space.lower) | (image > space.upper))):
+        k = int(outside[0])
+        middle = np.clip(image, space.lower, space.upper)[k]
+    else:
+        k = int(np.flatnonzero(np.isin(image, theta) & (image != theta))[0])
+        middle = (theta[k] + image[k]) / 2
+    bounds = f"({middle:.3g}, None)" if image[k] > theta[k] else f"(None, {middle:.3g})"
+    advice = f"To get it, fit with bounds={{{fit.setup.spec.theta_names[k]!r}: {bounds}}}."
+    gap = fit.design.residuals(other) - fit.resid
+    if gap @ gap <= _SAME_CURVE * fit.variance:
+        return (
+            f"Another solution gives the very same curve: {listed}. The data cannot choose between "
+            f"them. {advice}"
+        )
     return (
-        f"Another solution gives the very same curve: {listed}. The data cannot choose between "
-        f"them. To get it, fit with bounds={{{fit.setup.spec.theta_names[k]!r}: {bounds}}}."
+        f"A mirror image of the solution fits nearly as well: {listed}. Its parameters have other "
+        f"meanings, so the sets leave it out. {advice}"
     )
 
 
@@ -285,6 +333,11 @@ def _estimate_notes(fit: FittedModel, findings: Findings) -> Iterator[str]:
         )
     if any(found.test for found in findings.breaks.values()) and needs.idle_bounds(fit):
         yield "The test for a break leaves out the bounds on coefficients."
+    for first, second, *_ in findings.checks.orders:
+        yield (
+            f"The breaks are kept in the order of their terms, {first} < {second}. The optimum and "
+            f"the sets hold for that order."
+        )
     if space.axes and not fit.is_proven:
         yield "The optimum was found by a search, and is not proven to be the global one."
     yield from (_equivalent_note(fit, params) for params in fit.optimum.equivalents[:3])
@@ -322,7 +375,7 @@ def _interval_notes(fit: FittedModel, findings: Findings) -> Iterator[str]:
             yield f"The set for {label} is not available. {findings.refusals[label]}"
         for place, (method, found) in enumerate(sets.items()):
             if method is not WALD:
-                yield from _set_notes(found, fit.setup.date_zones.get(label), place > 0)
+                yield from _set_notes(fit, found, place > 0)
     if unbounded := [name for name, ends in findings.coefficients.items() if np.isinf(ends).any()]:
         yield _unbounded_note(fit, unbounded)
     for label, found in findings.gaps.items():

@@ -17,6 +17,7 @@ from statsmodels.iolib.tableformatting import fmt_2cols, fmt_params
 from ..inference.methods import REGISTRY
 
 WIDTH = 78
+_SIGNED_NUMBER = re.compile(r"[-+](inf|(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?)")
 _LATEX = {
     "\\": r"\textbackslash{}",
     "~": r"\textasciitilde{}",
@@ -37,12 +38,18 @@ def escape_latex(text: str) -> str:
     return re.sub(r"[\\~^<>|&%$#_{}]|^[\[*]", lambda m: _LATEX.get(m[0], "\\" + m[0]), text)
 
 
+def _as_csv_text(text: str) -> str:
+    """A spreadsheet runs a cell such as ``=1+1``. An apostrophe before it keeps it text."""
+    is_formula = text.startswith(("=", "+", "-", "@")) and not _SIGNED_NUMBER.fullmatch(text)
+    return "'" + text if is_formula else text
+
+
 def _csv_line(cells: Iterable[Any], separator: str = ",") -> str:
     def quoted(text: str) -> str:
         is_plain = not any(mark in text for mark in (separator, '"', "\n", "\r"))
         return text if is_plain else '"' + text.replace('"', '""') + '"'
 
-    return separator.join(quoted(str(cell).strip()) for cell in cells)
+    return separator.join(quoted(_as_csv_text(str(cell).strip())) for cell in cells)
 
 
 class _Cell(Cell):

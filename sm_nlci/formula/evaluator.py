@@ -5,6 +5,7 @@ from __future__ import annotations
 import ast
 import copy
 from collections.abc import Callable, Collection, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cached_property
 from types import ModuleType
@@ -26,6 +27,8 @@ _SUMMARIES = {"mean", "median", "std", "var", "min", "max", "sum", "quantile", "
 _SUMMARIES |= {f"nan{name}" for name in _SUMMARIES} | {"average", "amin", "amax", "len"}
 # What integers, dates and durations raise when floats stand in for them.
 _WRONG_TYPE = (TypeError, IndexError, AttributeError)
+# Most functions take one of these for every parameter.
+_PLAIN_VALUES = (0.5, 2.0)
 
 
 def is_stateful(function: Any) -> bool:
@@ -48,6 +51,16 @@ class Evaluator:
     columns: Collection[str]
     memory: dict[str, Any] = field(default_factory=dict)
 
+    @property
+    def across_rows(self) -> dict[str, str]:
+        """The code that looks across rows, with its reach. See `probing.across_rows`."""
+        return {code: reach for code, (reach, _) in self.memory.get("#across", {}).items()}
+
+    @property
+    def derived(self) -> list[str]:
+        """That code, where it counts as a variable of its own."""
+        return [code for code, (_, own) in self.memory.get("#across", {}).items() if own]
+
     def __call__(self, code: str, table: Table, args: Sequence[Any] = ()) -> Any:
         """The value of `code`, in which ``_0``, ``_1``, ... stand for `args`."""
         return self.prepare(code, table)(args)
@@ -56,12 +69,27 @@ class Evaluator:
         """Compile `code` into a function of its arguments. See `gaps` for the rows it sees."""
         if code in table.columns:
             return lambda args: self.column(table, code)
+        first = self.memory.get(f"#first {code}", {})
+        own = (table.whole or table).first_row(first)
+        if not all(
+            pd.Series(own[name]).equals(pd.Series(first[name]))
+            for name in first
+            if own[name] != first[name]
+        ):
+            return self._after_first_row(code, table, first)
         syntax, failure = parse_code(code), None
         # Code that minds the difference gets Series first, as in patsy; other code plain arrays.
         forms = (True, False) if minds_series(syntax, table.columns) else (False, True)
         tables = self._rows_for(syntax, table)
         attempts = [(rows, form, False) for rows in tables for form in forms]
         attempts += [(rows, True, True) for rows in tables]
+
+        def takes_other_values(attempt: _Attempt, args: Sequence[Any]) -> bool:
+            for value in _PLAIN_VALUES:
+                with suppress(Exception):
+                    attempt([np.full(np.shape(arg), value)[()] for arg in args])
+                    return True
+            return False
 
         def run(args: Sequence[Any]) -> Any:
             nonlocal failure
@@ -79,6 +107,8 @@ class Evaluator:
                 except Exception as error:
                     if args and isinstance(error, ArithmeticError):
                         return np.nan  # overflow at a trial value means "not here"
+                    if args and isinstance(error, ValueError) and takes_other_values(attempt, args):
+                        return np.nan  # so does a value outside the function's domain
                     failure = failure or error
                 else:
                     del compiled[:number]
@@ -88,6 +118,21 @@ class Evaluator:
 
         compiled = [_Attempt(self, code, table, *attempt) for attempt in attempts]
         return run
+
+    def _after_first_row(
+        self, code: str, table: Table, first: dict[str, Array]
+    ) -> Callable[[Sequence[Any]], Any]:
+        """For code that starts from its first row: on new rows, that stays the fitted one."""
+        columns = {
+            name: np.r_[value, np.asarray(table.columns[name])] for name, value in first.items()
+        }
+        rows = np.arange(table.size + 1)
+        run = self.prepare(code, Table(columns, pd.Index(rows), rows, table.zones))
+        return lambda args: select(
+            run([np.r_[arg[:1], arg] if np.ndim(arg) == 1 else arg for arg in args]),
+            rows[1:],
+            len(rows),
+        )
 
     def _rows_for(self, syntax: ast.expr, table: Table) -> list[Table]:
         """The tables on which to try some code, in turn."""
@@ -151,6 +196,8 @@ class Evaluator:
 
     def as_floats(self, code: str, value: Any, table: Table) -> Array:
         """A value as floats with one row for each of the table's, or an error that says why."""
+        if type(value) is np.ndarray and value.dtype == float and value.shape == (table.size,):
+            return value  # a search comes here for every trial value
         if isinstance(value, pd.Categorical) or np.asarray(value).dtype.kind not in "fiub":
             raise self._explain(code, table, TypeError("it does not give numbers"))
         values = np.asarray(value, dtype=float)
@@ -243,6 +290,16 @@ class _Binder(ast.NodeTransformer):
     def column_of(self, node: ast.AST) -> str | None:
         return match_column(name_of(node), self.evaluator.columns)
 
+    def visit(self, node: ast.AST) -> Any:
+        """Parts that look across rows are taken as they were found, if the table has them."""
+        if isinstance(node, (ast.Call, ast.Subscript, ast.Attribute)):
+            code = ast.unparse(node)
+            if (key := f"#constant {code}") in self.evaluator.memory:
+                return self.bind(self.evaluator.memory[key])
+            if code in self.table.columns and code in self.evaluator.derived:
+                return self.bind(self.table.columns[code])
+        return super().visit(node)
+
     def visit_Name(self, node: ast.expr) -> ast.expr:
         if (name := self.column_of(node)) is None:
             return node
@@ -272,8 +329,12 @@ class _Binder(ast.NodeTransformer):
         node.keywords = [ast.keyword(k.arg, self.visit(k.value)) for k in node.keywords]
         if not isinstance(node.func, ast.Name):
             node.func = self.visit(node.func)
+        if _holds_argument(node.func):  # a method of something that a parameter shapes
+            return node
         function = self.run(node.func)
-        if is_stateful(function):
+        if getattr(function, "__is_stateful_transform__", False):  # formulaic's keep their state so
+            node.keywords.append(ast.keyword("_state", self.bind(memory.setdefault(code, {}))))
+        elif is_stateful(function):
             node.func = self.bind(self.transform(function, node, code).transform)
         elif called in _SUMMARIES and not _holds_argument(node):
             if np.ndim(value := self.run(node)) == 0:

@@ -94,6 +94,9 @@ OPERATIONS: dict[str, tuple[Callable[..., Any], Callable[..., list[Node]] | None
     "maximum": (np.maximum, lambda f, u, v: _either(call("greater", u, v))),
     "minimum": (np.minimum, lambda f, u, v: _either(call("greater", v, u))),
     **{name: (term.function, term.partials) for name, term in BUILT_IN.items()},
+    # A parameter of unknown code, with the variable along which it is a place or has a unit:
+    "as_place": (lambda u, x: u, lambda f, u, x: [ONE, ZERO]),
+    "in_unit": (lambda u, x, degree: u, lambda f, u, x, degree: [ONE, ZERO, ZERO]),
     # Constant between their jumps:
     "sign": (np.sign, None),
     "greater": (_as_number(np.greater), None),

@@ -5,7 +5,8 @@ from __future__ import annotations
 import ast
 import copy
 import numbers
-from collections.abc import Collection, Iterable, Mapping, Sequence
+import re
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import reduce
 from typing import Any, NamedTuple
@@ -26,6 +27,9 @@ from .evaluator import Evaluator
 from .gaps import optional_columns
 from .names import callee, match_column, name_of, no_such_parameter, parse_code, uses
 from .piecewise.canonical import canonical_breaks
+from .probing import removable
+from .probing.across_rows import find_across_rows
+from .probing.functions import roles_in, with_roles
 from .rows import Rows
 from .terms.curves import CurveCall
 from .translate import Translator, group_code
@@ -77,6 +81,7 @@ class Specification:
     `profiled` names parameters of an expression that have bounds.
     `optional` names the variables in which a gap does not drop a row.
     `fixed` holds known values of parameters. `orders` and `strict` are those of `Canonical`.
+    `zero_over_zero` has the places at which the mean is a limit.
     `absorbed` names the factors whose effects are projected out. They take the constant's place,
     unless the model `keeps_constant`. Of their `unabsorbed` levels, some have `dummies`.
     """
@@ -107,6 +112,7 @@ class Specification:
     dummies: dict[str, tuple[str, Any]] = field(init=False, default_factory=dict)
     unabsorbed: Mapping[str, Any] = field(init=False, default_factory=dict)
     curves: Sequence[CurveCall] = field(init=False, default=())
+    zero_over_zero: Sequence[removable.Removable] = field(init=False, default=())
 
     def interpret(
         self, response: str, terms: Sequence[Sequence[str]], table: Table | None = None
@@ -127,13 +133,22 @@ class Specification:
                 f"hold a parameter, since sums of squares on different scales do not compare."
             )
         if self.kind == "expression":
-            mean = translate(syntax[terms[0][0]])
-            self._find_linear_parameters(tree.substitute(mean, self._known_values([mean])))
+            mean = self._probed(translate(syntax[terms[0][0]]), table)
+            self._find_removable([mean], table)
+            self._find_linear_parameters(mean, self._known_values([mean]))
         else:
             if self.absorbed and [] not in terms:  # so that categories leave room for the effects
                 terms = [[], *terms]
             self._code_terms(terms, syntax, translate, table)
+            self._find_removable(self.trees, table)
             self.hold_fixed()
+        if table is not None:
+            leaves = (p.key[0] for root in self.trees for p in tree.walk(root) if p.op == "data")
+            codes = [part for leaf in dict.fromkeys(leaves) for part in self.factors_in(leaf)]
+            codes = [c for c in codes if not c.startswith("#") and c not in table.columns]
+            find_across_rows(
+                [c for c in codes if not self.holds_parameter(c)], self.evaluator, table
+            )
         if self.absorbed:
             constants = [name for name, node in self.columns.items() if node == ONE]
             self.columns = {k: node for k, node in self.columns.items() if k not in constants}
@@ -142,6 +157,24 @@ class Specification:
         self.columns = dict(zip(self.columns, columns))
         self.curves = translate.curves
         return self
+
+    def _probed(self, root: Node, table: Table | None) -> Node:
+        """With what experiments show of the code that could not be read."""
+
+        def rule(node: Node) -> Node | None:
+            roles = roles_in(node, self.evaluator, table) if node.op == "opaque" else None
+            return roles and with_roles(node, roles, may_split=self.kind == "expression")
+
+        return tree.rewrite(root, rule)
+
+    def _find_removable(self, trees: Sequence[Node], table: Table | None) -> None:
+        memory = self.evaluator.memory
+        if table is not None and "#removable" not in memory:
+            found = removable.find_removable(trees, lambda: self.rows(table, trees).sample())
+            memory["#removable"] = [tuple(plane) for plane in found]
+        self.zero_over_zero = [
+            removable.Removable(*plane) for plane in memory.get("#removable", ())
+        ]
 
     def _with_columns(self, columns: dict[str, Node]) -> Specification:
         twin = copy.copy(self)
@@ -195,14 +228,20 @@ class Specification:
         """Write in the fixed thetas, and move columns with a fixed coefficient to the offset."""
         if not (values := self._known_values(self.trees, list(self.columns))):
             return
-        columns = {name: tree.substitute(node, values) for name, node in self.columns.items()}
+        *each, offset = self._substituted(self.trees, values)
+        columns = dict(zip(self.columns, each))
         known = (
             tree.mul(tree.const(values[n]), node) for n, node in columns.items() if n in values
         )
-        self.offset = tree.total([tree.substitute(self.offset, values), *known])
+        self.offset = tree.total([offset, *known])
         self.columns = {name: node for name, node in columns.items() if name not in values}
         self.theta_names = [name for name in self.theta_names if name not in values]
         self.names = [*self.columns, *self.theta_names]
+
+    def _substituted(self, trees: Sequence[Node], values: Mapping[str, float]) -> list[Node]:
+        planes = self.zero_over_zero
+        self.zero_over_zero = removable.with_known(planes, values)
+        return [removable.substitute(root, values, planes) for root in trees]
 
     def _levels_of(self, column: str, table: Table | None) -> list[Any]:
         if table is not None and column not in self.levels:
@@ -211,7 +250,8 @@ class Specification:
             self.levels[column] = [plain_level(level) for level in found]
         return self.levels[column]
 
-    def _find_linear_parameters(self, mean: Node) -> None:
+    def _find_linear_parameters(self, mean: Node, known: Mapping[str, float]) -> None:
+        (mean,) = self._substituted([mean], known)
         self.names = _in_order([mean], self.parameters)
         linear: list[str] = []
         bounded = [n for n in self.names if {n, n.partition("[")[0]} & set(self.profiled)]
@@ -238,7 +278,7 @@ class Specification:
         if any(len(term) > 1 and set(term) & set(offsets) for term in terms):
             raise FormulaError("offset() cannot be part of an interaction. Multiply inside it.")
         trees = {
-            code: translate(node)
+            code: self._probed(translate(node), table)
             for code, node in syntax.items()
             if code in offsets or translate.holds_parameter(node)
         }
@@ -299,6 +339,10 @@ class Specification:
         """A leaf's code as the user wrote it."""
         if code.startswith(_CODED) and self.coding:
             return self.coding.names[int(code[len(_CODED) :])]
+        for node in (part for root in self.trees for part in tree.walk(root)):
+            if node.op == "opaque" and node.key == code:
+                names = [min(tree.parameters(arg), default="...") for arg in node.args]
+                return re.sub(r"\b_(\d+)\b", lambda found: names[int(found[1])], code)  # noqa: B023
         return code
 
     def factors_in(self, code: str) -> list[str]:
@@ -316,7 +360,17 @@ class Specification:
             return set().union(*map(self.variables_in, self.factors_in(code)))
         if code in known or code.startswith(group_code("")):
             return {code.removeprefix(group_code(""))}
-        return {c for name, _ in uses(parse_code(code)) if (c := match_column(name, known))}
+        return set(_variables(parse_code(code), known, self.evaluator.derived))
+
+    @property
+    def predictors(self) -> list[str]:
+        """What a plot follows or holds: the variables, with a lag in the place of its column."""
+        if not (derived := self.evaluator.derived):
+            return self.variables
+        used = set(self.absorbed if self.dummies else ()).union(
+            *map(self.variables_in, self.codes_in(self.trees))
+        )
+        return [*(name for name in self.variables if name in used), *derived]
 
     @staticmethod
     def codes_in(trees: Iterable[Node]) -> list[str]:
@@ -367,13 +421,29 @@ class Specification:
         def run(code: str, args: Sequence[Any]) -> Array:
             if code not in prepared:
                 prepared[code] = evaluator.prepare(code, table)
-            return evaluator.as_floats(code, prepared[code](args), table)
+            value = prepared[code](args)
+            if code in batched and np.ndim(value) == 2:  # a row for each point
+                return np.asarray(value, dtype=float)
+            return evaluator.as_floats(code, value, table)
 
-        keys = (node.key for root in trees for node in tree.walk(root) if node.op == "data")
-        return Rows(table.size, {key: leaf(*key) for key in dict.fromkeys(keys)}, run)
+        nodes = [node for root in trees for node in tree.walk(root)]
+        keys = dict.fromkeys(node.key for node in nodes if node.op == "data")
+        roles = {node.key: roles_in(node, evaluator, None) for node in nodes if node.op == "opaque"}
+        batched = [code for code, own in roles.items() if own and own.broadcasts]
+        return Rows(table.size, {key: leaf(*key) for key in keys}, run, batched=batched)
 
     def holds_parameter(self, code: str) -> bool:
         return any(n in self.parameters and r != "function" for n, r in uses(parse_code(code)))
+
+
+def _variables(node: ast.AST, columns: Collection[str], derived: Collection[str]) -> Iterator[str]:
+    if derived and isinstance(node, ast.expr) and (code := ast.unparse(node)) in derived:
+        yield code
+    elif any(code in ast.unparse(node) for code in derived):
+        for child in ast.iter_child_nodes(node):
+            yield from _variables(child, columns, derived)
+    else:
+        yield from (c for name, _ in uses(node) if (c := match_column(name, columns)))
 
 
 def _in_order(trees: Iterable[Node], spelt: Sequence[str]) -> list[str]:

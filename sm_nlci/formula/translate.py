@@ -9,6 +9,7 @@ import math
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import reduce
+from operator import itemgetter
 from typing import Any, cast
 
 import numpy as np
@@ -19,6 +20,7 @@ from . import tree
 from .evaluator import is_stateful
 from .names import match_column, name_of, uses
 from .operations import OPERATIONS
+from .probing.tracing import traced
 from .terms import PARAMETRIC_TERMS, offset
 from .terms.curves import CurveCall, curve_of
 from .tree import ONE, ZERO, Node, call, const
@@ -108,6 +110,11 @@ def _known_functions() -> dict[Any, tuple[int, Callable[..., Node]]]:
 
 
 _KNOWN = _known_functions()
+_BUILDERS: dict[Any, Any] = {
+    **_BINARY,
+    **_UNARY,
+    **{function: build for function, (_, build) in _KNOWN.items()},
+}
 
 
 def level_name(name: str, level: Any) -> str:
@@ -174,8 +181,35 @@ class Translator:
         )
         count, build = _KNOWN.get(function, (None, None))
         if build is None or args is None and (node.keywords or len(node.args) != count):
-            return None
+            return self._traced(function, node)
         return build(*map(self, args or node.args))
+
+    def _traced(self, function: Any, node: ast.Call) -> Node | None:
+        """The tree of a call of the user's own function, if its steps can be followed."""
+        trees: list[Node] = []
+
+        def filler(arg: ast.expr) -> Callable[[Sequence[Any]], Any]:
+            """Makes the argument, given a value for each of `trees`."""
+            if not (self._uses_column(arg) or self.holds_parameter(arg)):
+                known = self._constant(arg)
+                return lambda values: known
+            if isinstance(arg, (ast.List, ast.Tuple)):
+                parts = [filler(part) for part in arg.elts]
+                return lambda values: [part(values) for part in parts]
+            trees.append(self(arg))
+            return itemgetter(len(trees) - 1)
+
+        parts = [*node.args, *(option.value for option in node.keywords)]
+        if any(isinstance(part, (ast.Starred, ast.Lambda, ast.Dict)) for part in parts):
+            return None
+        args = [filler(arg) for arg in node.args]
+        options = {str(option.arg): filler(option.value) for option in node.keywords}
+
+        def run(values: Sequence[Any]) -> Any:
+            named = {name: option(values) for name, option in options.items()}
+            return function(*(arg(values) for arg in args), **named)
+
+        return traced(run, trees, _BUILDERS)
 
     def _method_call(self, node: ast.Call) -> Node | None:
         if not isinstance(node.func, ast.Attribute):

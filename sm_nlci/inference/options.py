@@ -3,6 +3,9 @@
 from __future__ import annotations
 
 import numbers
+import sys
+import traceback
+from collections import Counter
 from collections.abc import Callable, Collection
 from functools import wraps
 from typing import Any, TypeVar, cast
@@ -18,6 +21,19 @@ _Function = TypeVar("_Function", bound=Callable[..., Any])
 
 # The most draws or points. Each null value keeps a float for each draw: 80 MB at this count.
 MOST_COUNT = 10_000_000
+# The modules that follow a formula's nesting, one call for each level.
+_READERS = ("sm_nlci.formula", "sm_nlci.design", "patsy", "ast", "copy")
+
+
+def _is_formulas_depth(error: RecursionError) -> bool:
+    """Whether reading the formula used up the stack, and not the caller or a function of theirs."""
+    if sum(1 for _ in traceback.walk_stack(sys._getframe())) > sys.getrecursionlimit() / 2:
+        return False
+    frames = [frame for frame, _ in traceback.walk_tb(error.__traceback__)]
+    # In a tie the innermost call counts: compiled code recurses without leaving frames.
+    calls = Counter((f.f_globals.get("__name__", ""), f.f_code) for f in reversed(frames))
+    (module, _), _ = calls.most_common(1)[0]
+    return any(f"{module}.".startswith(f"{reader}.") for reader in _READERS)
 
 
 def user_call(function: _Function) -> _Function:
@@ -35,7 +51,9 @@ def user_call(function: _Function) -> _Function:
                     f"This needs more memory than there is ({error or 'allocation failed'}). The "
                     f"usual causes are a category with very many levels, and a large `reps`."
                 ) from None
-            except RecursionError:
+            except RecursionError as error:
+                if not _is_formulas_depth(error):
+                    raise
                 raise FormulaError(
                     "The formula is too long or too deeply nested; about 300 terms can be read. "
                     "Give many columns as one term: a category, C(g), or a matrix."

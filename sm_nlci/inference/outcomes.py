@@ -13,7 +13,7 @@ from ..data import dates
 from ..data.formats import as_number, format_intervals
 from ..exceptions import NotApplicableError
 from ..numerics.arrays import Array
-from ..numerics.intervals import BOUND, Interval
+from ..numerics.intervals import BOUND, DOMAIN, Interval
 
 
 class TestResults(NamedTuple):
@@ -80,8 +80,9 @@ class ConfidenceSet:
         itself belongs, and a threshold's set prints so: ``[a, b)``.
     lower, upper : float
         The outer ends; NaN for an empty set.
-    lower_status, upper_status : {"crossing", "bound", "unbounded"}
-        Whether the data rule out what lies beyond the end, a bound cuts the set, or it has no end.
+    lower_status, upper_status : {"crossing", "bound", "domain", "unbounded"}
+        Whether the data rule out what lies beyond the end; a bound cuts the set; the model or the
+        target has no value beyond it; or the set has no end.
     estimate, alpha, method, target
         What the set is for.
     simulation_error : float
@@ -153,8 +154,10 @@ class ConfidenceSet:
         return [tuple(dates.to_dates(pair, self._zone or "")) for pair in self.intervals]
 
     def __repr__(self) -> str:
-        cut = [s for s in ("lower", "upper") if getattr(self, f"{s}_status") == BOUND]
-        note = f"; {' and '.join(cut)} end at a bound" if cut and self.intervals else ""
+        note = ""
+        for status, place in ((BOUND, "a bound"), (DOMAIN, "the edge of the domain")):
+            cut = [side for side in ("lower", "upper") if getattr(self, f"{side}_status") == status]
+            note += f"; {' and '.join(cut)} end at {place}" if cut and self.intervals else ""
         return (
             f"<{100 * (1 - self.alpha):g}% {self.method} set for {self.target}: "
             f"{format_intervals(self.intervals, self._zone, self._open_ends)}{note}>"

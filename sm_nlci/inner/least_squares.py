@@ -111,6 +111,8 @@ class LeastSquares(Surface):
         columns = stack(values[:count], (len(theta), design.nobs))
         surviving = np.ones(columns.shape[:-1])
         for j, size in zip(sizes, values[count:]):
+            if design.mean.divisors:  # a row on which the limit of 0/0 was taken has no size
+                size = np.where(np.isfinite(size), size, 0.0)
             surviving[:, j] = np.abs(columns[:, j]).max(axis=-1) / np.atleast_1d(size).max(axis=-1)
         whitened = design.whitener(columns)
         if not design.whitener.absorbed:

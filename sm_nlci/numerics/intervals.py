@@ -5,8 +5,9 @@ from __future__ import annotations
 from collections.abc import Iterable
 from typing import NamedTuple
 
-# An end is where a function crosses its level, or the edge of the allowed range, or infinite.
-CROSSING, BOUND, UNBOUNDED = "crossing", "bound", "unbounded"
+# An end is where a function crosses its level, or the limit of the allowed range, or the edge of
+# the domain on which the model has a value, or infinite.
+CROSSING, BOUND, DOMAIN, UNBOUNDED = "crossing", "bound", "domain", "unbounded"
 
 
 class Interval(NamedTuple):

@@ -16,7 +16,7 @@ from collections.abc import Callable
 import numpy as np
 
 from .arrays import EPS, Array
-from .intervals import BOUND, CROSSING, UNBOUNDED, Interval
+from .intervals import BOUND, CROSSING, DOMAIN, UNBOUNDED, Interval
 
 # A guard against endless loops; the inner end of the bracket is then returned.
 _MOST_STEPS = 199
@@ -76,6 +76,10 @@ def find_roots(
     return roots
 
 
+# An end between nodes on either side of zero is zero, if it is this share of the inner one.
+_AT_ZERO = 1e-7
+
+
 def _damped(
     f_inner: Array, f_outer: Array, value: Array, is_in: Array, is_repeat: Array
 ) -> tuple[Array, Array]:
@@ -111,10 +115,16 @@ def level_set(
     ends = find_roots(
         lambda t, _: excess(t), nodes[own], nodes[other], values[own], values[other], tolerance
     )
+    # A jump at zero, as in exp(-x / tau), is only closed in on.
+    is_zero = np.abs(ends) < _AT_ZERO * np.abs(nodes[own])
+    ends = np.where(is_zero & (nodes[own] * nodes[other] <= 0), 0.0, ends)
     ends = np.where(at_limit, np.repeat(limits, len(first)), ends)
-    at_edge = at_limit | undefined
+    at_edge = undefined.copy()
     if undefined.any():  # on the way to the edge of the domain there may be a crossing
         at_edge[undefined] = ~(np.abs(excess(ends[undefined])) <= _CROSSING_SLACK * tolerance)
-    status = np.where(np.isinf(ends), UNBOUNDED, np.where(at_edge, BOUND, CROSSING)).tolist()
+    is_cut = at_limit | at_edge & (False if final is None else final[own])
+    status = np.select(
+        [np.isinf(ends), is_cut, at_edge], [UNBOUNDED, BOUND, DOMAIN], CROSSING
+    ).tolist()
     count, places = len(first), ends.tolist()
     return list(map(Interval, places[:count], places[count:], status[:count], status[count:]))

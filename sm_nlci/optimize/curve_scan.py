@@ -30,8 +30,10 @@ from ..inner.least_squares import LeastSquares
 from ..numerics.arrays import Array, evenly, just_above, just_below, thin, with_neighbours
 from ..numerics.linalg import dot
 from ..numerics.maxima import maximise
+from .branches import choose_branch, cut_at
 from .descent import descend, polish
 from .scan import Nodes, Scan
+from .symmetry import find_mirrors
 
 # The rows on which the scan runs. A node is refitted on all rows if it is within this many error
 # variances of the subsample's best, which sampling alone might explain.
@@ -112,18 +114,40 @@ def _cells_to_split(ssr: Array, resid: Array) -> Array:
     return cells[np.argsort(nearer[cells])]
 
 
+def scan_one_branch(problem: LeastSquares) -> CurveScan:
+    """The scan, without the mirror image of the estimate, such as -s in ``exp(-(x / s)**2)``."""
+    scan = CurveScan(problem)
+    space = problem.design.space
+    if not len(scan.ties) or problem.design.mean.bounds is not None:
+        return scan
+    if space.lower[0] == -space.upper[0] and scan.estimate and not space.axes:
+        opposite = problem.fits(-scan.theta[None]).ssr[0]
+        is_tie = opposite <= scan.ssr * (1 + _TIE) + problem.noise
+        if is_tie and find_mirrors(scan.coarse, scan.theta):
+            return scan_one_branch(problem.within(cut_at(space, 0, 0.0, scan.estimate)))
+    if len(scan.ties) < 2 or scan.at_infinity:
+        return scan
+    branch = choose_branch(problem, scan.theta, scan.ties[:, None], may_move=False)
+    if not branch.others:
+        return scan
+    cut = CurveScan(problem.within(branch.space))
+    cut.equivalents = tuple(other for other in branch.others if other[-1] * cut.estimate > 0)
+    return cut
+
+
 class CurveScan(Scan):
     """The scan of a theta that running sums cannot serve.
 
     With many rows the scan runs on a subsample, and only where that finds a plausible fit are
     all the rows used. At the nodes `_t`, `_coarse_ssr` is the subsample's sum of squares, and
-    `_ssr` that of all the rows, or NaN until it is needed.
+    `_ssr` that of all the rows, or NaN until it is needed. `ties` are the minima that fit best.
     """
 
     def __init__(self, problem: LeastSquares) -> None:
         super().__init__(problem)
         design = self.design
         self.coarse = problem
+        self.ties = np.zeros(0)
         if design.nobs > SCAN_ROWS:
             coarse = LeastSquares(design.subsample(SCAN_ROWS))
             self.coarse = coarse if coarse.is_regular else problem
@@ -287,7 +311,8 @@ class CurveScan(Scan):
         if self.jumps and is_place:  # the first node of the best flat cell
             known = self._known_ssr()
             return self._t[known <= known.min() * (1 + _JUMP_TIE)][:1]
-        best = self.nearest_start(t[ssr <= ssr.min() * (1 + _TIE) + self.problem.noise])
+        self.ties = t[ssr <= ssr.min() * (1 + _TIE) + self.problem.noise]
+        best = self.nearest_start(self.ties)
         is_on_knot = is_place and best[0] in space.axes[0].knots
         return best if is_on_knot else polish(self.problem, best)
 

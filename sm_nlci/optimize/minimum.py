@@ -24,6 +24,7 @@ from ..inner.iterative.surface import IterativeSurface
 from ..inner.least_squares import LeastSquares
 from ..inner.tangent import Tangent
 from ..numerics.arrays import Array
+from .branches import choose_branch
 from .breaks.hinge_seeds import hinge_seeds
 from .breaks.moves import BreakMoves, on_knots
 from .breaks.partition import step_seeds
@@ -169,6 +170,30 @@ def corrected_minimum(surface: IterativeSurface, seeds: Array) -> Minimum | None
 
 def _on_its_branch(found: Minimum, mirrors: list[Mirror]) -> Minimum:
     """With its equivalent solutions and its infinite thetas, and with theta kept to its branch."""
+    kept = _within_mirrors(found, list(mirrors))
+    if found.surface.design.mean.has_known_branches:
+        return kept
+    theta, space, others = choose_branch(kept.surface, kept.theta)
+    if (theta != kept.theta).any():
+        surface = found.surface
+        if isinstance(surface, IterativeSurface):
+            theta = finish(surface := surface.centred(theta), theta)
+        else:
+            theta = polish(surface.problem, theta, on_knots(surface.design, theta))
+        theta = canonical(surface.guide, mirrors, theta)
+        moved = replace(
+            found, surface=surface, theta=theta, minima=np.r_[theta[None], found.minima]
+        )
+        rivals = np.array([kept.theta, *(other[surface.design.n_linear :] for other in others)])
+        kept = _within_mirrors(moved, list(mirrors))
+        theta, space, others = choose_branch(kept.surface, theta, rivals, may_move=False)
+    minima = kept.minima[space.allows(kept.minima)] if others else kept.minima
+    equivalents = (*kept.equivalents, *others)
+    return replace(kept, surface=kept.surface.within(space), minima=minima, equivalents=equivalents)
+
+
+def _within_mirrors(found: Minimum, mirrors: list[Mirror]) -> Minimum:
+    """The same, as far as changes of sign and exchanges go."""
     surface = found.surface
     theta = found.theta
     guide = surface.guide

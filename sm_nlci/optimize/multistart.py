@@ -124,7 +124,7 @@ def _descend_in_stages(surface: Surface, starts: Array) -> tuple[Array, Array]:
     return ssr, params[:, m:]
 
 
-def _screen(surface: Surface, trials: Array, count: int) -> Array:
+def screen(surface: Surface, trials: Array, count: int) -> Array:
     """Up to `count` starts among the trial values."""
     ssr = np.where(surface.design.space.allows(trials), surface.fits(trials).regular_ssr, np.inf)
     return _spread_out(ssr, trials, count)
@@ -140,7 +140,7 @@ def _first_minima(surface: Surface) -> tuple[Array, Array]:
     if hinted.any() and not hinted.all():
         trials[::_HINTED_EVERY, hinted] = space.start[hinted]
         trials = space.repair(trials)
-    starts = _screen(surface, trials, min(_BASE_STARTS + _STARTS_PER_THETA * count, _MOST_STARTS))
+    starts = screen(surface, trials, min(_BASE_STARTS + _STARTS_PER_THETA * count, _MOST_STARTS))
     ssr, theta = distinct(*_descend_in_stages(surface, starts), _KEPT)
     if hinted.all():
         start = space.repair(space.start[None])
@@ -157,7 +157,7 @@ def _restarts(surface: Surface, theta: Array, blocks: Array, seed: int) -> Array
     fresh = trial_values(surface.design, _RESTART_TRIALS, seed)
     each = max(_LEAST_RESTARTS, _RESTARTS // len(blocks))
     changed = (space.repair(space.in_order(np.where(block, fresh, theta))) for block in blocks)
-    return np.concatenate([_screen(surface, trials, each) for trials in changed])
+    return np.concatenate([screen(surface, trials, each) for trials in changed])
 
 
 def has_rivals(surface: Surface, ssr: Array) -> bool:

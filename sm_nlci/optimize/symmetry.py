@@ -5,8 +5,9 @@ when its scale changes sign and its asymptotes are exchanged, and a wave when it
 The estimate is put on a conventional branch, and the range of theta is then cut to that branch, so
 that a set does not hold its own mirror image.
 
-Symmetries are found by trial: each change of sign and exchange is applied to several good fits,
-and is a `Mirror` if it keeps the sum of squares at all of them.
+Changes of sign and exchanges are found by trial: each is applied to several good fits, and is a
+`Mirror` if it keeps the sum of squares at all of them. Such a map is known everywhere, so the
+searches can follow it. `branches` finds the equivalent solutions that are left.
 """
 
 from __future__ import annotations
@@ -22,7 +23,7 @@ from ..design.trial_values import trial_values
 from ..formula import tree
 from ..formula.operations import derivative
 from ..inner.least_squares import LeastSquares, Projection
-from ..numerics.arrays import Array, batches, sobol
+from ..numerics.arrays import Array, batches, finite, sobol
 from .descent import descend
 
 # Sums of squares that agree to this share belong to the same curve.
@@ -46,9 +47,21 @@ _MOST_OPAQUE = 3
 _FREQUENCY_TRIALS, _FREQUENCY_ROOM = 512, np.array([0.5, 2])
 
 
+def _terms_by_trial(design: Design) -> list[tuple[int, ...]]:
+    """Unknown code takes every theta, so see which of them change each column."""
+    points = trial_values(design := design.subsample(_TRIALS), _TRIALS)
+    moved = np.where(np.eye(design.n_theta)[:, None], np.roll(points, 1, axis=0), points)
+    before, after = (finite(design.raw(design.mean.trees, theta)) for theta in (points, moved))
+    acts = np.abs(after - before).max(axis=-1) > _TIE * np.abs(before).max(axis=(1, 2))[:, None]
+    blocks = (tuple(np.flatnonzero(column).tolist()) for column in acts.any(axis=1).T)
+    return list(dict.fromkeys(block for block in blocks if block))
+
+
 def _terms(design: Design) -> list[tuple[int, ...]]:
     """The thetas of each term, in order of appearance."""
     mean = design.mean
+    if mean.is_opaque and len(design.columns_with(range(design.n_theta))) > 1:
+        return _terms_by_trial(design)
     position = {name: k for k, name in enumerate(mean.theta_names)}
     terms = [*mean.columns, *tree.operands(mean.offset, "add")]
     found = ([position[n.key] for n in tree.walk(term) if n.op == "param"] for term in terms)
@@ -134,7 +147,7 @@ def _angle_slopes(design: Design) -> dict[int, tree.Node]:
     }
 
 
-def _phases(design: Design) -> list[int]:
+def phases_of(design: Design) -> list[int]:
     return [k for k, slope in _angle_slopes(design).items() if not tree.has_data(slope)]
 
 
@@ -150,7 +163,7 @@ def _periods(problem: LeastSquares, theta: Array, index: int) -> Array:
 def _nearest_turn(problem: LeastSquares, theta: Array) -> Array:
     """With each phase moved by whole turns towards its start value, or zero."""
     space = problem.design.space
-    for k in _phases(problem.design):
+    for k in phases_of(problem.design):
         for period in _periods(problem, theta, k)[-1:]:
             turns = np.round((theta[k] - np.nan_to_num(space.start[k])) / period)
             moved = theta - turns * period * (np.arange(len(theta)) == k)
@@ -160,7 +173,7 @@ def _nearest_turn(problem: LeastSquares, theta: Array) -> Array:
 
 def canonical(problem: LeastSquares, mirrors: list[Mirror], theta: Array) -> Array:
     """The image of theta nearest to the start values. Without any: positive, and ascending."""
-    space, phases = problem.design.space, _phases(problem.design)
+    space, phases = problem.design.space, phases_of(problem.design)
     near, hinted = space.start, ~np.isnan(space.start)
 
     def is_better(mirror: Mirror) -> bool:
@@ -250,7 +263,9 @@ def branch_of(problem: LeastSquares, mirrors: list[Mirror], theta: Array, errors
     space, kept = problem.design.space, []
     lower, upper = space.lower.copy(), space.upper.copy()
     chained = [k for chain in space.chains for k in chain.members]
-    for mirror in (_oriented(mirror, theta, errors, _phases(problem.design)) for mirror in mirrors):
+    for mirror in (
+        _oriented(mirror, theta, errors, phases_of(problem.design)) for mirror in mirrors
+    ):
         is_flip = np.count_nonzero(mirror.normal) == 1
         if is_flip and (np.where(mirror.signs < 0, space.lower == -space.upper, True)).all():
             k = int(np.abs(mirror.normal).argmax())

@@ -24,7 +24,7 @@ import numpy as np
 
 from ..inner.estimands import FIRST, Constraints, Estimands
 from ..numerics.arrays import EPS, Array
-from ..numerics.intervals import BOUND, CROSSING, UNBOUNDED, Interval, merge
+from ..numerics.intervals import BOUND, CROSSING, DOMAIN, UNBOUNDED, Interval, merge
 from ..numerics.linalg import dot
 from .base import Profile
 
@@ -212,7 +212,7 @@ class _Bracket:
         # The profile stops short of the level: the arithmetic fails, it jumps, or the range ends.
         if self.inside.distance >= _FAR_IF_FAILING * self.unit:
             return UNBOUNDED
-        return CROSSING if np.isfinite(self.outside.excess) else BOUND
+        return CROSSING if np.isfinite(self.outside.excess) else DOMAIN
 
     def result(self) -> tuple[float, str]:
         """The distance to the end and its status; the best guess if the search is unfinished."""
@@ -286,7 +286,7 @@ def _interval_around(
     status = tuple(UNBOUNDED if pole else own for pole, own in zip(is_pole, status))
     if estimands.parameter[0] < 0:
         # Bracketing only closes in on the end of a range, which is most often zero.
-        ends[np.equal(status, BOUND) & (np.abs(ends) < _ZERO_END * abs(origin))] = 0.0
+        ends[np.isin(status, (BOUND, DOMAIN)) & (np.abs(ends) < _ZERO_END * abs(origin))] = 0.0
     return Interval(float(ends[0]), float(ends[1]), *status)
 
 

@@ -34,7 +34,7 @@ from ..inner.base import EndTasks, LinearFits, Surface
 from ..inner.estimands import Estimands
 from ..numerics.arrays import Array, batches, evenly, finite, just_below
 from ..numerics.guided import Guided, affordable, points_per_cell
-from ..numerics.intervals import BOUND, CROSSING, UNBOUNDED, Interval, merge
+from ..numerics.intervals import BOUND, CROSSING, DOMAIN, UNBOUNDED, Interval, merge
 from ..numerics.maxima import refine_maxima
 from .base import rounding_width
 
@@ -326,8 +326,8 @@ def _with_ends_of_piece(
             top = np.where(is_higher, limit, top)
             # An interval with no width there marks the end of the estimand's own range.
             is_point = heights.half[:, -side] <= _NO_WIDTH * typical
-            at_bound = np.where(is_higher, (status == BOUND) | is_point, at_bound)
-        elif status == BOUND and inward.shape[1] > 1:
+            at_bound = np.where(is_higher, (status in (BOUND, DOMAIN)) | is_point, at_bound)
+        elif status in (BOUND, DOMAIN) and inward.shape[1] > 1:
             is_rising = inward[:, 0] - inward[:, 1] > _LEAST_SLOPE * typical
             at_bound |= is_rising & (inward[:, 0] >= top - _NEGLIGIBLE * typical)
     return top, at_bound
@@ -367,8 +367,9 @@ def piece_intervals(
             for part in piece_intervals(half, kinks, estimands, level, least, splits - 1)
         ]
     lower, upper = (ends.heights * [-1, 1]).tolist()
+    cut = BOUND if BOUND in piece.interval[2:] else DOMAIN
     status = [
-        UNBOUNDED if np.isinf(end) else BOUND if at_bound else CROSSING
+        UNBOUNDED if np.isinf(end) else cut if at_bound else CROSSING
         for end, at_bound in zip((lower, upper), ends.at_bound)
     ]
     return [Interval(lower, upper, *status)] if lower <= upper else []

@@ -20,7 +20,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..design.design import Design, Mean
+from ..design.design import Design
 from ..design.groups import Group, separate_groups
 from ..design.space import BetaBounds, Mirror, Space
 from ..formula import tree
@@ -131,7 +131,10 @@ def design_of(design: Design, blocks: Sequence[GroupBlock]) -> Design:
         rows = bounds.rows @ np.hstack([block.recoding for block in blocks])
         is_own = rows.any(axis=1)
         bounds = BetaBounds(rows[is_own], bounds.limits[is_own]) if is_own.any() else None
-    mean = Mean(tuple(columns), tree.rewrite(design.mean.offset, own), names, bounds)
+    offset = tree.rewrite(design.mean.offset, own)
+    mean = replace(
+        design.mean, columns=tuple(columns), offset=offset, theta_names=names, bounds=bounds
+    )
     return replace(part, mean=mean, space=design.space.part(thetas))
 
 

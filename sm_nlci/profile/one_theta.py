@@ -76,6 +76,7 @@ class OneThetaProfile(Profile):
         self.is_proven = scan.is_proven
         self.flat = scan.flat
         self.at_infinity = scan.at_infinity
+        self.equivalents = scan.equivalents
         self.is_better_beyond = scan.is_better_beyond
         self._pieces: dict[float, list[Piece]] = {}
 

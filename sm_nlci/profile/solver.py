@@ -10,18 +10,19 @@ import numpy as np
 
 from ..design.design import Design
 from ..design.errors.whitening import ErrorModel
+from ..design.scale_hints import scale_hints
 from ..design.trial_values import trial_values
-from ..exceptions import FormulaError, IdentificationError
+from ..exceptions import FormulaError, IdentificationError, SearchError
 from ..inner.base import Surface
 from ..inner.iterative.surface import IterativeSurface
 from ..inner.least_squares import LeastSquares
 from ..inner.losses import Loss, SquaredLoss
 from ..inner.tangent import Tangent
-from ..numerics.arrays import Array
+from ..numerics.arrays import Array, finite
 from ..numerics.linalg import invert_triangle, orthonormalise
 from ..optimize.breaks.exact_scan import BreakScan
 from ..optimize.breaks.partition import exact_steps
-from ..optimize.curve_scan import CurveScan
+from ..optimize.curve_scan import scan_one_branch
 from ..optimize.guided_scan import GuidedScan
 from ..optimize.minimum import corrected_minimum, find_minimum
 from ..optimize.multistart import MOST_SEARCHED, coarsened
@@ -31,6 +32,12 @@ from .linear import LinearProfile
 from .one_theta import OneThetaProfile
 from .region.profile import RegionProfile
 from .region.steps import StepProfile
+
+# On some rows, a column that varies by less than this share of its size has missed the data.
+_SOME_ROWS = 200
+_FLAT = 1e-3
+# Fewer trial values than this do not show that a model is singular everywhere.
+_LEAST_ALIKE = 8
 
 
 def solve(
@@ -68,10 +75,14 @@ def solve(
         minimum = find_minimum(problem, thorough)
         profile = None if minimum is None else RegionProfile(minimum)
     else:
-        scan = BreakScan(problem) if design.break_forms else CurveScan(problem)
+        scan = BreakScan(problem) if design.break_forms else scan_one_branch(problem)
         profile = OneThetaProfile(scan) if scan.has_regular_fit else None
     if profile is None:
         points = trial_values(design, 64)
+        columns = finite(design.subsample(_SOME_ROWS).raw(problem.moving_trees, points))
+        varies = np.ptp(columns, axis=-1) > _FLAT * np.abs(columns).max(axis=-1, initial=0)
+        if not varies.all(axis=-1).any():
+            _refuse_if_lost(design, design.mean.theta_names)
         # A column that is zero says less about the cause than one that is collinear.
         zeros = [np.sum(~design.raw(problem.moving_trees, t).any(axis=1)) for t in points]
         for theta in points[np.argsort(zeros, kind="stable")]:
@@ -125,7 +136,7 @@ def _corrected(loss: Loss, design: Design, pilot: Profile, known: Profile | None
             groups.append(same or _corrected(loss, part, own))
         profile = GroupedProfile(design, pilot.blocks, groups, partial(_surface_at, loss))
     elif pilot.scan is not None:
-        scan = GuidedScan(surface, pilot.scan)
+        scan = GuidedScan(surface.within(pilot.design.space), pilot.scan)
         profile = OneThetaProfile(scan) if scan.has_regular_fit else None
     else:
         minimum = corrected_minimum(surface, pilot.minima)
@@ -168,6 +179,22 @@ def _refuse_collinear(
     )
 
 
+def _refuse_if_lost(design: Design, names: Sequence[str]) -> None:
+    """Trial values of no known size may all have missed, and then say nothing of the model."""
+    space = design.space
+    is_guided = ~np.isnan(space.start) | np.isfinite(space.upper - space.lower)
+    hints = scale_hints(design.mean)
+    blind = [
+        design.mean.theta_names[k] for k in hints if hints[k].kind == "any" and not is_guided[k]
+    ]
+    if lost := [name for name in blind if name in names]:
+        raise SearchError(
+            f"The search found no values of {lost} at which each parameter changes the fit in a "
+            f"way of its own. The formula does not show their sizes, so give `start` or `bounds` "
+            f"for them."
+        )
+
+
 def _refuse_if_never_identified(profile: Profile, names: Sequence[str]) -> None:
     """A Jacobian that is singular at other points too is the model's fault, not the fit's."""
     design = profile.design
@@ -186,6 +213,11 @@ def _refuse_if_never_identified(profile: Profile, names: Sequence[str]) -> None:
         return
     null = min(tangents, key=lambda tangent: len(tangent.null)).null
     tangled = [name for name, involved in zip(names, np.any(null, axis=0)) if involved]
+    # What the model cannot separate is so wherever it is tried, and has an effect there.
+    alike = [tangent for tangent in tangents if len(tangent.null) == len(null)]
+    slopes = problem.design.slopes(alike[0].params)
+    if 2 * len(alike) <= len(tangents) or len(alike) < _LEAST_ALIKE or not slopes.any(axis=1).all():
+        _refuse_if_lost(design, tangled)
     raise IdentificationError(
         f"The data cannot separate the parameters {tangled}: different values give the same fit. "
         f"Remove or fix one of them, or add rows; there may be too few distinct x."

@@ -184,7 +184,7 @@ class PredictionResults(ResidualResults):
         at: Mapping[str, Any] | None = None,
         *,
         new_observation: bool = False,
-        weight: float = 1.0,
+        weight: float | None = None,
         over: Any = None,
     ) -> ConfidenceSet:
         """The set of x at which the mean is `y`: those whose pointwise interval holds it.
@@ -201,8 +201,8 @@ class PredictionResults(ResidualResults):
             The other variables; by default their means or commonest levels.
         new_observation : bool
             Whether `y` is an observation, and not a mean.
-        weight : float
-            That observation's weight.
+        weight : float, optional
+            That observation's weight. Without it, it is 1, and a weighted fit warns.
         over : pair, optional
             Where to look; by default wherever the model is defined.
 
@@ -234,9 +234,7 @@ class PredictionResults(ResidualResults):
         <95% profile set for x at y = 55: [1.2846, 2.3962] U [5.8395, 6.7143]>
         """
         fit = for_typical_row(self._fit, at)
-        return inverse_prediction(
-            fit, y, along, alpha, at, weight if new_observation else None, over
-        )
+        return inverse_prediction(fit, y, along, alpha, at, new_observation, weight, over)
 
     def segments(self, along: str | None = None, alpha: float = 0.05) -> pd.DataFrame:
         """Each straight stretch's range and slope, with an interval that allows for the breaks.

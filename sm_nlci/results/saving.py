@@ -7,6 +7,7 @@ break a saved file. A change to this layout raises `FORMAT` and converts the old
 from __future__ import annotations
 
 import importlib
+import re
 from dataclasses import asdict
 from types import ModuleType
 from typing import Any
@@ -14,6 +15,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..data.dates import standard_zone
 from ..data.table import Table
 from ..design.assembly import Inputs
 from ..design.limits import Limits
@@ -31,6 +33,8 @@ from ..numerics.arrays import Array
 
 FORMAT = 4
 _TAG = "sm_nlci"
+# The units of periods that pandas 2.2 renamed. Every version reads the new names.
+_RENAMED_UNITS = {"A": "Y", "H": "h", "T": "min", "S": "s", "L": "ms", "U": "us", "N": "ns"}
 
 
 def _is_builtin(name: str, value: Any) -> bool:
@@ -53,7 +57,10 @@ def _pack(value: Any) -> Any:
     if isinstance(value, pd.Interval):
         return (_TAG, "interval", _pack(value.left), _pack(value.right), value.closed)
     if isinstance(value, pd.Timestamp):
+        value = value.tz_convert(standard_zone(value.tz)) if value.tz else value
         return value.to_pydatetime(warn=False)
+    if isinstance(value, pd.Timedelta):
+        return value.to_pytimedelta()
     if isinstance(value, pd.Period):
         return (_TAG, "period", value.ordinal, value.freqstr)
     if isinstance(value, pd.RangeIndex):
@@ -61,7 +68,7 @@ def _pack(value: Any) -> Any:
     if isinstance(value, pd.MultiIndex):
         return (_TAG, "levels", [_pack(value.get_level_values(i)) for i in range(value.nlevels)])
     if isinstance(value, pd.DatetimeIndex) and value.tz is not None:
-        return (_TAG, "zoned", _pack(value.tz_convert(None)), value.tz)
+        return (_TAG, "zoned", _pack(value.tz_convert(None)), standard_zone(value.tz))
     if isinstance(value, pd.Index):
         is_plain = isinstance(value.dtype, np.dtype) and value.dtype != object
         labels = (
@@ -73,11 +80,16 @@ def _pack(value: Any) -> Any:
     return value
 
 
+def _period(ordinal: int, freq: str) -> pd.Period:
+    count, unit, anchor = re.split("([A-Za-z]+)", freq, maxsplit=1)
+    return pd.Period(ordinal=ordinal, freq=count + _RENAMED_UNITS.get(unit, unit) + anchor)
+
+
 _UNPACKERS: dict[str, Any] = {
     "module": importlib.import_module,
     "categories": pd.Categorical.from_codes,
     "interval": pd.Interval,
-    "period": lambda ordinal, freq: pd.Period(ordinal=ordinal, freq=freq),
+    "period": _period,
     "range": lambda start, stop, step, name: pd.RangeIndex(start, stop, step, name=name),
     "levels": pd.MultiIndex.from_arrays,
     "zoned": lambda index, zone: index.tz_localize("UTC").tz_convert(zone),
@@ -119,7 +131,7 @@ def _spec_state(spec: Specification) -> dict[str, Any]:
     }
 
 
-def _read_spec(state: dict[str, Any]) -> Specification:
+def _read_spec(state: dict[str, Any], table: Table | None = None) -> Specification:
     scope = {name: find_function(name, {}) for name in state["builtins"]} | state["scope"]
     spec = Specification(
         state["kind"],
@@ -137,7 +149,7 @@ def _read_spec(state: dict[str, Any]) -> Specification:
     if spec.kind == "basis":
         describe_basis(spec, *state["arrays"])
         return spec
-    return spec.interpret(*split_formula(spec.formula, spec.kind))
+    return spec.interpret(*split_formula(spec.formula, spec.kind), table)
 
 
 def without_data(spec: Specification) -> Specification:
@@ -179,11 +191,12 @@ def read_model(state: dict[str, Any]) -> tuple[Specification, Inputs | None]:
             f"to format {FORMAT}. Upgrade sm_nlci."
         )
     # Format 1 has no fixed values, and no rows beside the complete ones.
-    spec, data = _read_spec({"fixed": {}} | _unpack(state["spec"])), _unpack(state["data"])
-    if data is None:
-        return spec, None
+    described = {"fixed": {}} | _unpack(state["spec"])
+    if (data := _unpack(state["data"])) is None:
+        return _read_spec(described), None
     whole = data["table"].pop("whole", None)
     table, limits = Table(**data["table"], whole=whole and Table(**whole)), Limits(**data["limits"])
+    spec = _read_spec(described, table)
     errors = data["weights"], data["sigma"], data["missing"], data.get("periods")
     return spec, Inputs(spec, table, limits, *errors, data.get("offset"))
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, replace
 from typing import Any
@@ -15,7 +14,7 @@ from ..display.foreign_tables import discards_intervals, errors_for_caller
 from ..display.notes import Report, write_report
 from ..display.summaries import Content
 from ..display.text import Summary, Summary2
-from ..exceptions import InferenceWarning, SemilinearWarning, warn
+from ..exceptions import InferenceWarning, SemilinearWarning, muted, warn
 from ..inference import requests
 from ..inference.arithmetic import MeanAt
 from ..inference.at_levels import for_targets
@@ -31,6 +30,7 @@ from ..inference.regions.joint import JointRegion
 from ..inference.summary import gather_findings
 from ..inference.targets import read_target
 from ..numerics.arrays import Array
+from . import unpickling
 from .foreign_tools import GUARDED, refuse_misreading
 from .objects import ConfidenceCurve, ConfidenceRegion, Curvature
 from .predictions import PredictionResults
@@ -610,8 +610,7 @@ class SemilinearResults(PredictionResults):
         >>> res.conf_int().shape
         (4, 2)
         """
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", SemilinearWarning)
+        with muted(SemilinearWarning):
             if self._kept is None:
                 report = self._report(0.05, None, {})
                 if report.method != (default := requests.default_method(self._fit).name):
@@ -626,6 +625,31 @@ class SemilinearResults(PredictionResults):
         for name in ("_fit", "resid", "wresid", "fittedvalues"):
             self.__dict__.pop(name, None)
 
+    @classmethod
+    def load(cls, fname: Any) -> Any:
+        """Open saved results, whichever release and version of pandas saved them.
+
+        The file is a pickle, and so may run code: load only files that you trust.
+
+        Parameters
+        ----------
+        fname : path or binary file
+
+        Returns
+        -------
+        SemilinearResults
+
+        Examples
+        --------
+        >>> import io
+        >>> from sm_nlci import SemilinearModel, SemilinearResults, datasets
+        >>> data, file = datasets.load("renal_a"), io.BytesIO()
+        >>> SemilinearModel.from_formula("y ~ x + hinge(x, theta)", data).fit().save(file)
+        >>> SemilinearResults.load(io.BytesIO(file.getvalue())).nobs
+        8.0
+        """
+        return unpickling.load(fname)
+
     def __reduce__(self) -> Any:
         return self.model._reduce_results(self)
 
@@ -634,6 +658,7 @@ class SemilinearResultsWrapper(ResultsWrapper):
     """Labels the arrays of `SemilinearResults` with the names of parameters and rows."""
 
     __module__ = "sm_nlci.results"  # saved files name it so
+    load = SemilinearResults.load
     _wrap_attrs = {
         **dict.fromkeys(["params", "bse", "tvalues", "pvalues"], "columns"),
         **dict.fromkeys([f"{kind}_se" for kind in HETEROSKEDASTIC], "columns"),

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -122,11 +121,9 @@ class Family:
             return replace(self, name="Poisson").to_statsmodels()
         arguments = [self.link.parameter] * (self.link.name in ("power", "nbinom"))
         own = {"NegativeBinomial": "alpha", "Tweedie": "var_power"}.get(self.name)
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # about links that do not keep the mean in range
-            link = getattr(links, _LINKS[self.link.name])(*arguments)
-            more = {own: self.parameter} if own else {}
-            return getattr(families, self.name)(link, **more, check_link=False)
+        link = getattr(links, _LINKS[self.link.name])(*arguments)
+        more = {own: self.parameter} if own else {}
+        return getattr(families, self.name)(link, **more, check_link=False)
 
     @property
     def has_known_scale(self) -> bool:

@@ -9,7 +9,8 @@ import numpy as np
 import pandas as pd
 from statsmodels.stats import sandwich_covariance as sandwich
 
-from ...data.table import align, no_such_column
+from ...data.snapshot import Snapshot
+from ...data.table import align, warn_of_twin_labels
 from ...design.assembly import Setup
 from ...design.errors.levels import numbered
 from ...exceptions import DataError
@@ -37,7 +38,7 @@ KERNELS = {"bartlett": sandwich.weights_bartlett, "uniform": sandwich.weights_un
 
 
 def read_covariance(
-    cov_type: str, cov_kwds: Mapping[str, Any] | None, loss: Loss, setup: Setup, frame: Any
+    cov_type: str, cov_kwds: Mapping[str, Any] | None, loss: Loss, setup: Setup, source: Snapshot
 ) -> tuple[str, dict[str, Any]]:
     """The type in its usual spelling, and its keywords checked and matched to the rows."""
     spellings = {name.lower().replace(" ", "_"): name for name in _KEYWORDS}
@@ -72,20 +73,22 @@ def read_covariance(
         if not callable(kwds["kernel"]):
             check_choice(kwds["kernel"], KERNELS, "kernel")
         if cov_type in PANEL:
-            kwds |= _read_panel(cov_type, kwds, setup, frame)
+            kwds |= _read_panel(cov_type, kwds, setup, source)
     elif cov_type in CLUSTERED:
         if kwds.get("groups") is None:
             raise ValueError("Clustered errors need cov_kwds={'groups': a column or its name}.")
-        kwds["groups"] = _read_groups(kwds["groups"], setup, frame)
+        kwds["groups"] = _read_groups(kwds["groups"], setup, source)
         if cov_type != "cluster" and kwds["groups"].ndim == 2:
             raise ValueError(f"cov_type={cov_type!r} takes one column of `groups`, not two.")
     return cov_type, kwds
 
 
-def _read_panel(cov_type: str, kwds: Mapping[str, Any], setup: Setup, frame: Any) -> dict[str, Any]:
+def _read_panel(
+    cov_type: str, kwds: Mapping[str, Any], setup: Setup, source: Snapshot
+) -> dict[str, Any]:
     """Each row's period and, for "hac-panel", its unit; and the correction, by its name."""
     groups, time = (
-        None if kwds.get(what) is None else _read_labels(kwds[what], setup, frame, what)
+        None if kwds.get(what) is None else _read_labels(kwds[what], setup, source, what)
         for what in ("groups", "time")
     )
     default = "hac" if cov_type == "hac-panel" else "cluster"
@@ -101,31 +104,30 @@ def _read_panel(cov_type: str, kwds: Mapping[str, Any], setup: Setup, frame: Any
     return {"time": time, "use_correction": correction}
 
 
-def _read_groups(groups: Any, setup: Setup, frame: pd.DataFrame) -> Array:
+def _read_groups(groups: Any, setup: Setup, source: Snapshot) -> Array:
     """Cluster numbers on the fitted rows: one column, or two."""
     if isinstance(groups, pd.DataFrame):
         groups = tuple(groups.iloc[:, j] for j in range(groups.shape[1]))
     elif isinstance(groups, np.ndarray) and groups.ndim == 2:
         groups = tuple(groups.T)
     if isinstance(groups, (tuple, list)) and len(groups) <= 2:
-        both = np.column_stack([_read_groups(part, setup, frame) for part in groups])
+        both = np.column_stack([_read_groups(part, setup, source) for part in groups])
         return both if len(groups) == 2 else both[:, 0]
-    return _read_labels(groups, setup, frame, "groups")
+    return _read_labels(groups, setup, source, "groups")
 
 
-def _read_labels(groups: Any, setup: Setup, frame: pd.DataFrame, what: str) -> Array:
+def _read_labels(groups: Any, setup: Setup, source: Snapshot, what: str) -> Array:
     """The number of each fitted row's label, in the labels' own order."""
     table, kind = setup.table, "cluster" if what == "groups" else "period"
     if isinstance(groups, str):
-        if groups not in frame.columns:
-            raise DataError(f"`{what}`: {no_such_column(groups, frame.columns)}")
-        groups = frame[groups]
+        groups = source.column(groups, what)
     is_labelled = isinstance(groups, pd.Series)
     if groups.index.equals(table.source_index) if is_labelled else len(groups) != table.size:
         values = align(groups, table.source_index, what).iloc[table.positions]
     else:
         values = align(groups, table.index, what)
     codes, labels = numbered(values)
+    warn_of_twin_labels(f"`{what}`", labels)
     is_ordered = getattr(values.dtype, "ordered", False)
     if what == "time" and pd.api.types.infer_dtype(labels) == "string" and not is_ordered:
         raise DataError(

@@ -7,9 +7,13 @@ from typing import Any
 
 import numpy as np
 
+from ...design.scale_hints import scale_hints
+from ...design.trial_values import trial_values
+from ...numerics.arrays import Array
 from ..covariance import CLUSTERED, leverage
 from ..fitted_model import FittedModel
 from .glm import GLMChecks, check_glm
+from .order import Order, orders_kept
 
 # A row with this leverage is fitted exactly, whatever its error.
 _FULL_LEVERAGE = 1 - 1e-10
@@ -19,6 +23,8 @@ _NEGATIVE = 1e-9
 _ONE_CLUSTER = 0.6
 # Halving an estimate that the data have any hold on raises the objective by more than this share.
 _NO_WORSE = 1e-6
+# Trial values that are enough to show a theta's typical size.
+_TRIALS = 64
 # A residual below the first share of their spread is zero. The second share of such rows shows that
 # the response has no density at the fitted quantile.
 _ON_THE_FIT, _TIED = 1e-8, 0.05
@@ -42,6 +48,7 @@ class FitChecks:
     glm: GLMChecks
     tied: int
     in_tail: float | None
+    orders: list[Order]
 
 
 def _in_one_cluster(fit: FittedModel) -> list[str]:
@@ -56,18 +63,29 @@ def _in_one_cluster(fit: FittedModel) -> list[str]:
     ]
 
 
-def _at_zero(fit: FittedModel) -> list[str]:
-    """The positive parameters of named curves whose best value is their limit, zero."""
+def _limits(fit: FittedModel, is_loose: Array) -> tuple[list[str], list[str]]:
+    """The thetas whose best value is infinite, and those whose best value is the limit zero.
+
+    Zero is a limit for a named curve's positive parameters, and for a scale that x is divided by.
+    """
     optimum, spec = fit.optimum, fit.setup.spec
+    design = fit.design
     positive = {name for curve in spec.curves for name in curve.positive}
-    found = []
+    infinite, zero = [], []
     for k, name in enumerate(spec.theta_names):
-        if name in positive and fit.design.space.lower[k] == 0 and k not in optimum.at_infinity:
-            halved = np.where(np.arange(len(optimum.theta)) == k, 0.5, 1.0) * optimum.theta
-            found += [name] * bool(
-                optimum.fits(halved[None]).ssr[0] <= (1 + _NO_WORSE) * optimum.ssr
-            )
-    return found
+        is_far = k in optimum.at_infinity
+        is_suspect = name in positive and design.space.lower[k] == 0 and not is_far
+        if is_far or is_loose[spec.names.index(name)] and k not in design.space.axes:
+            hint = scale_hints(design.mean)[k]
+            is_scale = hint.kind == "width" or hint.kind == "rate" and hint.exponent < 0
+            typical = np.median(np.abs(trial_values(design, _TRIALS)[:, k]))
+            is_suspect |= is_scale and abs(optimum.theta[k]) < typical
+        halved = np.where(np.arange(len(optimum.theta)) == k, 0.5, 1.0) * optimum.theta
+        if is_suspect and optimum.fits(halved[None]).ssr[0] <= (1 + _NO_WORSE) * optimum.ssr:
+            zero.append(name)
+        elif is_far:
+            infinite.append(name)
+    return infinite, zero
 
 
 def _tied(fit: FittedModel) -> int:
@@ -102,8 +120,7 @@ def check_fit(fit: FittedModel) -> FitChecks:
         fit.is_exact,
         optimum.is_better_beyond,
         [spec.theta_names[k] for k in optimum.flat],
-        [spec.theta_names[k] for k in optimum.at_infinity],
-        _at_zero(fit),
+        *_limits(fit, loose),
         [name for name, is_loose in zip(spec.names, loose) if is_loose],
         alone,
         clustered,
@@ -111,4 +128,5 @@ def check_fit(fit: FittedModel) -> FitChecks:
         check_glm(fit),
         _tied(fit),
         _in_tail(fit),
+        orders_kept(fit),
     )

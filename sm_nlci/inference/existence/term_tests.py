@@ -79,7 +79,10 @@ def _thetas_named(fit: FittedModel, param: Any) -> list[int]:
 
 
 def _part(design: Design, columns: list[tree.Node], offset: tree.Node, thetas: list[int]) -> Design:
-    mean = Mean(tuple(columns), offset, tuple(design.mean.theta_names[k] for k in thetas))
+    names = tuple(design.mean.theta_names[k] for k in thetas)
+    mean = replace(
+        design.mean, columns=tuple(columns), offset=offset, theta_names=names, bounds=None
+    )
     return replace(design, mean=mean, space=design.space.part(thetas))
 
 

@@ -10,7 +10,7 @@ from collections.abc import Callable
 import numpy as np
 
 from ...numerics.arrays import Array, evenly, with_neighbours
-from ...numerics.intervals import BOUND, Interval
+from ...numerics.intervals import BOUND, DOMAIN, Interval
 from ...numerics.roots import level_set
 from ...profile.one_theta import OneThetaProfile
 from ..fitted_model import FittedModel
@@ -100,7 +100,10 @@ def invert_target(
     span = np.ptp(nodes) or abs(target.estimate) or 1.0
     limits = [pieces[0].lower, pieces[-1].upper]
     for side, status in enumerate((pieces[0].lower_status, pieces[-1].upper_status)):
-        if status != BOUND:  # further points, for an open end or an unusually high cutoff
+        if status not in (
+            BOUND,
+            DOMAIN,
+        ):  # further points, for an open end or an unusually high cutoff
             steps = [0.5, 3, 30] if np.isinf(limits[side]) else [3]
             nodes = np.sort(np.r_[nodes, nodes[-side] + (2 * side - 1) * span * np.array(steps)])
             limits[side] = (2 * side - 1) * np.inf

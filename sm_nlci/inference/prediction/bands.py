@@ -132,7 +132,7 @@ def _critical_value(fit: FittedModel, alpha: float, length: float, sides: int) -
 def _straight(line: MeanLine) -> _StraightLine | None:
     """The model as a straight line in one variable, if it is one."""
     fit, (low, high) = line.fit, line.range
-    if fit.design.n_theta or fit.design.n_linear != 2 or len(fit.setup.spec.variables) != 1:
+    if fit.design.n_theta or fit.design.n_linear != 2 or len(fit.setup.spec.predictors) != 1:
         return None
     x = low + (high - low) * _STRAIGHT_SHARES
     gradient = line.evaluate(x, "gradient")
@@ -175,13 +175,13 @@ def _line_through(fit: FittedModel, new: NewRows, over: Any) -> MeanLine | None:
     setup, columns = fit.setup, new.table.columns
     if setup.spec.kind == "basis" or not new.table.size:
         return None
-    varying = [name for name in setup.spec.variables if (columns[name] != columns[name][0]).any()]
+    varying = [name for name in setup.spec.predictors if (columns[name] != columns[name][0]).any()]
     named = list(over) if isinstance(over, Mapping) else []
     if len({*varying, *named}) > 1 or (varying and not is_continuous(setup, varying[0])):
         return None
     along = main_variable(setup, (named or varying or [None])[0])
     return MeanLine(
-        fit, along, {name: np.asarray(columns[name][:1]) for name in setup.spec.variables}
+        fit, along, {name: np.asarray(columns[name][:1]) for name in setup.spec.predictors}
     )
 
 
@@ -192,7 +192,7 @@ def _rows(fit: FittedModel, exog: Any, method: str | None, over: Any) -> tuple[N
     """
     setup, new = fit.setup, read_rows(fit.setup, exog)
     index = new.table.source_index
-    has_others = len(setup.spec.variables) > 1 and setup.spec.kind != "basis"
+    has_others = len(setup.spec.predictors) > 1 and setup.spec.kind != "basis"
     if exog is None and has_others and method != "scheffe":
         along = main_variable(setup, next(iter(over)) if isinstance(over, Mapping) else None)
         new = rows_along(setup, along, setup.table.columns[along], typical_values(setup))
@@ -279,7 +279,7 @@ def band(
     """The table of `conf_band`. `options` are Bowden's `power`, `center` and `spread`."""
     alpha, side = check_alpha(alpha), check_choice(side, ("both", "upper", "lower"), "side")
     shape, (new, index) = _Shape(**options), _rows(fit, exog, method, over)
-    line = _line_through(fit, new, over) if fit.setup.spec.variables else None
+    line = _line_through(fit, new, over) if fit.setup.spec.predictors else None
     method = _choose_method(fit, line, method, shape)
     stretch = None if line is None else _stretch(line, new, over, must_hold_rows=exog is not None)
     estimands = MeanEstimands(fit.design.mean, new.rows)

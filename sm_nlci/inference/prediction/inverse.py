@@ -32,7 +32,7 @@ from ..options import check_alpha, user_call
 from ..outcomes import ConfidenceSet
 from ..requests import default_method, package
 from .line import MeanLine
-from .pointwise import check_new_observation
+from .pointwise import check_new_observation, warn_if_unweighted
 from .segments import breaks_on
 
 # The grid. Even points over the data, over the user's limits, and by ratio over positive data.
@@ -197,15 +197,20 @@ def inverse_prediction(
     along: str | None,
     alpha: float,
     at: Mapping[str, Any] | None,
+    is_observation: bool,
     weight: float | None,
     over: Any,
 ) -> ConfidenceSet:
-    """With a `weight`, `y` is a new observation of that weight."""
+    """`y` is a mean, or a new observation of some `weight`."""
+    weight = weight if is_observation else None
     alpha, y = check_alpha(alpha), as_number(y, "`y`", None)
     if (weight is not None and not 0 < weight < np.inf) or np.isinf(y):
         raise ValueError(f"`y` must be finite and `weight` positive; got {y} and {weight}.")
-    if weight is not None:
+    if is_observation:
         check_new_observation(fit)
+        if weight is None:
+            warn_if_unweighted(fit, "weight")
+            weight = 1.0
     along, given, y = main_variable(fit.setup, along), y, fit.on_link_scale(y)
     line = MeanLine(fit, along, typical_values(fit.setup, at))
     low, high = (-np.inf, np.inf) if over is None else line.read_range(over)

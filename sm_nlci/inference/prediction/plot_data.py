@@ -172,7 +172,7 @@ def plot_data(
     least = float(x[x > 0].min()) if xscale == "log" else None
     lines = lines_along(fit.for_drawing(), along)
     series = [_series(line, key, alpha, with_band, method, least) for key, line in lines.items()]
-    held = set(setup.spec.variables) - {along, *dict(next(iter(lines)))}
+    held = set(setup.spec.predictors) - {along, *dict(next(iter(lines)))}
     ylabel, glm = setup.spec.response_label, setup.spec.glm
     if glm and glm.counts:
         ylabel = f"share of {ylabel}"

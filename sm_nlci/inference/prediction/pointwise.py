@@ -46,6 +46,18 @@ def check_new_observation(fit: FittedModel) -> None:
         )
 
 
+def warn_if_unweighted(fit: FittedModel, argument: str) -> None:
+    """For a new observation that was given no weight."""
+    weights = 1 / np.asarray(fit.setup.design.whitener.variances)
+    if not np.allclose(weights, 1):
+        warn(
+            f"The fit is weighted, and the new observation was given no weight, so it takes 1. "
+            f"The fitted rows have weights from {weights.min():.3g} to {weights.max():.3g}, and "
+            f"the interval depends on their unit. Pass `{argument}`.",
+            InferenceWarning,
+        )
+
+
 def mean_ends(fit: FittedModel, means: Estimands, cutoff: float, method: Method) -> Array:
     """Lower and upper ends for each estimand, at a cutoff in error variances."""
     assert method.outer_ends is not None
@@ -93,6 +105,7 @@ class Prediction:
         self.df, self.dist = fit.df_inference, stats.t if np.isfinite(fit.df) else stats.norm
         self.dist_args = (fit.df_inference,) * bool(np.isfinite(fit.df))
         self._noise: Array | float = 1.0
+        self._lacks_weights = weights is None and exog is not None
         if weights is not None:
             is_named = isinstance(weights, str) and exog is not None
             frame = as_frame(exog) if is_named else pd.DataFrame(index=self.row_labels)
@@ -140,8 +153,14 @@ class Prediction:
 
     @cached_property
     def se_obs(self) -> Array:
+        return self._errors(self._new_noise())
+
+    def _new_noise(self) -> Array | float:
+        """A new observation's variance on each row, in error variances."""
         check_new_observation(self._fit)
-        return self._errors(self._noise)
+        if self._lacks_weights:
+            warn_if_unweighted(self._fit, "weights")
+        return self._noise
 
     @user_call
     def conf_int(self, obs: bool = False, alpha: float = 0.05) -> Array:
@@ -168,9 +187,7 @@ class Prediction:
         array([[64.7, 75.6]])
         """
         fit = self._fit
-        if obs:
-            check_new_observation(fit)
-        targets = MeanEstimands(self._mean, self._new.rows, self._noise if obs else 0.0)
+        targets = MeanEstimands(self._mean, self._new.rows, self._new_noise() if obs else 0.0)
         return self._new.spread(
             mean_ends(fit, targets, fit.cutoff(check_alpha(alpha)), self._method).T
         )

@@ -31,7 +31,7 @@ from ...design.design import stack
 from ...exceptions import NotApplicableError
 from ...formula import tree
 from ...formula.breaks import locations
-from ...formula.names import callee, match_column, name_of
+from ...formula.names import callee, match_column, name_of, parse_code, uses
 from ...formula.piecewise.polynomial import Monomial, Polynomial
 from ...formula.terms import BREAK_TERMS
 from ...formula.tree import ONE, ZERO, Node
@@ -110,6 +110,9 @@ class _OpenModel:
         calls = (part for root in self.trees for part in tree.walk(root) if part.op in BREAK_TERMS)
         axes = dict.fromkeys([*(c.args[0] for c in calls), *(p.x for p in locations(self.trees))])
         found = [x for x in axes if along is None or along in self.variables(x)]
+        if not found:  # the column of a lag stands for the lag
+            codes = {x: map(parse_code, self.spec.codes_in([x])) for x in axes}
+            found = [x for x in axes if any(along == n for c in codes[x] for n, _ in uses(c))]
         if len(found) == 1:
             return found[0]
         names = sorted(set().union(*map(self.variables, axes)))

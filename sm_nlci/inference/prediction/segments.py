@@ -107,7 +107,7 @@ def lines_along(fit: FittedModel, along: str) -> dict[Levels, MeanLine]:
     for part in (p for root in spec.trees for p in tree.operands(root, "add")):
         used = {name for code in spec.codes_in([part]) for name in spec.variables_in(code)}
         shaping |= used if along in used else set()
-    others = [name for name in spec.variables if name in shaping and name != along]
+    others = [name for name in spec.predictors if name in shaping and name != along]
     groups = {name: found for name in others if (found := _groups_in(fit, name)) is not None}
     lines = {}
     for levels in product(*(found.categories for found in groups.values())):

@@ -78,7 +78,7 @@ def trend_variable(setup: Setup, along: str | None) -> str:
     spec = setup.spec
     numeric = [
         name
-        for name in spec.variables
+        for name in spec.predictors
         if spec.kind != "basis"
         and setup.table.is_numeric(name)
         and name not in spec.levels

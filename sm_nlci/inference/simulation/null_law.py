@@ -64,7 +64,12 @@ def _along_one_theta(fit: FittedModel, index: int) -> tuple[OneThetaProfile, lis
     leaves = {(f"#slope {k}", 0.0): design.whitener.undo(slopes[k]) for k in linear}
     held = {names[k]: theta[k] for k in others}
     *columns, offset = (tree.substitute(root, held) for root in design.mean.trees)
-    mean = Mean((*columns, *(tree.data(*key) for key in leaves)), offset, (names[index],))
+    mean = Mean(
+        (*columns, *(tree.data(*key) for key in leaves)),
+        offset,
+        (names[index],),
+        zero_over_zero=design.mean.zero_over_zero,
+    )
     low, high = design.space.windows(theta)
     space = replace(design.space.part([index]), lower=low[[index]], upper=high[[index]])
     rows = replace(design.rows, leaves={**design.rows.leaves, **leaves})

@@ -19,10 +19,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...formula import tree
 from ...inner.base import EndTasks
 from ...inner.estimands import Estimands
-from ...numerics.arrays import Array, batches, evenly
-from ...numerics.intervals import BOUND, CROSSING, UNBOUNDED
+from ...numerics.arrays import Array, batches, evenly, finite
+from ...numerics.intervals import BOUND, CROSSING, DOMAIN, UNBOUNDED
 from ...optimize.local.objectives import EndObjective
 from ...optimize.local.points import PointFitter, Points, pool
 from ...optimize.local.search import LocalSearch
@@ -68,6 +69,8 @@ _JUST_OUTSIDE = 1.4
 _ON_BOUND = 1e-9
 _ON_BOUND_FLOATS = 8
 _SHORT_OF_LEVEL = 1e-2
+# What stopped such a witness is looked for this share of its size further on.
+_JUST_BEYOND = 1e-4
 # Ends that share witnesses take their starts from this many points, about a third of the sample,
 # which shows the best clusters.
 _SHARED_POINTS = 600
@@ -142,7 +145,8 @@ class EndSearch:
         at_edge = points.degeneracy > plainest + np.where(is_huge, _INNER, _AT_EDGE) * (
             1 - plainest
         )
-        status = np.where(self._is_cut(objective, points), BOUND, CROSSING).astype(object)
+        status = self._status(objective, points)
+        score[status == UNBOUNDED] = np.inf
         if len(tasks := np.flatnonzero(at_edge & np.isfinite(score))):
             # At a low level the whole region may lie near the edge; it is then judged at the
             # level of the reference, which lies inside the inner limit.
@@ -157,7 +161,14 @@ class EndSearch:
             grows |= is_huge[tasks] & (nearer > end)  # the outer search gave up, being so far out
             grows &= ~vanishes & self._may_be_infinite(inner)
             score[tasks] = np.where(grows, np.inf, np.where(vanishes, 0.0, end))
-            status[tasks[vanishes]] = BOUND
+            status[tasks[vanishes]] = np.where(self._may_be_infinite(inner), DOMAIN, BOUND)[
+                vanishes
+            ]
+        index = self.estimands.parameter[ends.which]
+        limit = np.where(
+            ends.signs > 0, self.fitter.space.upper[index], self.fitter.space.lower[index]
+        )
+        score[(status == BOUND) & (index >= 0) & (limit == 0) & (points.degeneracy > _INNER)] = 0.0
         score[score > _OVERFLOWING] = np.inf
         status[score == np.inf] = UNBOUNDED
         # Adding zero turns -0.0 into 0.0.
@@ -295,18 +306,41 @@ class EndSearch:
         bound = np.where(objective.signs > 0, space.upper[index], space.lower[index])
         return (index < 0) | np.isinf(bound)
 
-    def _is_cut(self, objective: EndObjective, points: Points) -> Array:
-        """Whether the range of theta, and not the data, stops each end."""
+    def _status(self, objective: EndObjective, points: Points) -> Array:
+        """Whether the data stop each end, or the range of theta, or the model's domain."""
         space = self.fitter.space
         index = self.estimands.parameter[objective.which]
-        near = _ON_BOUND * self.sample.spread + _ON_BOUND_FLOATS * np.spacing(np.abs(points.theta))
+        typical = np.where(self.fitter.is_smooth, self.fitter.typical, np.inf)
+        size = np.minimum(self.sample.spread, typical)  # a region may span many decades
+        near = _ON_BOUND * size + _ON_BOUND_FLOATS * np.spacing(np.abs(points.theta))
         at_lower = points.theta <= space.lower + near
         at_upper = points.theta >= space.upper - near
         at_outer = np.where(objective.signs[:, None] > 0, at_upper, at_lower)
         at_own_bound = at_outer[np.arange(objective.size), index]
         at_any_bound = ((at_lower | at_upper) & ~space.jumps).any(axis=1)
-        # A theta that stops below the level has met the edge of its domain, or of its branch.
+        status = np.where(np.where(index >= 0, at_own_bound, at_any_bound), BOUND, CROSSING)
+        status = status.astype(object)
         has_room = objective.levels - points.ssr > _SHORT_OF_LEVEL * objective.rises
         is_smooth = np.where(index >= 0, self.fitter.is_smooth[index], self.fitter.is_smooth.all())
         is_smooth &= ~self.estimands.uses_beta[objective.which]
-        return (has_room & is_smooth) | np.where(index >= 0, at_own_bound, at_any_bound)
+        for task in np.flatnonzero(has_room & is_smooth & (status == CROSSING)):
+            own = objective.which[[task]]
+            params = np.r_[points.beta[task], points.theta[task]]
+            gradient = self.estimands.gradient(params, own)[0, self.fitter.design.n_linear :]
+            direction = objective.signs[task] * np.sign(np.nan_to_num(gradient))
+            status[task] = self._obstacle(points.theta[task], direction, index[task])
+        return status
+
+    def _obstacle(self, theta: Array, direction: Array, index: int) -> str:
+        """What lies just beyond a witness that has stopped below the level."""
+        design = self.fitter.design
+        beyond = theta + _JUST_BEYOND * direction * np.maximum(np.abs(theta), self.sample.spread)
+        if not self.fitter.space.allows(beyond):  # the edge of the estimate's branch
+            return BOUND
+        parts = [part for root in design.mean.trees for part in tree.walk(root)]
+        sizes = np.abs(design.raw([part for part in parts if part.op in ("exp", "pow")], theta))
+        is_outwards = index >= 0 and theta[index] * direction[index] > 0
+        if is_outwards and finite(sizes).max(initial=0) > _OVERFLOWING:
+            return UNBOUNDED  # only the range of floats holds it back
+        # Otherwise the fit worsens abruptly, as when a steep curve passes a row.
+        return CROSSING if np.isfinite(design.raw(design.mean.trees, beyond)).all() else DOMAIN
