@@ -254,7 +254,9 @@ def coverage_study(
     breaks = [design.mean.theta_names[k] for k in design.space.axes]
     study = _Study(
         setup,
-        design if design.response and not options.estimates_alpha else model._design,
+        design
+        if design.response and not options.estimates_alpha
+        else _with_true_errors(model, truth),
         options,
         truth,
         np.sqrt(scale),
@@ -269,6 +271,19 @@ def coverage_study(
     labels = _add_cases(study, targets, methods, method_options or {})
     blocks = run(study, range(0, simulation.reps, _BLOCK), n_jobs, progress, "processes")
     return _tabulate(study, labels, np.concatenate(list(blocks)))
+
+
+def _with_true_errors(model: FormulaModel, truth: Array) -> Design:
+    """The design with the errors' own parameters at their estimates, and the true mean in them."""
+    design = model._design
+    if not model._setup.design.whitener.has_unknown_psi:
+        return design
+    errors = model._profile.errors
+    assert errors is not None
+    own = errors.model.at_theta(truth[None, design.n_linear :])
+    if own.follows_mean and not model._spec.absorbed:
+        own = own.with_mean(np.array(design.fitted(truth)))
+    return replace(design, whitener=own.at(errors.psi))
 
 
 def _add_cases(study: _Study, targets: Any, methods: Any, options: dict[str, Any]) -> list[str]:

@@ -11,8 +11,9 @@ import pandas as pd
 
 from .data.table import as_frame, subset_mask
 from .design.assembly import Inputs
+from .design.errors.reading import Errors
 from .design.limits import Limits
-from .design.reading import Errors, read_formula, with_spelling_hints
+from .design.reading import read_formula, with_spelling_hints
 from .design.response.family import ESTIMATED_ALPHA, Family
 from .design.response.impossible import refuse_impossible_rows
 from .design.response.reading import check_offset, read_form, read_offset
@@ -32,6 +33,12 @@ from .results.semilinear import SemilinearResultsWrapper
 _NOT_OFFERED = {
     "absorb": "Effects cannot be projected out of a GLM. Write them as C(...).",
     "ar": "A GLM has no additive errors to correlate. Fit with cov_type='HAC'.",
+    "random": "Its likelihood would need an integral. Give each unit its own coefficient with "
+    "C(g), or fit with cov_type='cluster'.",
+    "groups": "To allow for units, fit with cov_type='cluster' and cov_kwds={'groups': ...}.",
+    "time": "To allow for order in time, fit with cov_type='HAC'.",
+    "variance": "A GLM's variance follows from its family: Gamma's is a constant coefficient of "
+    "variation, and Tweedie's any power of the mean.",
     "sigma": "A GLM's variance follows from its family. Use `weights`, or a robust cov_type.",
     "freq_weights": "Give `weights`, which are statsmodels' var_weights, or repeat the rows.",
     "var_weights": "They are called `weights` here.",

@@ -5,7 +5,7 @@ from __future__ import annotations
 import inspect
 import numbers
 from collections import ChainMap
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -15,9 +15,11 @@ from .data.snapshot import Snapshot
 from .data.table import as_frame
 from .design.assembly import Inputs, set_up
 from .design.coordinates import centre
+from .design.errors.reading import Errors
+from .design.errors.variance import FITTED
 from .design.limits import Limits
 from .design.new_rows import read_rows, rows_of
-from .design.reading import Errors, read_arrays, read_formula, with_spelling_hints
+from .design.reading import read_arrays, read_formula, with_spelling_hints
 from .display.notes import fit_warnings
 from .exceptions import FitWarning, NotApplicableError, warn
 from .formula.specification import Specification
@@ -210,6 +212,10 @@ class SemilinearModel(FormulaModel):
         sigma: Any = None,
         absorb: Any = None,
         ar: int | None = None,
+        groups: Any = None,
+        time: Any = None,
+        random: Sequence[str] | str | None = None,
+        variance: str | None = None,
         trim: float | None = None,
         min_obs: int | None = None,
         missing: str = "drop",
@@ -242,10 +248,21 @@ class SemilinearModel(FormulaModel):
         absorb : column name, array_like, or a list of them, optional
             Factors whose fixed effects are projected out, and not reported. They take the place of
             the intercept. The first is the unit of a panel, by which residuals are resampled.
-        ar : {None, 1}
-            With 1, the errors are AR(1) in row order, and the fit is by exact maximum likelihood.
-            A row with a missing value counts as a period; one outside `subset` does not.
-            With `absorb`, of up to 200 levels, the rows are still one series.
+        ar : int, optional
+            The errors are autoregressive of this order, within `groups`, and the fit is by exact
+            maximum likelihood. Without `time` the rows are in order; one with a missing value
+            counts as a period, and one outside `subset` does not.
+        groups : column name or array_like, optional
+            The independent units, such as subjects. They are also the default clusters.
+        time : column name or array_like, optional
+            Orders each unit's rows, and shows their gaps: whole steps of a number, or dates.
+        random : list of str, optional
+            Linear coefficients that vary over `groups`, jointly normal with a free covariance.
+            The fit is by maximum likelihood.
+        variance : str, optional
+            A formula for the log variance, such as ``"~ C(g) + np.log(x)"``, in which ``fitted``
+            is the fitted mean. ``"power"`` is ``"~ np.log(fitted)"``, and ``"cv"`` holds that
+            power at 2.
         trim, min_obs : optional
             The least share, and the least number, of rows in each segment.
         missing : {"drop", "raise"}
@@ -267,7 +284,7 @@ class SemilinearModel(FormulaModel):
         """
         limits = Limits.checked(bounds, start, trim, min_obs, fixed)
         scope = _calling_scope(eval_env)
-        errors = Errors(weights, sigma, absorb, ar)
+        errors = Errors(weights, sigma, absorb, ar, groups, time, random, variance)
         return cls._from_text("formula", formula, data, subset, scope, limits, errors, missing)
 
     @classmethod
@@ -284,6 +301,10 @@ class SemilinearModel(FormulaModel):
         sigma: Any = None,
         absorb: Any = None,
         ar: int | None = None,
+        groups: Any = None,
+        time: Any = None,
+        random: Sequence[str] | str | None = None,
+        variance: str | None = None,
         trim: float | None = None,
         min_obs: int | None = None,
         missing: str = "drop",
@@ -299,6 +320,8 @@ class SemilinearModel(FormulaModel):
         formula : str
             Such as ``"y ~ a * exp(-k * x) + c"``.
         data, subset, bounds, start, fixed, weights, sigma, absorb, ar, trim, min_obs, missing
+            As for `from_formula`.
+        groups, time, random, variance
             As for `from_formula`.
         eval_env : int or mapping
             As for `from_formula`.
@@ -317,7 +340,7 @@ class SemilinearModel(FormulaModel):
         """
         limits = Limits.checked(bounds, start, trim, min_obs, fixed)
         scope = _calling_scope(eval_env)
-        errors = Errors(weights, sigma, absorb, ar)
+        errors = Errors(weights, sigma, absorb, ar, groups, time, random, variance)
         return cls._from_text("expression", formula, data, subset, scope, limits, errors, missing)
 
     @classmethod
@@ -364,7 +387,8 @@ class SemilinearModel(FormulaModel):
             ``use_correction``, ``df_correction``. After an Lp
             fit, ``errors`` may be ``"normal"``, ``"uniform"`` or ``"laplace"``.
         use_t : bool, optional
-            Whether to use t and F. By default, only for non-robust least squares without `ar`.
+            Whether to use t and F. By default, only for non-robust least squares without profiled
+            errors.
         norm : float
             Minimise the sum of the residuals' absolute values to this power, at least 1.
         quantile : float, optional
@@ -393,15 +417,30 @@ class SemilinearModel(FormulaModel):
                 f"them as C(...)."
             )
         cov_type, kwds = read_covariance(cov_type, cov_kwds, loss, self._setup, self._source)
-        is_serial = self._setup.design.whitener.has_unknown_psi
-        if is_serial and not (loss.takes_projections and cov_type == "nonrobust"):
+        structure = self._setup.inputs.structure
+        given = {
+            f"ar={structure.order}": structure.order,
+            "`random`": structure.random,
+            "`variance`": structure.variance,
+        }
+        # A variance that follows the mean ends as known weights, which any covariance can take.
+        is_profiled = bool(structure.order or structure.random) or bool(
+            structure.variance and FITTED not in structure.variance.variables
+        )
+        if (
+            any(given.values())
+            and not loss.takes_projections
+            or is_profiled
+            and cov_type != "nonrobust"
+        ):
             other = f"cov_type={cov_type!r}" if loss.takes_projections else loss.option
+            named = " and ".join(name for name, value in given.items() if value)
             raise NotApplicableError(
-                f"ar=1 is a normal likelihood that already allows for the correlation, and does "
-                f"not go with {other}. Leave one of them out."
+                f"A fit with {named} is a normal likelihood that already allows for those errors, "
+                f"and does not go with {other}. Leave one of them out."
             )
         if use_t is None:
-            use_t = cov_type == "nonrobust" and loss.has_normal_theory and not is_serial
+            use_t = cov_type == "nonrobust" and loss.has_normal_theory and not is_profiled
         return self._results(FitOptions(cov_type, kwds, bool(use_t), float(norm), quantile))
 
 

@@ -14,6 +14,7 @@ from statsmodels.base.model import LikelihoodModel
 
 from .design.assembly import Inputs, Setup
 from .design.design import Design
+from .design.errors.whitening import Whitener
 from .exceptions import NotApplicableError
 from .formula.specification import Specification
 from .inference.estimates import constant_count
@@ -150,7 +151,10 @@ class RegressionModel(LikelihoodModel):
     def weights(self) -> Array:
         """The inverse of each row's relative variance."""
         design = self._design if self._spec.glm else self._setup.design
-        return np.ones(design.nobs) / design.whitener.variances
+        whitener = design.whitener
+        if whitener.has_unknown_psi:  # with the estimated variance function
+            whitener = Whitener(self._design.whitener.root)
+        return np.ones(design.nobs) / whitener.variances
 
     @property
     def wendog(self) -> Array:

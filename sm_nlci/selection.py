@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -141,6 +142,11 @@ class _Candidates:
             for key in (key for key in ("bounds", "start") if hasattr(own.get(key), "items")):
                 absent = set(self.names(most)[count:])
                 own[key] = {name: v for name, v in own[key].items() if name not in absent}
+            if isinstance(
+                own.get("random"), (list, tuple)
+            ):  # a break's term, once the model has it
+                later = re.compile(rf"\b({'|'.join(self.names(most + 1)[count:])})\b")
+                own["random"] = [name for name in own["random"] if not later.search(str(name))]
             try:
                 model = kind.from_formula(self._text(count), self.frame, **own)
             except _NO_ROOM:
@@ -155,7 +161,8 @@ class _Candidates:
 @user_call
 def _solve_together(models: Sequence[Any]) -> None:
     """Give the models of several steps their minima from one pass, if they can be had so."""
-    if several := [model for model in models if model._setup.design.n_theta > 1]:
+    plain = [model for model in models if not model._setup.design.whitener.has_unknown_psi]
+    if several := [model for model in plain if model._setup.design.n_theta > 1]:
         problems = [LeastSquares(model._setup.design) for model in several]
         for model, steps in zip(several, exact_steps(problems)):
             if steps is not None:

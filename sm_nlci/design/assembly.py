@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import cast
 
@@ -20,10 +20,11 @@ from ..formula.specification import Specification
 from ..numerics.arrays import Array
 from .coordinates import Coordinates, centre
 from .design import Design
+from .errors.building import error_model
 from .errors.correlated_effects import MOST_LEVELS, AbsorbingModel
 from .errors.effects import Absorbing
 from .errors.levels import Levels
-from .errors.serial import SerialErrors
+from .errors.reading import Structure
 from .errors.whitening import Correlated, ErrorModel, Whitener
 from .limits import Limits, beta_bounds, build_space, date_zones
 from .response.family import Family
@@ -35,8 +36,8 @@ from .space import Space
 class Inputs:
     """Everything that defines a model. `weights`, `sigma` and `periods` follow the rows of `table`.
 
-    `periods` are the rows' places in time, if the errors are AR(1). A GLM's `offset` includes the
-    logarithm of its exposure.
+    `periods` are the rows' places in time, if the errors are autoregressive. A GLM's `offset`
+    includes the logarithm of its exposure.
     """
 
     spec: Specification
@@ -47,6 +48,7 @@ class Inputs:
     missing: str = "drop"
     periods: Array | None = None
     offset: Array | None = None
+    structure: Structure = field(default_factory=Structure)
 
 
 @dataclass(frozen=True)
@@ -110,7 +112,7 @@ def set_up(inputs: Inputs) -> Setup:
         rows, y = rows.take(kept), y[kept]
     if not spec.names:
         raise DataError("The model has no parameter to estimate.")
-    count = len(spec.names) + (inputs.periods is not None)
+    count = len(spec.names) + inputs.structure.size
     if len(y) <= count:
         dropped = len(table.source_index) - len(y)
         raise DataError(
@@ -125,6 +127,9 @@ def set_up(inputs: Inputs) -> Setup:
     none = np.zeros(0)
     table = _fitted_table(spec, table, kept)
     whitener = _whitener(inputs, kept)
+    whitener = error_model(
+        inputs.structure, whitener, _periods(inputs, kept), spec, table, mean, rows, coordinates
+    )
     if levels := Levels.of(table, spec.absorbed) if spec.absorbed else None:
         whitener = _with_effects(levels.whitener(spec, whitener.root), whitener)
         if len(y) <= len(spec.names) + whitener.absorbed:
@@ -153,10 +158,10 @@ def _fitted_table(spec: Specification, table: Table, kept: Array | None) -> Tabl
 def _with_effects(effects: Absorbing, errors: Whitener) -> Absorbing:
     if not isinstance(errors, ErrorModel):
         return effects
-    if effects.absorbed > MOST_LEVELS:
+    if effects.absorbed > MOST_LEVELS and errors.limits.size:
         raise NotApplicableError(
-            f"With `ar`, `absorb` takes up to {MOST_LEVELS} levels, and these are "
-            f"{effects.absorbed}. In a panel, leave `ar` out and cluster by unit."
+            f"With `ar`, `random` or `variance`, `absorb` takes up to {MOST_LEVELS} levels, and "
+            f"these are {effects.absorbed}. In a panel, leave those out and cluster by unit."
         )
     return AbsorbingModel(
         effects.root, codes=effects.codes, keeps_constant=effects.keeps_constant, model=errors
@@ -230,6 +235,10 @@ def _refuse_infinities(label: str, values: Array, index: pd.Index) -> None:
         )
 
 
+def _periods(inputs: Inputs, kept: Array | None) -> Array | None:
+    return inputs.periods if kept is None or inputs.periods is None else inputs.periods[kept]
+
+
 def _whitener(inputs: Inputs, kept: Array | None) -> Whitener:
     whitener = Whitener()
     if inputs.weights is not None:
@@ -237,6 +246,4 @@ def _whitener(inputs: Inputs, kept: Array | None) -> Whitener:
     elif inputs.sigma is not None:
         sigma = inputs.sigma
         whitener = Whitener(sigma**-0.5) if sigma.ndim == 1 else Correlated.from_covariance(sigma)
-    if inputs.periods is not None:
-        whitener = SerialErrors(whitener.root, periods=inputs.periods)
     return whitener if kept is None else whitener.take(kept)

@@ -125,6 +125,16 @@ def _without_categories(table: Table, zones: Mapping[str, str]) -> Table:
     return replace(table, columns=columns, zones=own, whole=whole)
 
 
+def with_columns(
+    table: Table, frame: pd.DataFrame, names: Sequence[str], zones: Mapping[str, str]
+) -> Table:
+    """New rows with some more variables, from a frame of the same rows."""
+    more = _without_categories(read_table(frame, names, missing="raise", zones=zones), zones)
+    return replace(
+        table, columns=table.columns | more.columns, zones=table.zones | more.zones, whole=None
+    )
+
+
 def warn_of_years(what: str) -> None:
     warn(
         f"{what} holds dates, so its numbers count as days since 1970. If they are years, give "
@@ -198,21 +208,32 @@ def main_variable(setup: Setup, along: str | None) -> str:
     raise NotApplicableError(f"Say which variable to follow with `along`: one of {usable}.")
 
 
+def typical(setup: Setup, name: str) -> Array:
+    """An array of one value: a variable's mean, or its commonest level."""
+    column = setup.table.columns[name]
+    variance = setup.inputs.structure.variance
+    is_label = (
+        variance
+        and variance.coding
+        and any(name in variance.variables_in(code) for code in variance.coding.levels)
+    )
+    if is_continuous(setup, name) and (name in setup.spec.predictors or not is_label):
+        return np.array([np.nanmean(column)])
+    return np.asarray(pd.Series(column).mode())[:1]
+
+
 def typical_values(setup: Setup, given: Mapping[str, Any] | None = None) -> dict[str, Array]:
     """For each variable an array of one value: the one given, else its mean or commonest level."""
     spec, values = setup.spec, {}
     given = {name: [value] for name, value in dict(given or {}).items()}
-    for name in given.keys() - set(spec.predictors):
+    variance = setup.inputs.structure.variance
+    for name in given.keys() - {*spec.predictors, *(variance.variables if variance else ())}:
         raise DataError(f"`at`: {no_such_column(name, spec.predictors)}")
     table = read_table(pd.DataFrame(given), given, missing="raise", zones=spec.zones)
     for name in spec.predictors:
-        column = setup.table.columns[name]
-        if name in given:
-            values[name] = np.asarray(table.columns[name])
-        elif is_continuous(setup, name):
-            values[name] = np.array([np.nanmean(column)])
-        else:
-            values[name] = np.asarray(pd.Series(column).mode())[:1]
+        values[name] = np.asarray(table.columns[name]) if name in given else typical(setup, name)
+    for name in given.keys() - values.keys():
+        values[name] = np.asarray(table.columns[name])
     return values
 
 

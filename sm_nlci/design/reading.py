@@ -4,11 +4,10 @@ from __future__ import annotations
 
 import ast
 import inspect
-import numbers
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -34,46 +33,20 @@ from ..formula.specification import Specification, split_formula
 from ..numerics.arrays import Array
 from .assembly import Inputs
 from .errors.levels import numbered, read_factors
+from .errors.reading import (
+    Errors,
+    Structure,
+    periods_of,
+    random_names,
+    variance_names,
+    variance_spec,
+)
+from .errors.variance import FITTED
 from .limits import Limits
 
 # A category with more levels than this is better absorbed: the cost of dummies grows with the
 # square of their number, and a summary prints each.
 _MANY_LEVELS = 200
-
-
-class Errors(NamedTuple):
-    """The constructors' arguments that describe the errors, as the user gave them."""
-
-    weights: Any = None
-    sigma: Any = None
-    absorb: Any = None
-    ar: Any = None
-
-    def periods(self, table: Table, keep: Array | None) -> Array | None:
-        """Each row's place in time. A missing row leaves a gap; one outside `subset` does not."""
-        if not self.ar:
-            return None
-        return table.positions if keep is None else np.cumsum(keep)[table.positions]
-
-    def check(self) -> None:
-        if self.ar is not None and not (
-            isinstance(self.ar, numbers.Integral) and self.ar in (0, 1)
-        ):
-            raise FormulaError(
-                f"`ar` must be 1, or None for independent errors; got {self.ar!r}. For a longer "
-                f"memory, fit with cov_type='HAC'."
-            )
-        if self.ar and np.ndim(self.sigma) == 2:
-            raise FormulaError(
-                "Give `ar` or a matrix `sigma`, not both: each sets the correlation."
-            )
-        if self.weights is not None and self.sigma is not None:
-            raise FormulaError("Give `weights` or `sigma`, not both.")
-        if self.absorb is not None and np.ndim(self.sigma) == 2:
-            raise FormulaError(
-                "`absorb` takes weights, but not a matrix `sigma`. Write the effects as C(...), "
-                "or use a clustered covariance."
-            )
 
 
 def read_formula(
@@ -100,16 +73,21 @@ def read_formula(
     if offset is not None and missing == "drop":
         usable = usable & ~np.isnan(offset)
     absorbed = read_factors(errors.absorb, frame)
+    structure, labels = errors.columns(frame)
+    labels |= absorbed
+    of_variance = None if errors.variance is None else variance_names(errors.variance, frame, scope)
+    covariates = [name for name in of_variance[1].columns if name != FITTED] if of_variance else []
+    arrays = names.arrays | (of_variance[1].arrays if of_variance else {})
     table = read_table(
         frame,
-        dict.fromkeys([*names.columns, *absorbed]),
+        dict.fromkeys([*names.columns, *labels, *covariates]),
         subset=keep,
         usable=usable,
-        optional=set(optional_columns(factors, names.columns)) - absorbed.keys(),
+        optional=set(optional_columns(factors, names.columns)) - {*labels, *covariates},
         missing=missing,
-        extra={k: align(value, frame.index, k) for k, value in names.arrays.items()} | absorbed,
+        extra={k: align(value, frame.index, k) for k, value in arrays.items()} | labels,
     )
-    if all(isinstance(factor, ast.Name) for factor in factors):
+    if all(isinstance(factor, ast.Name) for factor in factors) and not of_variance:
         table = replace(table, whole=None)  # no code, so nothing looks at the dropped rows
     for name in table.zones.keys() & set(frame.columns):
         dates.check_resolution(frame[name].iloc[table.positions], table.columns[name])
@@ -128,7 +106,15 @@ def read_formula(
     _check_parameters(spec, frame)
     inputs = _with_variance(spec, table, limits, variance, is_weights, missing)
     offset = None if offset is None else offset[table.positions]
-    return replace(inputs, periods=errors.periods(table, keep), offset=offset)
+    structure = replace(
+        structure,
+        random=random_names(errors, spec),
+        variance=of_variance and variance_spec(*of_variance, table),
+    )
+    if structure.groups is not None and not table.is_numeric(structure.groups):
+        warn_of_twin_labels("`groups`", table.columns[structure.groups])
+    periods = periods_of(structure, table, labels.get(structure.groups or ""), keep)
+    return replace(inputs, periods=periods, offset=offset, structure=structure)
 
 
 def _point_to_absorb(spec: Specification) -> None:
@@ -317,7 +303,8 @@ def read_arrays(
     describe_basis(spec, name, fixed, width)
     variance, is_weights = _read_variance(errors.weights, errors.sigma, frame, None)
     inputs = _with_variance(spec, table, limits, variance, is_weights, missing)
-    return replace(inputs, periods=errors.periods(table, None))
+    structure = Structure(order=int(errors.ar or 0))
+    return replace(inputs, periods=periods_of(structure, table, None, None), structure=structure)
 
 
 def exog_frame(exog: Any) -> pd.DataFrame:

@@ -4,16 +4,18 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 
 from ..data.formats import format_intervals, format_value
-from ..design.errors.serial import Autoregressive
+from ..design.errors.estimated import EstimatedErrors
+from ..design.errors.serial import APART
 from ..design.limits import user_bounds
 from ..inference import needs
 from ..inference.covariance import cluster_count
 from ..inference.diagnostics.checks import FitChecks
+from ..inference.errors.report import error_parameters
 from ..inference.fitted_model import FittedModel
 from ..inference.methods.base import Method
 from ..inference.methods.calibrated import CALIBRATED, is_in_doubt
@@ -32,6 +34,8 @@ _FEW_CLUSTERS, _ENOUGH_CLUSTERS = 20, 50
 _FEW_INDEPENDENT, _HIGH_RHO = 21, 0.7
 # Two curves are one if their squared distance is below this many error variances.
 _SAME_CURVE = 1e-4
+# A random part below this share of the errors' standard deviation is zero, to the fit's accuracy.
+_NO_VARIANCE = 2e-3
 
 
 @dataclass(frozen=True)
@@ -183,6 +187,16 @@ def fit_warnings(fit: FittedModel, checks: FitChecks) -> Iterator[str]:
             f"At the estimate the data cannot separate {checks.undetermined}: their "
             f"standard errors are infinite. Profile sets still hold."
         )
+    if fit.errors and not fit.errors.is_settled:
+        yield (
+            "The mean and the variance that follows it did not come to agree, as happens when a "
+            "break swings between two places. Let the variance depend on a column instead."
+        )
+    if checks.has_vanishing_variance:
+        yield (
+            "The variance function makes some rows all but exact, and the likelihood has no "
+            "maximum. Pool the levels that have few rows, or simplify `variance`."
+        )
     for first, second, better, gain in checks.orders:
         if better:
             zone = fit.setup.date_zones.get(first)
@@ -305,15 +319,62 @@ def _serial_notes(fit: FittedModel, findings: Findings) -> Iterator[str]:
             f"neighbours), and the intervals take them as independent, so they are too short. "
             f"Either the curve misses a feature, or the fit needs {cure}."
         )
-    if not fit.estimates_correlation:
+
+
+def _error_notes(fit: FittedModel) -> Iterator[str]:
+    if (errors := fit.errors) is None or fit.is_exact:
         return
-    whitener = cast(Autoregressive, fit.design.whitener.without_effects)
-    if gaps := int((np.diff(whitener.periods) - 1).sum()):
-        yield f"The AR(1) errors run on through the {gaps} missing rows."
-    if whitener.rho > _HIGH_RHO and fit.design.nobs * (1 - whitener.rho) < _FEW_INDEPENDENT:
+    inputs = fit.setup.inputs
+    structure = inputs.structure
+    params = error_parameters(fit)
+    if inputs.periods is not None:
+        steps = np.diff(
+            np.sort(inputs.periods[np.isin(inputs.table.positions, fit.setup.table.positions)])
+        )
+        if gaps := int((steps[steps < APART // 2] - 1).sum()):
+            yield f"The AR({structure.order}) errors run on through the {gaps} missing rows."
+        rho = sum(value for name, value in params.items() if name.startswith(("rho", "ar.")))
+        if rho > _HIGH_RHO and fit.design.nobs * (1 - rho) < _FEW_INDEPENDENT:
+            yield (
+                f"{'rho' if structure.order == 1 else 'The sum of the AR coefficients'} is so near "
+                f"one that the errors may be a random walk. Intervals may then be too short; "
+                f"consider a model of the differences."
+            )
+    if errors.variance:
+        held = " The sets hold the weights at their estimates." * errors.variance.follows_mean
         yield (
-            "rho is so near one that the errors may be a random walk. Intervals may then be too "
-            "short; consider a model of the differences."
+            f"The log variance is linear in {errors.variance.text.lstrip('~ ')}, and sigma is the "
+            f"standard deviation of a typical row.{held}"
+        )
+    if errors.random:
+        yield (
+            f"The coefficients are the population's; {', '.join(structure.random)} vary over "
+            f"{structure.groups}."
+        )
+        yield from _boundary_notes(errors)
+    if set(params) - {"rho", "sigma", "cv"}:
+        yield (
+            f"conf_set gives the sets of the errors' parameters, as in "
+            f"conf_set({next(iter(params))!r})."
+        )
+
+
+def _boundary_notes(errors: EstimatedErrors) -> Iterator[str]:
+    random = errors.random
+    assert random is not None
+    sizes = np.sqrt((random.on(random.rows)[0] ** 2).mean(axis=1))
+    parts = errors.random_root * sizes[:, None] * np.sqrt(np.mean(1 / errors.model.variances))
+    is_zero = np.linalg.norm(parts, axis=1) < _NO_VARIANCE
+    for name in np.array(random.names)[is_zero]:
+        yield (
+            f"The variance of {name} is estimated as zero: the units differ in it no more than "
+            f"chance would make them. That is a valid fit, and its correlations mean nothing."
+        )
+    directions = parts[~is_zero] / np.linalg.norm(parts[~is_zero], axis=1, keepdims=True)
+    if len(directions) > 1 and np.linalg.svd(directions, compute_uv=False)[-1] < _NO_VARIANCE:
+        yield (
+            "The random coefficients are estimated as perfectly correlated. That is a valid fit, "
+            "and common with few units; the data would do with fewer random coefficients."
         )
 
 
@@ -412,6 +473,7 @@ def write_report(fit: FittedModel, findings: Findings) -> Report:
         *_covariance_notes(fit, findings.method),
         *_glm_notes(fit, findings),
         *_serial_notes(fit, findings),
+        *_error_notes(fit),
         *_estimate_notes(fit, findings),
         *_data_notes(fit),
         *_interval_notes(fit, findings),

@@ -113,10 +113,22 @@ class _Panel:
             label = "fit" if len(series) < len(self.picture.series) else _text(one.label) or "fit"
             self.ax.plot(*self._curve(one.grid, one.mean), color=colour, linewidth=1.7, label=label)
             self._bands(one, colour)
+            self._scatter(one, colour)
             self._breaks(one, "C3" if is_alone else colour)
         self.ax.set_ylim(self.limits)
         if self.zero is not None:
             self.zero.mark(self.ax)
+
+    def _scatter(self, one: Series, colour: str) -> None:
+        """What the error model says of the points: each unit's curve, or their limits."""
+        for number, curve in enumerate(() if one.units is None else one.units):
+            label = None if number or "units" in self.shared_labels else "units"
+            self.shared_labels.add("units")
+            style = {"linewidth": 0.6, "alpha": 0.35, "zorder": 1.5, "label": label}
+            self.ax.plot(*self._curve(one.grid, curve), color=colour, **style)
+        for limit in () if one.observations is None else one.observations:
+            style = {"linewidth": 0.8, "linestyle": ":", "label": self._once("of observations")}
+            self.ax.plot(*self._curve(one.grid, limit), color=colour, **style)
 
     def entries(self) -> list[tuple[Any, str]]:
         """The legend's handles and labels, with the curves first."""

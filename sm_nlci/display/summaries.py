@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from ..data.formats import format_interval, format_value
+from ..design.errors.variance import FITTED
 from ..design.response.family import Family
 from ..inference.diagnostics.curvature import CurvatureMeasures
 from .notes import Report
@@ -74,6 +75,7 @@ class Content(NamedTuple):
     labels: Mapping[str, str]
     title: str = _TITLE
     slim: bool = False
+    errors: Mapping[str, float] = {}
 
     @classmethod
     def of(cls, results: Any, report: Report) -> Content:
@@ -93,12 +95,21 @@ class Content(NamedTuple):
             left = {**left, "Model": f"GLM, {family[0]}", "Link Function": link}
         if hasattr(results, "alpha"):
             right["Alpha"] = f"{results.alpha:.5g}"
+        errors = results._errors
+        if errors:
+            is_pseudo = any(FITTED in name for name in errors.get("variance", ()))
+            left["Method"] = "Pseudo-Likelihood" if is_pseudo else "Maximum Likelihood"
         if hasattr(results, "rho"):
-            left["Method"], right["AR(1) rho"] = "Maximum Likelihood", f"{results.rho:.4f}"
+            right["AR(1) rho"] = f"{results.rho:.4f}"
+        if "units" in errors:
+            left["No. Units"] = len(errors["units"])
         columns = {name: getattr(results, name) for name in ("params", "bse", "tvalues", "pvalues")}
         table = pd.DataFrame(columns, index=results.model.exog_names)
         labels = {name: name for name in table.index}
-        return cls(results.model.formula or "", left, right, table, results.use_t, report, labels)
+        content = cls(
+            results.model.formula or "", left, right, table, results.use_t, report, labels
+        )
+        return content._replace(errors=errors.get("params", {}))
 
     def styled(self, yname: Any, xname: Any, title: Any, slim: bool = False) -> Content:
         """With the options of statsmodels' summaries; None keeps the default."""
@@ -168,6 +179,13 @@ class Content(NamedTuple):
         title = f"Nonlinear parameters, with {100 * (1 - report.alpha):g}% intervals"
         return Block(rows, headers, title) if rows else None
 
+    def error_model(self) -> Block | None:
+        """AR(1) alone has its rho in the first table."""
+        if set(self.errors) <= {"rho", "sigma"}:
+            return None
+        rows = [[name, f"{value:.5g}"] for name, value in self.errors.items()]
+        return Block(rows, ["estimate"], "Error model")
+
     def lines(self) -> list[str]:
         report, lines = self.report, [f"Formula: {self.formula}"] if self.formula else []
         for name, (method, statistic, pvalue) in report.tests.items():
@@ -212,6 +230,7 @@ class Content(NamedTuple):
             self.header(),
             Block(rows, list(frame.columns)) if rows else None,
             self.nonlinear(),
+            self.error_model(),
             self.residual_tests(),
         ]
         return [block for block in blocks if block is not None]
@@ -222,7 +241,7 @@ class Content(NamedTuple):
     def summary2(self, float_format: str) -> Summary2:
         letter = "t" if self.use_t else "z"
         frames = [self.coefficients(["Coef.", "Std.Err.", letter, f"P>|{letter}|"])]
-        if (block := self.nonlinear()) is not None:
+        for block in filter(None, (self.nonlinear(), self.error_model())):
             frames.append(
                 pd.DataFrame(
                     [row[1:] for row in block.rows], [row[0] for row in block.rows], block.headers

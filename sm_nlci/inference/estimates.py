@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
@@ -19,6 +20,7 @@ from ..numerics.linalg import remove_span
 from ..optimize.descent import descend
 from ..optimize.multistart import coarsened
 from ..optimize.optimum import Optimum
+from .errors.report import describe_errors
 from .fitted_model import FittedModel
 
 # The share of a constant's squared length that may be left by columns that span it, and by a curve
@@ -33,7 +35,7 @@ _FACTORS, _STARTS, _ITERATIONS, _ROWS = (0.0, 1e-9, 1e9, -1e9), 4, 25, 100
 class Estimates:
     """`covariance` is finite. It says nothing of the parameters marked as `jumps`, which have no
     standard error, or along the `null` directions, which the data do not determine. `statistics`
-    are those that only some losses have.
+    are those that only some losses have, and `errors` describes an error model.
     """
 
     params: Array
@@ -52,6 +54,7 @@ class Estimates:
     absorbed: int = 0
     rho: float | None = None
     statistics: dict[str, float] = field(default_factory=dict)
+    errors: dict[str, Any] | None = None
 
 
 def _spans_constant(optimum: Optimum) -> bool:
@@ -133,6 +136,7 @@ def estimates_of(fit: FittedModel) -> Estimates:
     covariance = fit.covariance(matrix)
     np.fill_diagonal(covariance, fit.variances(matrix))  # the same, unless one is negative
     statistics = _statistics(fit)
+    errors = describe_errors(fit)
     params = coordinates.to_public(fit.params)
     if design.mean.bounds is not None:  # rounding must not leave an estimate beyond its bound
         each = LinearEstimands(matrix, design.n_linear)
@@ -153,6 +157,7 @@ def estimates_of(fit: FittedModel) -> Estimates:
         statistics.pop("llf"),
         bool(fit.is_proven),
         design.whitener.absorbed,
-        getattr(design.whitener.without_effects, "rho", None),
+        errors["params"].get("rho") if errors else None,
         statistics,
+        errors,
     )

@@ -12,7 +12,6 @@ import numpy as np
 
 from ..design.assembly import Setup
 from ..design.design import Design
-from ..design.errors.serial import Autoregressive
 from ..design.response.family import Family
 from ..design.span import with_fewest_moving
 from ..inner.estimands import Estimands
@@ -73,6 +72,8 @@ class FittedModel:
         The profile of the fit's own loss, which is also its optimum.
     least_squares
         The profile of least squares, from which the search under another loss started.
+    errors
+        The error model at its estimates, if there is one.
     variance
         The error variance, estimated or known; never below what rounding leaves.
     df
@@ -105,7 +106,10 @@ class FittedModel:
         self.noise = profile.problem.noise
         self.is_exact = self.ssr <= 100 * self.noise
         misfit = self.loss.misfit(self.ssr, profile.ssr)
-        self.variance = max(misfit / self.df_resid, 30 * self.noise if self.is_exact else 0.0)
+        self.errors = profile.errors
+        # With random coefficients the variance is that of maximum likelihood, as in `MixedLM`.
+        divisor = design.nobs if self.errors and self.errors.random else self.df_resid
+        self.variance = max(misfit / divisor, 30 * self.noise if self.is_exact else 0.0)
         self.is_known = options.cov_type == "fixed scale"
         self.is_robust = options.cov_type not in ("nonrobust", "fixed scale")
         if self.is_known:
@@ -120,10 +124,12 @@ class FittedModel:
         return self.optimum.tangent
 
     @property
-    def estimates_correlation(self) -> bool:
-        """Whether the rho of AR(1) errors is profiled too."""
-        is_serial = isinstance(self.design.whitener.without_effects, Autoregressive)
-        return is_serial and self.profile.surface.additive_power is None
+    def estimates_errors(self) -> bool:
+        """Whether the errors' covariance has estimated parameters, on which the intervals rest."""
+        errors = self.errors
+        return bool(
+            errors and len(errors.psi) and not (self.is_exact or self.is_robust or self.is_known)
+        )
 
     @property
     def family(self) -> Family | None:

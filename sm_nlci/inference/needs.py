@@ -38,10 +38,10 @@ def constant_variance(fit: FittedModel, targets: Sequence[Target] = ()) -> str |
     return f"it assumes independent errors of constant variance, and this fit is {kind}"
 
 
-def known_correlation(fit: FittedModel, targets: Sequence[Target] = ()) -> str | None:
-    if not fit.estimates_correlation:
+def known_errors(fit: FittedModel, targets: Sequence[Target] = ()) -> str | None:
+    if not fit.estimates_errors:
         return None
-    return "it takes the errors' correlation as known, and this fit estimates it (ar=1)"
+    return "it takes the errors' variances and correlations as known, and this fit estimates them"
 
 
 def idle_bounds(fit: FittedModel, targets: Sequence[Target] = ()) -> str | None:
@@ -55,11 +55,11 @@ def idle_bounds(fit: FittedModel, targets: Sequence[Target] = ()) -> str | None:
 
 
 # What the exact theory of the normal linear model rests on.
-NORMAL_ERRORS = (constant_variance, normal_theory, known_correlation, idle_bounds)
+NORMAL_ERRORS = (constant_variance, normal_theory, known_errors, idle_bounds)
 
 
 def one_theta(fit: FittedModel, targets: Sequence[Target] = ()) -> str | None:
-    if reason := known_correlation(fit) or idle_bounds(fit):
+    if reason := known_errors(fit) or idle_bounds(fit):
         return reason
     if fit.least_squares.scan is not None:
         return None

@@ -76,6 +76,11 @@ def choose(
     return method.in_effect(fit, targets, bool(options))
 
 
+def _estimated(fit: FittedModel) -> str:
+    structure = fit.setup.inputs.structure
+    return "rho is" if structure.size == structure.order == 1 else "the errors' parameters are"
+
+
 @user_call
 def warn_if_in_doubt(fit: FittedModel, method: str | None) -> None:
     """Say so if the default method was taken, and its cutoff may be too low."""
@@ -86,11 +91,10 @@ def warn_if_in_doubt(fit: FittedModel, method: str | None) -> None:
             f"Use method='calibrated', as the summary does; method='profile' keeps these numbers.",
             InferenceWarning,
         )
-    elif method is None and fit.estimates_correlation and is_in_doubt(fit):
+    elif method is None and fit.estimates_errors and is_in_doubt(fit):
         warn(
-            "The profile cutoff may be too low: with so few rows rho is uncertain, and tends to "
-            "come out too small. Use method='calibrated', as the summary does; method='profile' "
-            "keeps these numbers.",
+            f"The profile cutoff may be too low: with so few data {_estimated(fit)} uncertain. Use "
+            f"method='calibrated', as the summary does; method='profile' keeps these numbers.",
             InferenceWarning,
         )
     elif (

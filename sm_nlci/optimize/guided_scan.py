@@ -177,7 +177,10 @@ class GuidedScan(Scan):
         if not self._is_stepwise:
             t = self._places
             axes = surface.design.space.axes
-            own, below, above = (t[(minima + i).clip(0, len(t) - 1)] for i in (0, -1, 1))
+            # A smooth minimum may lie anywhere between the nodes that were fitted.
+            nodes = np.arange(len(t)) if axes else np.flatnonzero(search.is_known[0])
+            places = np.searchsorted(nodes, minima)
+            own, below, above = (t[nodes[(places + i).clip(0, len(nodes) - 1)]] for i in (0, -1, 1))
             # A knot is a kink, so the cells on its two sides are searched apart.
             is_knot = np.isin(own, axes[0].knots if axes else []) | self.jumps
             low = np.r_[below, own[is_knot]][:, None]

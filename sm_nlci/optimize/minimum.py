@@ -18,7 +18,7 @@ import numpy as np
 from ..design.design import Design
 from ..design.space import Mirror
 from ..design.trial_values import trial_values
-from ..inner.base import Surface
+from ..inner.base import LinearFits, Surface
 from ..inner.estimands import Constraints, LinearEstimands
 from ..inner.iterative.surface import IterativeSurface
 from ..inner.least_squares import LeastSquares
@@ -86,6 +86,9 @@ _TINY = 1e-300
 
 # An iterative surface makes a new guide for as long as the exact moves gain, this many at most.
 _MOST_GUIDES = 4
+# Under bounds, a mirror must keep the objective to this share at so many trial values.
+_SAME_FIT = 1e-4
+_MIRROR_TRIALS = 16
 
 # A theta is suspected of diverging if its standard error is this many times its size. It diverges
 # if each of these multiples of it fits as well, to within a share of the sum of squares.
@@ -162,10 +165,22 @@ def corrected_minimum(surface: IterativeSurface, seeds: Array) -> Minimum | None
     mirrors = []
     if is_smooth:
         mirrors = find_mirrors(coarsened(surface.guide, _SEARCH_ROWS), theta)
+        mirrors = [mirror for mirror in mirrors if _keeps_bounds(surface, mirror, theta)]
         theta = canonical(surface.guide, mirrors, theta)
     theta, flat = conventional(surface, theta)
     found = Minimum(surface.centred(theta), theta, np.r_[theta[None], minima], flat=flat)
     return _on_its_branch(found, mirrors) if is_smooth else found
+
+
+def _keeps_bounds(surface: Surface, mirror: Mirror, theta: Array) -> bool:
+    """Whether a mirror of the free model is one under the bounds on its coefficients too."""
+    if surface.design.mean.bounds is None:
+        return True
+    points = np.r_[theta[None], trial_values(surface.design, _MIRROR_TRIALS)]
+    own, image = (surface.fits(one).regular_ssr for one in (points, mirror(points)))
+    return not (np.abs(own - image) > _SAME_FIT * own + surface.noise)[
+        np.isfinite(own + image)
+    ].any()
 
 
 def _on_its_branch(found: Minimum, mirrors: list[Mirror]) -> Minimum:
@@ -203,6 +218,11 @@ def _within_mirrors(found: Minimum, mirrors: list[Mirror]) -> Minimum:
     tangent = Tangent(guide, best.params[0])
     # Where the fit is flat along a ridge, an exchange may give the same curve by chance.
     exchanged = [] if len(tangent.null) else exchanged_solutions(guide, theta)
+    exchanged = [
+        pair
+        for pair in exchanged
+        if design.mean.bounds is None or _ties(surface, best, pair[1][m:])
+    ]
     for mirror, _ in exchanged:
         if not any((mirror.order == known.order).all() for known in mirrors):
             mirrors.append(mirror)
@@ -217,6 +237,10 @@ def _within_mirrors(found: Minimum, mirrors: list[Mirror]) -> Minimum:
         at_infinity=_diverging(surface, tangent, ssr, errors),
         equivalents=tuple(surface.fits(other[None]).params[0] for other in others),
     )
+
+
+def _ties(surface: Surface, best: LinearFits, theta: Array) -> bool:
+    return bool(surface.fits(theta[None]).ssr[0] <= best.ssr[0] * (1 + _SAME_FIT) + surface.noise)
 
 
 def _local_minima(problem: LeastSquares, thorough: bool) -> tuple[Array, bool]:

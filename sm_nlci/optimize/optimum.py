@@ -5,6 +5,7 @@ from __future__ import annotations
 from functools import cached_property
 
 from ..design.design import Design
+from ..design.errors.estimated import EstimatedErrors
 from ..inner.base import LinearFits, Surface
 from ..inner.least_squares import LeastSquares
 from ..inner.tangent import Tangent
@@ -26,6 +27,8 @@ class Optimum:
         Whether some theta that leaves a coefficient unidentified would fit better.
     equivalents
         Other parameters that give the same curve, and would be read differently.
+    errors
+        The error model at its estimates, if the design has one.
     """
 
     theta: Array
@@ -33,6 +36,7 @@ class Optimum:
     flat: tuple[int, ...] = ()
     at_infinity: tuple[int, ...] = ()
     equivalents: tuple[Array, ...] = ()
+    errors: EstimatedErrors | None = None
 
     def __init__(self, surface: Surface) -> None:
         self.surface = surface

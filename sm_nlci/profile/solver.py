@@ -9,6 +9,7 @@ from functools import partial
 import numpy as np
 
 from ..design.design import Design
+from ..design.errors.estimated import EstimatedErrors
 from ..design.errors.whitening import ErrorModel
 from ..design.scale_hints import scale_hints
 from ..design.trial_values import trial_values
@@ -26,6 +27,7 @@ from ..optimize.curve_scan import scan_one_branch
 from ..optimize.guided_scan import GuidedScan
 from ..optimize.minimum import corrected_minimum, find_minimum
 from ..optimize.multistart import MOST_SEARCHED, coarsened
+from ..optimize.reweighting import reweighted
 from .base import Profile
 from .grouped import GroupedProfile, design_of, find_blocks, group_designs
 from .linear import LinearProfile
@@ -49,10 +51,7 @@ def solve(
     only serves another need not be `thorough`: several breaks are then not placed exhaustively.
     """
     if isinstance(errors := design.whitener, ErrorModel):
-        independent = errors.at(np.zeros(errors.limits.shape[1]))
-        pilot = solve(replace(design, whitener=independent), names, check, thorough=False)
-        # An exact fit says nothing of the errors.
-        return pilot if pilot.is_exact else _corrected(SquaredLoss(), design, pilot)
+        return _with_errors(design, errors, names, check, thorough)
     problem = LeastSquares(design)
     if not problem.is_regular:
         _refuse_collinear(design, problem.fixed, problem.anchor, names)
@@ -95,6 +94,28 @@ def solve(
     if check and len(profile.tangent.null):
         _refuse_if_never_identified(profile, names)
     return profile
+
+
+def _with_errors(
+    design: Design, errors: ErrorModel, names: Sequence[str], check: bool, thorough: bool
+) -> Profile:
+    """A fit with independent errors gives the starts."""
+    found = solve(replace(design, whitener=errors.independent), names, check, thorough=False)
+    psi = np.zeros(errors.limits.shape[1])
+    if found.is_exact:  # it says nothing of the errors
+        errors = errors.with_mean(design.y) if errors.follows_mean else errors
+    elif errors.follows_mean:
+
+        def fit(weighted: Design) -> Profile:
+            return profile_under(SquaredLoss(), weighted, solve(weighted, names, False, thorough))
+
+        return reweighted(design, found, fit)
+    else:
+        found = _corrected(SquaredLoss(), design, found)
+        assert isinstance(found.surface, IterativeSurface)
+        psi = found.surface.reference.psi
+    found.errors = EstimatedErrors(errors.at_theta(found.theta[None]), psi, not found.is_exact)
+    return found
 
 
 def profile_under(

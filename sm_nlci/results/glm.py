@@ -207,7 +207,7 @@ class SemilinearGLMResults(SemilinearResults):
             return 1 - self.llf / self.llnull
         return float(-np.expm1(2 * (self.llnull - self.llf) / self.nobs))
 
-    def predict(
+    def predict(  # type: ignore[override]
         self,
         exog: Any = None,
         transform: bool = True,
@@ -251,7 +251,7 @@ class SemilinearGLMResults(SemilinearResults):
         fit = self._fit if exog is None else vars(self).get("_fit")
         return self.model._predict_as(self.params, exog, fit, exposure, offset, which)
 
-    def get_prediction(
+    def get_prediction(  # type: ignore[override]
         self,
         exog: Any = None,
         method: str | None = None,

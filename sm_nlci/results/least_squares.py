@@ -5,12 +5,16 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from scipy import special
 
 from ..exceptions import NotApplicableError
 from ..inference.fitted_model import FitOptions
 from ..profile.cutoffs import f_tail
 from .semilinear import SemilinearResults
+
+# A likelihood ratio below this is zero, but for the accuracy of the fits.
+_NO_RISE = 1e-6
 
 
 class LeastSquaresResults(SemilinearResults):
@@ -23,6 +27,15 @@ class LeastSquaresResults(SemilinearResults):
     rsquared, rsquared_adj, ess, mse_model, mse_total : float
         As for OLS, with the nonlinear parameters counted. A quantile fit has ``check_loss`` in
         their place.
+    error_params : Series
+        With `ar`, `random` or `variance`: all the parameters of the errors, under the names that
+        `conf_set` takes.
+    ar_params, variance_params : Series
+        The autoregression's coefficients, and those of the log variance without its intercept.
+    cov_re : DataFrame
+        The covariance of the random coefficients.
+    random_effects : dict
+        For each unit, a Series of its coefficients less the population's.
 
     Examples
     --------
@@ -32,6 +45,35 @@ class LeastSquaresResults(SemilinearResults):
     >>> round(res.rsquared, 2)
     0.97
     """
+
+    def _part_of_errors(self, part: str, argument: str) -> Any:
+        if not len(self._errors.get(part, ())):
+            raise AttributeError(f"This model was built without `{argument}`.")
+        return self._errors[part]
+
+    @property
+    def error_params(self) -> pd.Series:
+        return pd.Series(self._part_of_errors("params", "ar`, `random` or `variance"))
+
+    @property
+    def ar_params(self) -> pd.Series:
+        values = self._part_of_errors("ar", "ar")
+        return pd.Series(values, [f"ar.L{j + 1}" for j in range(len(values))])
+
+    @property
+    def variance_params(self) -> pd.Series:
+        return pd.Series(self._part_of_errors("variance", "variance"))
+
+    @property
+    def cov_re(self) -> pd.DataFrame:
+        names = self._part_of_errors("random", "random")
+        return pd.DataFrame(self._errors["cov_re"], names, names, copy=True)
+
+    @property
+    def random_effects(self) -> dict[Any, pd.Series]:
+        names = pd.Index(self._part_of_errors("random", "random"))
+        pairs = zip(self._errors["units"], self._errors["effects"].copy())
+        return {unit: pd.Series(effects, names) for unit, effects in pairs}
 
     @property
     def _total(self) -> float:
@@ -129,10 +171,10 @@ class LeastSquaresResults(SemilinearResults):
         [12.803, 0.023, 1.0]
         """
         count = self._compared_with(restricted)
-        if hasattr(self, "rho"):
+        if self._errors:
             raise NotApplicableError(
-                "With ar=1 each fit has its own rho, so their sums of squares cannot be compared. "
-                "Use compare_lr_test."
+                "With `ar`, `random` or `variance` each fit has its own weights, so their sums of "
+                "squares cannot be compared. Use compare_lr_test."
             )
         statistic = float((restricted.ssr - self.ssr) / count / self.mse_resid)
         return statistic, float(f_tail(statistic, count, self.df_resid)), float(count)
@@ -160,6 +202,12 @@ class LeastSquaresResults(SemilinearResults):
         InferenceWarning
             If a nonlinear parameter exists only in this fit. Use `test_term` then.
 
+        Notes
+        -----
+        The error models may differ too. A random coefficient that is dropped has its variance on
+        the boundary, so the law is an equal mixture of chi-square with that many degrees of
+        freedom and with one fewer. If several are dropped at once, this p-value is an upper bound.
+
         Examples
         --------
         >>> from sm_nlci import SemilinearModel, datasets
@@ -172,4 +220,9 @@ class LeastSquaresResults(SemilinearResults):
         if large_sample:
             return self.compare_lm_test(restricted, use_lr=True)
         count, statistic = self._compared_with(restricted), float(2 * (self.llf - restricted.llf))
-        return statistic, float(special.chdtrc(count, max(statistic, 0))), float(count)
+        pvalue = special.chdtrc(count, rise := max(statistic, 0))
+        smaller = getattr(restricted, "_errors", {})
+        if len(self._errors.get("random", ())) > len(smaller.get("random", ())):
+            fewer = special.chdtrc(count - 1, rise) if count > 1 else rise < _NO_RISE
+            pvalue = (pvalue + fewer) / 2
+        return statistic, float(pvalue), float(count)

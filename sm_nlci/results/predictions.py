@@ -8,10 +8,11 @@ from typing import Any
 import pandas as pd
 
 from ..display import plots
+from ..exceptions import NotApplicableError
 from ..inference.at_levels import at_mean_effect, for_rows, for_typical_row
 from ..inference.outcomes import ConfidenceSet
 from ..inference.prediction import bands
-from ..inference.prediction.absorbed import AbsorbedPrediction
+from ..inference.prediction.absorbed import AbsorbedPrediction, UnitPrediction
 from ..inference.prediction.inverse import inverse_prediction
 from ..inference.prediction.plot_data import plot_data
 from ..inference.prediction.pointwise import Prediction
@@ -30,7 +31,7 @@ class PredictionResults(ResidualResults):
         """The base of the logarithm that links the mean to the formula, if one does."""
         return None
 
-    def predict(self, exog: Any = None, transform: bool = True) -> Any:
+    def predict(self, exog: Any = None, transform: bool = True, *, by_unit: bool = False) -> Any:
         """The fitted mean at new rows.
 
         Parameters
@@ -39,6 +40,9 @@ class PredictionResults(ResidualResults):
             The formula's variables; by default the rows of the fit.
         transform : bool
             If False, `exog` holds the columns of a model with no theta, as for OLS.
+        by_unit : bool
+            With `random` coefficients: whether to give the mean of each row's own unit, and not
+            that of the population.
 
         Returns
         -------
@@ -53,6 +57,9 @@ class PredictionResults(ResidualResults):
         >>> res.predict({"x": [2, 6]}).round(2).tolist()
         [55.4, 57.18]
         """
+        if by_unit:
+            found = UnitPrediction(self._fit, exog, "delta", None)
+            return pd.Series(found.predicted_mean, found.row_labels)
         if not transform and exog is not None:
             return Prediction(self._fit, exog, "delta", None, transform=False).predicted_mean
         return self.model._predict(self.params, exog, vars(self).get("_fit"))
@@ -65,6 +72,7 @@ class PredictionResults(ResidualResults):
         weights: Any = None,
         transform: bool = True,
         row_labels: Any = None,
+        by_unit: bool = False,
     ) -> Prediction:
         """Pointwise intervals for the mean, and for a new observation, on each row.
 
@@ -80,6 +88,10 @@ class PredictionResults(ResidualResults):
             If False, `exog` holds the columns of a model with no theta, as for OLS.
         row_labels : array_like, optional
             The index of the result; by default that of `exog`.
+        by_unit : bool
+            With `random` coefficients: whether the rows belong to known units. The intervals are
+            then Wald's. Otherwise the mean is the population's, and a new observation is from a
+            new unit.
 
         Returns
         -------
@@ -108,6 +120,10 @@ class PredictionResults(ResidualResults):
         >>> res.get_prediction({"x": [4]}).summary_frame().round(1).iloc[0].tolist()
         [70.3, 2.0, 64.7, 75.6, 61.6, 78.9]
         """
+        if by_unit:
+            if method not in (None, "delta", "wald"):
+                raise NotApplicableError("A unit's own mean has only method='delta'.")
+            return UnitPrediction(self._fit, exog, "delta", weights, transform, row_labels)
         kind = AbsorbedPrediction if self._fit.setup.levels else Prediction
         found = kind(self._fit, exog, method, weights, transform, row_labels)
         warn_if_in_doubt(self._fit, method)

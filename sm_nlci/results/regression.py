@@ -21,6 +21,21 @@ from ..numerics.arrays import Array
 from ..profile.cutoffs import f_tail
 
 
+def _holds(errors: dict[str, Any], smaller: dict[str, Any]) -> bool:
+    """Whether an error model has another as a special case."""
+    has_units = smaller.get("random") or smaller.get("ar")
+    is_fixed = "cv" in errors.get("params", ())  # its power cannot be zero
+    return (
+        all(
+            set(smaller.get(part, ())) <= set(errors.get(part, ()))
+            for part in ("random", "variance")
+        )
+        and len(smaller.get("ar", ())) <= len(errors.get("ar", ()))
+        and (not has_units or smaller.get("groups") == errors.get("groups"))
+        and (not is_fixed or "cv" in smaller.get("params", ()))
+    )
+
+
 class RegressionResults(LikelihoodModelResults):
     """The statistics and Wald tests that every fit has, from the estimates alone."""
 
@@ -34,7 +49,8 @@ class RegressionResults(LikelihoodModelResults):
         self.centered_tss, self.uncentered_tss = estimates.centered_tss, estimates.uncentered_tss
         unscaled = self._marked(estimates.unscaled_covariance)
         self.mse_resid = self.ssr / self.df_resid
-        scale = options.cov_kwds.get("scale", self.mse_resid)
+        usual = self.ssr / self.nobs if "random" in self._errors else self.mse_resid
+        scale = options.cov_kwds.get("scale", usual)
         super().__init__(model, estimates.params, unscaled, scale, use_t=options.use_t)
         self.k_constant = estimates.k_constant
         self.cov_type, self.cov_kwds = options.cov_type, dict(options.cov_kwds)
@@ -59,15 +75,24 @@ class RegressionResults(LikelihoodModelResults):
         return (
             len(self.params)
             + found.absorbed
-            + (found.rho is not None)
+            + self._errors.get("count", 0)
             + ("alpha" in found.statistics)
         )
+
+    @property
+    def _errors(self) -> dict[str, Any]:
+        """The error model, as in `describe_errors`. Formats before 5 have only rho."""
+        found = self._estimates
+        if found.errors is None and found.rho is not None:
+            params = {"rho": found.rho, "sigma": (found.ssr / found.nobs) ** 0.5}
+            return {"params": params, "count": 1, "ar": [found.rho]}
+        return found.errors or {}
 
     @property
     def rho(self) -> float:
         """With ``ar=1``, the estimated correlation between the errors of neighbouring rows."""
         if self._estimates.rho is None:
-            raise AttributeError("This model has no serial correlation. Build it with ar=1.")
+            raise AttributeError("Only a model with ar=1 has rho. For any order, see ar_params.")
         return self._estimates.rho
 
     @property
@@ -322,8 +347,15 @@ class RegressionResults(LikelihoodModelResults):
         """The number of restrictions, after checks that the comparison means something."""
         self._check_comparable(getattr(restricted, "_options", FitOptions()))
         count = restricted.df_resid - self.df_resid
-        with_rho = hasattr(self, "rho") - hasattr(restricted, "rho")
-        if restricted.nobs != self.nobs or min(count, with_rho) < 0 or count + with_rho == 0:
+        smaller = getattr(restricted, "_errors", {})
+        of_errors = self._errors.get("count", 0) - smaller.get("count", 0)
+        if not _holds(self._errors, smaller):
+            raise ValueError(
+                "The restricted model's errors must be a special case of this one's: the same "
+                "units, and no other random coefficient, lag or term of the variance. Compare "
+                "other models by AIC."
+            )
+        if restricted.nobs != self.nobs or min(count, of_errors) < 0 or count + of_errors == 0:
             raise ValueError("The restricted model must have the same rows and fewer parameters.")
         spec, other = self.model._spec, getattr(restricted.model, "_spec", None)
         extra = len(spec.theta_names) - (len(other.theta_names) if other else 0)
@@ -343,4 +375,4 @@ class RegressionResults(LikelihoodModelResults):
                 "This comparison ignores cov_type: it assumes a constant, unknown variance.",
                 InferenceWarning,
             )
-        return count + with_rho
+        return count + of_errors

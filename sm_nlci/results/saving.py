@@ -18,6 +18,7 @@ import pandas as pd
 from ..data.dates import standard_zone
 from ..data.table import Table
 from ..design.assembly import Inputs
+from ..design.errors.reading import Structure, interpret_variance
 from ..design.limits import Limits
 from ..design.reading import describe_basis
 from ..display.notes import Report
@@ -31,7 +32,7 @@ from ..inference.estimates import Estimates
 from ..inference.fitted_model import FitOptions
 from ..numerics.arrays import Array
 
-FORMAT = 4
+FORMAT = 5
 _TAG = "sm_nlci"
 # The units of periods that pandas 2.2 renamed. Every version reads the new names.
 _RENAMED_UNITS = {"A": "Y", "H": "h", "T": "min", "S": "s", "L": "ms", "U": "us", "N": "ns"}
@@ -131,9 +132,9 @@ def _spec_state(spec: Specification) -> dict[str, Any]:
     }
 
 
-def _read_spec(state: dict[str, Any], table: Table | None = None) -> Specification:
+def _bare_spec(state: dict[str, Any]) -> Specification:
     scope = {name: find_function(name, {}) for name in state["builtins"]} | state["scope"]
-    spec = Specification(
+    return Specification(
         state["kind"],
         state["formula"],
         state["parameters"],
@@ -146,6 +147,10 @@ def _read_spec(state: dict[str, Any], table: Table | None = None) -> Specificati
         state.get("absorbed", []),
         GLMForm(*state["glm"]) if state.get("glm") else None,
     )
+
+
+def _read_spec(state: dict[str, Any], table: Table | None = None) -> Specification:
+    spec = _bare_spec(state)
     if spec.kind == "basis":
         describe_basis(spec, *state["arrays"])
         return spec
@@ -166,6 +171,8 @@ def model_state(spec: Specification, inputs: Inputs | None) -> dict[str, Any]:
         "missing": inputs.missing,
         "periods": inputs.periods,
         "offset": inputs.offset,
+        "structure": vars(structure := inputs.structure)
+        | {"variance": structure.variance and _spec_state(structure.variance)},
     }
     return _pack({"format": FORMAT, "spec": _spec_state(spec), "data": data})
 
@@ -178,7 +185,7 @@ def results_state(
     kept: tuple[Report, Array] | None,
 ) -> dict[str, Any]:
     return model_state(spec, inputs) | {
-        "estimates": asdict(estimates),
+        "estimates": asdict(estimates) | {"errors": _pack(estimates.errors)},
         "options": asdict(options),
         "kept": kept and (asdict(kept[0]), kept[1]),
     }
@@ -198,11 +205,15 @@ def read_model(state: dict[str, Any]) -> tuple[Specification, Inputs | None]:
     table, limits = Table(**data["table"], whole=whole and Table(**whole)), Limits(**data["limits"])
     spec = _read_spec(described, table)
     errors = data["weights"], data["sigma"], data["missing"], data.get("periods")
-    return spec, Inputs(spec, table, limits, *errors, data.get("offset"))
+    # Before format 5, periods stood for AR(1).
+    structure = data.get("structure", {"order": int(errors[-1] is not None)})
+    if structure.get("variance"):
+        structure["variance"] = interpret_variance(_bare_spec(structure["variance"]))
+    return spec, Inputs(spec, table, limits, *errors, data.get("offset"), Structure(**structure))
 
 
 def read_results(
     state: dict[str, Any],
 ) -> tuple[Estimates, FitOptions, tuple[Report, Array] | None]:
     kept = state["kept"] and (Report(**state["kept"][0]), state["kept"][1])
-    return Estimates(**state["estimates"]), FitOptions(**state["options"]), kept
+    return Estimates(**_unpack(state["estimates"])), FitOptions(**state["options"]), kept

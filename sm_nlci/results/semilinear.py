@@ -20,6 +20,7 @@ from ..inference.arithmetic import MeanAt
 from ..inference.at_levels import for_targets
 from ..inference.covariance import HETEROSKEDASTIC
 from ..inference.diagnostics.curvature import measure_curvature
+from ..inference.errors import sets as error_sets
 from ..inference.estimates import Estimates
 from ..inference.existence.term_tests import test_term
 from ..inference.fitted_model import FitOptions, FittedModel
@@ -230,6 +231,8 @@ class SemilinearResults(PredictionResults):
         >>> res.conf_set("x + hinge(x, theta)")
         <95% profile set for x + hinge(x, theta): [-10.795, -5.3311]>
         """
+        if name := error_sets.error_parameter(self._fit, target):
+            return error_sets.conf_set(self._fit, name, alpha, method, **options)
         found = requests.conf_set(for_targets(self._fit, target), target, alpha, method, **options)
         requests.warn_if_in_doubt(self._fit, method)
         return found
@@ -328,6 +331,8 @@ class SemilinearResults(PredictionResults):
         >>> round(res.test_value(["a", "b"], [20, 0.3]).pvalue, 3)
         0.133
         """
+        if name := error_sets.error_parameter(self._fit, target):
+            return error_sets.test_value(self._fit, name, value, method, **options)
         found = requests.test_value(
             for_targets(self._fit, target), target, value, method, **options
         )

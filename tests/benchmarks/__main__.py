@@ -11,10 +11,16 @@ import warnings
 
 import numpy as np
 
-from . import cases, likelihoods, other_models, structural_breaks
+from . import cases, error_models, likelihoods, other_models, structural_breaks
 from .cases import SEVERAL, hinge_data, hinge_fit, look_at
 
-CASES = [*cases.CASES, *other_models.CASES, *structural_breaks.CASES, *likelihoods.CASES]
+CASES = [
+    *cases.CASES,
+    *other_models.CASES,
+    *structural_breaks.CASES,
+    *likelihoods.CASES,
+    *error_models.CASES,
+]
 
 
 def seconds(*functions):
@@ -80,6 +86,10 @@ def memory():
     tracemalloc.start()
     other_models.absorbed(data)
     print(f"\n20,000 absorbed levels: {tracemalloc.get_traced_memory()[1] / 1e6:,.0f} MB")
+    data = error_models.subjects(100_000)
+    tracemalloc.reset_peak()
+    error_models.mixed(data)
+    print(f"10,000 subjects: {tracemalloc.get_traced_memory()[1] / 1e6:,.0f} MB")
     tracemalloc.stop()
     print("\n| Model, n = 100,000 | Fit, `summary()`, `plot()` | Peak memory |\n|---|---|---|")
     for name in ("Three hinges", "Logistic", "Five logistic curves"):

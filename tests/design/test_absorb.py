@@ -84,7 +84,9 @@ def test_every_covariance(factors, cov_type, kwds):
     for name in ("x", "theta"):
         assert_allclose(ends(ours.conf_set(name)), ends(theirs.conf_set(name)), 1e-6)
     new = DATA[DATA.firm > "f001"].head(3).assign(x=[2, 5, 9])
-    assert_allclose(*(r.get_prediction(new).summary_frame() for r in (ours, theirs)), 1e-6)
+    assert_allclose(
+        *(r.get_prediction(new, weights=1).summary_frame() for r in (ours, theirs)), 1e-6
+    )
 
 
 @pytest.mark.parametrize("factors", FACTORS[:2])

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from scipy import optimize, signal
 
 from sm_nlci.exceptions import NotApplicableError
-from sm_nlci.inference.serial import restricted
+from sm_nlci.inference.errors.reml import restricted
 
 from ..helpers import BROKEN_LINE, broken_line, fit
 
@@ -31,7 +31,12 @@ def test_against_dummies(formula, data, factors, weights):
         names, new = ["x", "theta"], res.get_prediction(DATA[:2], "profile")
         test = res.test_term("theta", reps=199)
         return {
-            "estimates": [*res.params[names], res.bse["x"], res.rho, restricted(res._fit).rho],
+            "estimates": [
+                *res.params[names],
+                res.bse["x"],
+                res.rho,
+                *restricted(res._fit).errors.psi,
+            ],
             "fit": [res.llf, res.aic, res.df_resid, res.df_model, res.scale, *res.resid],
             "profile": res.conf_int(method="profile").loc[names],
             "test": [test.statistic, test.pvalue],

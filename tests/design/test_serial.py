@@ -9,11 +9,11 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from scipy import linalg, optimize, signal
+from scipy import linalg, optimize, signal, stats
 
 from sm_nlci import SemilinearModel, coverage_study, hinge, select_breaks
 from sm_nlci.exceptions import FormulaError, NotApplicableError
-from sm_nlci.inference.serial import bartlett_factors, restricted
+from sm_nlci.inference.errors.reml import restricted
 
 from ..helpers import BROKEN_LINE, HINGE, assert_printed, ends, fit, shared
 
@@ -102,21 +102,47 @@ def test_calibration_rests_on_reml_and_fades_with_the_rows():
     data = series(change=0)
     res, (x, y) = fit("y ~ x", data, ar=1), data[["x", "y"]].to_numpy().T
     plain = best(y, np.c_[x**0, x], x.astype(int), 1.0, True).x
-    assert_allclose(restricted(res._fit).rho, plain, rtol=1e-5)
+    assert_allclose(np.tanh(restricted(res._fit).errors.psi), plain, rtol=1e-5)
     many = fit("y ~ x", series(2000, change=0), ar=1)
-    factors = [bartlett_factors(one._fit, np.eye(2))[1] for one in (res, many)]
-    assert 1.3 < factors[0] < 1.9
+    factors = [cutoff_ratio(one) for one in (res, many)]
+    assert_allclose(
+        factors[0], plain_cutoff(y, np.c_[x**0, x], x.astype(int)) / 3.841459, rtol=2e-3
+    )
     # In a long series REML adds 2 (1 + rho) / n to rho. A slope's variance goes as (1 - rho)**-2.
     rho = many.rho
-    bias, spread = 2 + 4 * (1 + rho) / (1 - rho), 4 * (1 + rho) / (1 - rho)
-    assert_allclose(2000 * (factors[1] - 1), bias + 0.75 * spread, rtol=0.05)
-    rise = (
-        2 * res.llf
-        + best(
-            y - res.conf_set("x", method="calibrated").upper * x, x[:, None] ** 0, x.astype(int)
-        ).fun
-    )
-    assert_allclose(rise, factors[0] * 4.0427, rtol=1e-3)  # F(1, 48)
+    bias, spread = 2 + 4 * (1 + rho) / (1 - rho), 2 + 4 * (1 + rho) / (1 - rho)
+    # F exceeds chi-square by (c + 1) / 4 of that variance, and the logarithm takes back c / 4.
+    assert_allclose(2000 * (factors[1] - 1), bias + spread / 4, rtol=0.05)
+
+
+def plain_cutoff(y, columns, time, step=1e-3):
+    """For the last coefficient, from dense matrices and differences in atanh(rho)."""
+
+    def at(z, df):
+        inverse = np.linalg.inv(np.tanh(z) ** np.abs(time - time[:, None]))
+        unscaled = np.linalg.inv(columns.T @ inverse @ columns)
+        weights = unscaled @ columns.T @ inverse
+        resid = y - columns @ weights @ y
+        return resid @ inverse @ resid / df, unscaled[-1, -1], weights[-1]
+
+    found = []
+    for is_restricted in (True, False):
+        df = len(y) - 2 * is_restricted
+        z = np.arctanh(best(y, columns, time, 1.0, is_restricted).x) + np.array([-step, 0, step])
+        deviances = [deviance_at(np.tanh(one), y, columns, time, 1.0, is_restricted) for one in z]
+        error = (np.diff(deviances, 2)[0] / 2 / step**2) ** -0.5
+        scale, unscaled, weights = map(np.array, zip(*(at(one, df) for one in z)))
+        slope = np.diff(np.log(scale * unscaled)[::2])[0] / (2 * step) * error
+        move = (weights[2] - weights[0]) / (2 * step) * error
+        added = move @ np.tanh(z[1]) ** np.abs(time - time[:, None]) @ move * is_restricted
+        found.append((scale[1] * (unscaled[1] + added), 2 / (2 / df + slope**2)))
+    (restricted_variance, nu), (variance, m) = found
+    return m * np.log1p(restricted_variance / variance * stats.f.ppf(0.95, 1, nu) / m)
+
+
+def cutoff_ratio(res):
+    end = res.conf_set("x", method="calibrated").upper
+    return res.test_value("x", end, "profile").statistic / 3.841459
 
 
 def test_other_calls_allow_for_the_correlation():
@@ -153,7 +179,7 @@ def test_a_coverage_study_draws_correlated_errors():
 
 def test_refusals():
     data = series()
-    for options in [{"ar": 2}, {"ar": 1, "sigma": np.eye(50)}]:
+    for options in [{"ar": 1.5}, {"ar": -1}, {"ar": 1, "sigma": np.eye(50)}]:
         with pytest.raises(FormulaError, match="`ar`"):
             SemilinearModel.from_formula("y ~ x", data, **options)
     res = fit(BROKEN_LINE, data, ar=1)

@@ -46,7 +46,9 @@ def test_notes_say_what_should_change_a_readers_mind(bod):
     assert pieces in words(weak, alpha=0.1, method="profile")
     assert "is weak" in words(weak) and "by the calibrated method, since" in words(weak)
     assert "Profile intervals may be too short" in words(weak, method="profile")
-    assert "reaches its lower and upper bound" in words(fit(BROKEN_LINE, simulated(3.5, 0.5)))
+    assert "reaches the upper end of the range in which a break" in words(
+        fit(BROKEN_LINE, simulated(3.5, 0.5))
+    )
     assert "Wald intervals are only for comparison" in words(bod)
     assert "b is unbounded: it has no upper end" in words(bod, alpha=0.01)
     cut = fit(BROKEN_LINE, datasets.load("renal_b"), bounds={"theta": (2, 5)})

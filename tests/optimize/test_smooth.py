@@ -113,7 +113,7 @@ def test_logistic_level():
 
     assert f_ratio(found.upper) == pytest.approx(stats.f.isf(0.05, 1, 9), rel=1e-6)
     # The curve's tail is a power law, which fits too, so no positive value is too small.
-    assert (found.lower, found.lower_status) == (0, "bound")
+    assert (found.lower, found.lower_status) == (0, "domain")
     assert f_ratio(0.01) < stats.f.isf(0.05, 1, 9)
 
 
@@ -358,10 +358,10 @@ def test_bounds_cut_a_smooth_set_and_hold_a_linear_parameter():
     assert res.conf_set("k").upper <= 0.6
 
 
-def test_domain_edge_is_a_bound():
+def test_the_edge_of_the_domain():
     data = decay(12, noise=0.6)
     found = fit("y ~ np.sqrt(x - c)", data).conf_set("c", 0.01)
-    assert found.upper == pytest.approx(data.x.min(), abs=1e-8) and found.upper_status == "bound"
+    assert found.upper == pytest.approx(data.x.min(), abs=1e-8) and found.upper_status == "domain"
 
 
 @pytest.mark.parametrize(

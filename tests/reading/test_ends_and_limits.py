@@ -68,7 +68,7 @@ def test_a_zero_over_zero_on_one_row():
     near = res.test_value("h", -40.0001).statistic
     assert res.test_value("h", -40).statistic == pytest.approx(near, abs=1e-3)
     data = data.assign(x=x + 60, y=lambda d: np.r_[0.2, -np.expm1(-0.2 * d.x[1:]) / d.x[1:]])
-    with pytest.warns(FitWarning, match="exactly"):
+    with unwarned():
         res = fit_expression("y ~ a * (1 - exp(-k * x)) / x", data)
     np.testing.assert_allclose(res.params, [1, 0.2], rtol=1e-6)
 
@@ -113,7 +113,7 @@ def test_a_scale_that_shrinks_is_not_said_to_grow(term, seed):
     x = np.linspace(0, 10, 30)
     y = 2.0 * (x > 4.9) + np.random.default_rng(seed).normal(0, 0.05, 30)
     y[14:16] += [-0.2, 0.2]  # steeper than any curve
-    y[[13, 16]] += [-0.2, 0.2]
+    y[[12, 13, 16, 17]] += [-0.2, -0.2, 0.2, 0.2]
     with pytest.warns(FitWarning) as caught:
         res = fit(f"y ~ {term}", pd.DataFrame({"x": x, "y": y}))
     said = " ".join(str(one.message) for one in caught)

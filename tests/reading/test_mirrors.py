@@ -145,3 +145,16 @@ def test_two_basins_that_are_no_mirrors_both_stay():
     with unwarned():
         found = fit("y ~ np.exp(k * x)", data).conf_set("k")
     assert found.lower < -1 and found.upper > 1
+
+
+def test_a_bound_on_a_coefficient_can_break_a_mirror():
+    """With the other sign of the slope the limits trade places, and so escape a one-sided bound."""
+    x = np.geomspace(0.03, 100, 24)
+    data = pd.DataFrame({"x": x, "y": np.random.default_rng(0).normal(3 * x / (2 + x), 0.1)})
+    curve = "y ~ low + (high - low) * log_logistic(x, ed50, slope)"
+    free = fit_expression(curve, data)
+    escaped = fit_expression(curve, data, bounds={"low": (0.2, None)})
+    assert escaped.ssr == pytest.approx(free.ssr)
+    assert escaped.params["slope"] == pytest.approx(-free.params["slope"], rel=1e-5)
+    held = fit_expression(curve, data, bounds={"low": (0.2, 1)})
+    assert held.ssr == pytest.approx(fit_expression(curve, data, fixed={"low": 0.2}).ssr)

@@ -59,7 +59,10 @@ def test_attributes(pair):
         lambda res: res.predict(res.model.exog[:3], transform=False),
         lambda res: res.get_prediction(res.model.exog[:3], transform=False).conf_int(),
         lambda res: (
-            res.get_prediction(DATA.head(2), row_labels=[7, 9]).summary_frame().loc[9].iloc[:4]
+            res.get_prediction(DATA.head(2), weights=np.ones(2), row_labels=[7, 9])
+            .summary_frame()
+            .loc[9]
+            .iloc[:4]
         ),
         lambda res: sm.graphics.plot_fit(res, "x").axes[0].collections[0].get_segments(),
     ],

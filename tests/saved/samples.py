@@ -71,11 +71,15 @@ SAMPLES = {
         {"family": "negativebinomial", "exposure": "w", "trim": 0.2},
         {},
     ),
+    "mixed": ("y ~ x + hinge(x, theta)", {"groups": "g", "random": ["Intercept"], "ar": 2}, {}),
+    "variance": ("y ~ x + hinge(x, theta)", {"variance": "~ C(g) + standardize(w)"}, {}),
+    "power": ("y ~ x + hinge(x, theta)", {"variance": "power", "trim": 0.2}, {}),
 }
 # The first format that holds a sample, where that is not format 1.
 SINCE = {"fixed": 2, "lag": 2, "categories": 2}
 SINCE |= dict.fromkeys(["absorbed", "serial", "quantile", "counts", "shares"], 3)
 SINCE |= dict.fromkeys(["bounded", "absorbed serial", "overdispersed"], 4)
+SINCE |= dict.fromkeys(["mixed", "variance", "power"], 5)
 
 
 def build(name):

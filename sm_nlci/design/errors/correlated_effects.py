@@ -8,20 +8,25 @@ product ``u'v - u'D inv(D'D) D'v`` off the effects, all of it whitened.
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy import linalg, sparse
 
+from ...formula.tree import Node
 from ...numerics.arrays import Array, batches
 from ...numerics.linalg import transpose
 from .effects import Absorbing, Effects
+from .serial import SerialErrors
 from .whitening import ErrorModel, Mixing, Products, Whitener
 
 # Every step of every fit solves for all the effects, at a cost that is cubic in their number.
 MOST_LEVELS = 200
+# Other errors than AR(1) whiten every dummy at each of about so many values of psi.
+_POINTS = 5
 
 
 class _WhitenedEffects(Effects):
@@ -56,9 +61,6 @@ class CorrelatedAbsorbing(Absorbing):
     def without_effects(self) -> Whitener:
         return self.errors
 
-    def with_errors(self, errors: Whitener) -> Whitener:
-        return replace(self, errors=errors)
-
     def undo(self, values: Array) -> Array:
         return self.errors.undo(values)
 
@@ -70,11 +72,6 @@ class CorrelatedAbsorbing(Absorbing):
     @property
     def log_determinant(self) -> float:
         return self.errors.log_determinant
-
-    @property
-    def effects_log_determinant(self) -> float:
-        constant = np.linalg.norm(self.errors(np.ones(len(self.codes[0]))))
-        return self.effects.log_determinant - self.keeps_constant * float(np.log(constant))
 
     @property
     def row_weights(self) -> None:
@@ -93,7 +90,60 @@ class AbsorbingModel(ErrorModel, Absorbing):
 
     model: ErrorModel
 
-    is_correlated = True
+    @property
+    def is_correlated(self) -> bool:  # type: ignore[override]
+        return self.model.is_correlated
+
+    def around(self, errors: Whitener) -> Absorbing:
+        """The same effects beside other errors."""
+        own: dict[str, Any] = {"codes": self.codes, "keeps_constant": self.keeps_constant}
+        if isinstance(errors, ErrorModel):
+            twin = AbsorbingModel(errors.root, model=errors, **own)
+            if errors.root is self.root:
+                vars(twin)["effects"] = self.effects
+            return twin
+        if errors.is_correlated:
+            return CorrelatedAbsorbing(errors.root, errors=errors, **own)
+        return Absorbing(errors.root, **own)
+
+    @property
+    def without_absorbed(self) -> ErrorModel:
+        return self.model
+
+    @property
+    def independent(self) -> Whitener:
+        return self.around(self.model.independent)
+
+    @property
+    def first_serial(self) -> int | None:
+        return self.model.first_serial
+
+    @property
+    def holds_theta(self) -> bool:
+        return self.model.holds_theta
+
+    @property
+    def theta_steps(self) -> Array:
+        return self.model.theta_steps
+
+    @property
+    def follows_mean(self) -> bool:
+        return self.model.follows_mean
+
+    def at_theta(self, theta: Array, step: Array | None = None) -> Any:
+        return self.around(self.model.at_theta(theta, step)) if self.holds_theta else self
+
+    def with_thetas(self, names: Collection[str], instead: Sequence[Node]) -> Whitener:
+        return self.around(self.model.with_thetas(names, instead))
+
+    def with_mean(self, fitted: Array) -> Any:
+        return self.around(self.model.with_mean(fitted))
+
+    def with_known_variance(self, psi: Array) -> Whitener:
+        return self.around(self.model.with_known_variance(psi))
+
+    def named(self, psi: Array, deviation: Any, index: Any = 0) -> dict[str, Array]:
+        return self.model.named(psi, deviation, index)
 
     @property
     def limits(self) -> Array:
@@ -111,20 +161,12 @@ class AbsorbingModel(ErrorModel, Absorbing):
         )
 
     def at(self, psi: Array) -> Whitener:
-        return CorrelatedAbsorbing(
-            self.root,
-            codes=self.codes,
-            keeps_constant=self.keeps_constant,
-            errors=self.model.at(psi),
-        )
+        return self.around(self.model.at(psi))
 
     def take(self, index: Array) -> AbsorbingModel:
         model = self.model.take(index)
         codes = tuple(one[index] for one in self.codes)
         return replace(self, root=model.root, codes=codes, model=model)
-
-    def log_determinants(self, psi: Array) -> Array:
-        return self.model.log_determinants(psi)
 
     @cached_property
     def _spans(self) -> list[tuple[int, Array, Products]]:
@@ -137,14 +179,17 @@ class AbsorbingModel(ErrorModel, Absorbing):
         whole = self.model.products(left, left)
         spans = [(sign, self.model.products(left, v), own) for sign, v, own in self._spans]
 
-        def at(psi: Array, index: Array) -> Array:
-            found = whole(psi, index)
-            for part in batches(len(index), self.effects.rank**2):
+        rank = self.effects.rank
+        each = rank**2 if isinstance(self.model, SerialErrors) else rank * left.shape[-1] * _POINTS
+
+        def at(psi: Array, index: Array) -> tuple[Array, Array]:
+            found, logs = whole(psi, index)
+            for part in batches(len(index), each):
                 some = psi[..., part, :], index[part]
                 for sign, mixed, own in spans:
-                    cross = mixed(*some)
-                    solved = np.linalg.solve(own(some[0], 0 * some[1]), transpose(cross))
+                    cross = mixed(*some)[0]
+                    solved = np.linalg.solve(own(*some)[0], transpose(cross))
                     found[..., part, :, :] += sign * cross @ solved
-            return found
+            return found, logs
 
         return at

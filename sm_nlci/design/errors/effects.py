@@ -111,11 +111,6 @@ class Effects:
         """Those of the free levels, whitened, as dense rows."""
         return self._dummies.toarray()
 
-    @property
-    def log_determinant(self) -> float:
-        """Half that of the dummies' inner products."""
-        return float(np.log(self._triangle.diagonal()).sum())
-
     def whiten(self, values: Array) -> Array:
         return values * self.root
 

@@ -16,7 +16,7 @@ from ...numerics.arrays import Array
 from .effects import Absorbing
 
 
-def read_factors(absorb: Any, frame: pd.DataFrame) -> dict[str, pd.Series]:
+def read_factors(absorb: Any, frame: pd.DataFrame, what: str = "absorb") -> dict[str, pd.Series]:
     """Each factor by name, from names of columns, or from arrays of labels."""
     if absorb is None:
         return {}
@@ -31,13 +31,13 @@ def read_factors(absorb: Any, frame: pd.DataFrame) -> dict[str, pd.Series]:
     for j, given in enumerate(absorb if is_several else [absorb]):
         if isinstance(given, str):
             if given not in frame.columns:
-                raise DataError(f"`absorb`: {no_such_column(given, frame.columns)}")
+                raise DataError(f"`{what}`: {no_such_column(given, frame.columns)}")
             factors[given] = frame[given]
             continue
-        values = align(given, frame.index, "absorb")
-        name = values.name if isinstance(values.name, str) else f"absorb{j + 1}"
+        values = align(given, frame.index, what)
+        name = values.name if isinstance(values.name, str) else f"{what}{j + 1}"
         is_taken = name in factors or name in frame.columns and not values.equals(frame[name])
-        factors[f"absorb{j + 1}" if is_taken else name] = values
+        factors[f"{what}{j + 1}" if is_taken else name] = values
     return factors
 
 

@@ -22,6 +22,8 @@ from .whitening import ErrorModel, Mixing, Products, Whitener
 
 # The greatest atanh(rho): there rho is 1 - 1.2e-5, and whitening is all but differencing.
 GREATEST_Z = 6.0
+# Units follow one another at this many periods, across which no correlation is left.
+APART = 2**32
 # The likelihood may have several modes, as when a break and a high rho explain the same drift.
 _TRIAL_RHOS = (-0.6, 0.0, 0.5, 0.8, 0.95)
 
@@ -52,18 +54,23 @@ class SerialErrors(ErrorModel):
     def _gaps(self) -> tuple[Any, Array, Array, Array]:
         """The rows in order of time; the distinct gaps between them, their places and counts."""
         order = _in_order_of_time(self.periods)
-        return order, *np.unique(np.diff(self.periods[order]), False, True, True)
+        return order, *np.unique(
+            np.diff(self.periods[order]).clip(max=APART // 2), False, True, True
+        )
 
     def _carried(self, psi: Array) -> Array:
         return np.tanh(psi) ** self._gaps[1].astype(int)
 
-    def log_determinants(self, psi: Array) -> Array:
-        carried = self._carried(psi)
-        return -np.log((1 - carried) * (1 + carried)) @ self._gaps[3] / 2
+    def named(self, psi: Array, deviation: Any, index: Any = 0) -> dict[str, Array]:
+        return {"rho": np.tanh(psi[..., 0])}
+
+    @property
+    def first_serial(self) -> int:
+        return 0
 
     def products(self, left: Array, right: Array) -> Products:
         """An innovation is ``change + (1 - rho) * previous``: that keeps digits near rho = 1."""
-        order, gaps, which, _ = self._gaps
+        order, gaps, which, counts = self._gaps
 
         def parts(vectors: Array, number: int) -> tuple[Array, Array]:
             vectors = vectors[..., order]
@@ -82,19 +89,18 @@ class SerialErrors(ErrorModel):
         sums.append(left[..., first] * transpose(right[..., first]))
         stacked = np.stack(sums, axis=1).reshape(len(left), len(sums), -1)
 
-        def at(psi: Array, index: Array) -> Array:
+        def at(psi: Array, index: Array) -> tuple[Array, Array]:
             carried = self._carried(psi)[..., None]
             weights = (1 - carried) ** np.arange(-1, 2) / (1 + carried)
             weights = np.concatenate([weights.reshape(*psi.shape[:-1], -1), np.ones(psi.shape)], -1)
-            return (weights[..., None, :] @ stacked[index if len(stacked) > 1 else 0]).reshape(
-                *psi.shape[:-1], *sums[0].shape[1:]
-            )
+            gram = weights[..., None, :] @ stacked[index if len(stacked) > 1 else 0]
+            logs = -np.log((1 - carried) * (1 + carried))[..., 0] @ counts / 2
+            return gram.reshape(*psi.shape[:-1], *sums[0].shape[1:]), logs
 
         return at
 
 
 def _in_order_of_time(periods: Array) -> Any:
-    """Only a subsample has its rows in another order."""
     return slice(None) if (np.diff(periods) > 0).all() else np.argsort(periods)
 
 
@@ -144,6 +150,12 @@ class Autoregressive(Whitener):
         columns = values[..., self._order].reshape(-1, len(own)).T
         raw = linalg.solve_banded((1, 0), [own, np.r_[before, 0]], columns, check_finite=False)
         return super().undo(self._on_rows(raw.T.reshape(values.shape)))
+
+    def undo_transposed(self, values: Array) -> Array:
+        own, before = self._bands
+        columns = super().undo(values)[..., self._order].reshape(-1, len(own)).T
+        found = linalg.solve_banded((0, 1), [np.r_[0, before], own], columns, check_finite=False)
+        return self._on_rows(found.T.reshape(values.shape))
 
     def take(self, index: Array) -> Whitener:
         return replace(self, root=super().take(index).root, periods=self.periods[index])

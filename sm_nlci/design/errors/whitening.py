@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -11,10 +11,12 @@ import numpy as np
 from scipy import linalg
 
 from ...exceptions import DataError
+from ...formula.tree import Node
 from ...numerics.arrays import Array, batches, evenly
 
-# From psi ``(..., len(index), k)`` and an index of tasks, to ``(..., len(index), i, j)``.
-Products = Callable[[Array, Array], Array]
+# From psi ``(..., len(index), k)`` and an index of tasks, to the whitened inner products
+# ``(..., len(index), i, j)``, and the log determinants of the whitening without the known weights.
+Products = Callable[[Array, Array], tuple[Array, Array]]
 
 
 class Mixing(NamedTuple):
@@ -61,6 +63,14 @@ class Whitener:
         """A raw vector that whitens to `values`."""
         return values if self.root is None else values / self.root
 
+    def undo_transposed(self, values: Array) -> Array:
+        """The inverse of `transposed`. Its squared length is the variance of a sum of errors."""
+        return self.undo(values)
+
+    def with_thetas(self, names: Collection[str], instead: Sequence[Node]) -> Whitener:
+        """The errors of a model that keeps only these thetas, and has some columns `instead`."""
+        return self
+
     def take(self, index: Array) -> Whitener:
         return Whitener(None if self.root is None else self.root[index])
 
@@ -93,15 +103,6 @@ class Whitener:
     def without_effects(self) -> Whitener:
         """The same errors, with nothing projected out."""
         return self
-
-    def with_errors(self, errors: Whitener) -> Whitener:
-        """The same effects beside other correlated errors."""
-        return errors
-
-    @property
-    def effects_log_determinant(self) -> float:
-        """Half that of the inner products of the whitened dummies, up to a constant."""
-        return 0.0
 
     def within(self, values: Array) -> Array:
         """Vectors on the whitened scale, such as simulated errors, less their fixed effects."""
@@ -142,11 +143,55 @@ class ErrorModel(Whitener, ABC):
         """The whitened inner products of stacks ``(tasks, i, n)`` and ``(tasks or 1, j, n)``."""
 
     @abstractmethod
-    def log_determinants(self, psi: Array) -> Array:
-        """Of the matrix that whitens at each psi, without the known weights."""
-
-    @abstractmethod
     def take(self, index: Array) -> ErrorModel: ...
+
+    @property
+    def independent(self) -> Whitener:
+        """The errors of the first fit, which gives the starts."""
+        return self.at(np.zeros(self.limits.shape[1]))
+
+    @property
+    def without_absorbed(self) -> ErrorModel:
+        return self
+
+    def named(self, psi: Array, deviation: Any, index: Any = 0) -> dict[str, Array]:
+        """The parameters that users see, given the errors' standard deviation and the tasks."""
+        return {f"psi[{j}]": psi[..., j] for j in range(psi.shape[-1])}
+
+    def mean_variance(self, psi: Array) -> Array:
+        """That of a typical row, in error variances."""
+        return np.ones(psi.shape[:-1])
+
+    @property
+    def first_serial(self) -> int | None:
+        """The place in psi of the atanh of the correlation between neighbours, if it has one."""
+        return None
+
+    @property
+    def holds_theta(self) -> bool:
+        """Whether the covariance depends on theta, as that of a random change of slope does."""
+        return False
+
+    def at_theta(self, theta: Array, step: Array | None = None) -> ErrorModel:
+        """For tasks with these thetas, each moved along its tangent by a row of `step`."""
+        return self
+
+    @property
+    def theta_steps(self) -> Array:
+        """For each task and theta, a step that suits a derivative; zero if it has no effect."""
+        raise NotImplementedError
+
+    @property
+    def follows_mean(self) -> bool:
+        """Whether the variance depends on the fitted mean. It then has the next two methods."""
+        return False
+
+    def with_mean(self, fitted: Array) -> ErrorModel:
+        raise NotImplementedError
+
+    def with_known_variance(self, psi: Array) -> Whitener:
+        """With the variance function taken as known, at its part of psi."""
+        raise NotImplementedError
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -175,6 +220,9 @@ class Correlated(Whitener):
 
     def undo(self, values: Array) -> Array:
         return linalg.solve_triangular(self.inverse, values.T, lower=True).T
+
+    def undo_transposed(self, values: Array) -> Array:
+        return values @ self.undo(np.eye(len(self.inverse))).T
 
     def take(self, index: Array) -> Whitener:
         root = self.undo(np.eye(len(self.inverse)))[:, index]

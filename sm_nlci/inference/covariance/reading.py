@@ -45,6 +45,10 @@ def read_covariance(
     cov_type = spellings.get(str(cov_type).lower().replace(" ", "_"), cov_type)
     check_choice(cov_type, _KEYWORDS, "cov_type")
     kwds, allowed = dict(cov_kwds or {}), _KEYWORDS[cov_type]
+    structure = setup.inputs.structure
+    for what, name in (("groups", structure.groups), ("time", structure.time)):
+        if name is not None and what in allowed and kwds.get(what) is None:  # the model's own
+            kwds[what] = np.asarray(setup.table.columns[name])
     if not loss.has_sandwich and cov_type != "nonrobust":
         raise ValueError(
             f"cov_type={cov_type!r} needs least squares, and this fit has {loss.option}."

@@ -25,6 +25,8 @@ _ONE_CLUSTER = 0.6
 _NO_WORSE = 1e-6
 # Trial values that are enough to show a theta's typical size.
 _TRIALS = 64
+# Standard deviations that differ by a factor of a million do not come from one instrument.
+_LOG_RANGE = 2 * np.log(1e6)
 # A residual below the first share of their spread is zero. The second share of such rows shows that
 # the response has no density at the fitted quantile.
 _ON_THE_FIT, _TIED = 1e-8, 0.05
@@ -49,6 +51,7 @@ class FitChecks:
     tied: int
     in_tail: float | None
     orders: list[Order]
+    has_vanishing_variance: bool
 
 
 def _in_one_cluster(fit: FittedModel) -> list[str]:
@@ -105,6 +108,16 @@ def _in_tail(fit: FittedModel) -> float | None:
     return share * len(fit.resid) if is_few else None
 
 
+def _has_vanishing_variance(fit: FittedModel) -> bool:
+    """Whether the variance function lets a few rows be fitted exactly."""
+    if fit.errors is None or (variance := fit.errors.variance) is None or fit.is_exact:
+        return False
+    psi = fit.errors.variance_psi
+    return bool(
+        (np.abs(psi) >= variance.limits[1]).any() or np.ptp(variance.logs(psi)) > _LOG_RANGE
+    )
+
+
 def check_fit(fit: FittedModel) -> FitChecks:
     optimum, spec = fit.optimum, fit.setup.spec
     loose = fit.tangent.is_undetermined(fit.setup.coordinates.matrix)
@@ -129,4 +142,5 @@ def check_fit(fit: FittedModel) -> FitChecks:
         _tied(fit),
         _in_tail(fit),
         orders_kept(fit),
+        _has_vanishing_variance(fit),
     )

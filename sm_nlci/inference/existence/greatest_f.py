@@ -2,17 +2,17 @@
 
 from __future__ import annotations
 
-from typing import Any, cast
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
-from ...design.errors.serial import GREATEST_Z, Autoregressive
+from ...design.errors.estimated import EstimatedErrors
 from ...inner.least_squares import LeastSquares
 from ...numerics.arrays import Array, evenly
 from ...numerics.linalg import dot, remove_span
 from ...profile.grid import Grid, gains
 from ..fitted_model import FittedModel
-from ..serial import at_rho, z_error
 from ..simulation.draws import Coordinates, normal_coordinates, simulate
 from ..simulation.resampling import Resampler
 from ..simulation.workers import Simulation
@@ -73,20 +73,24 @@ def _least(values: Array) -> Array:
 
 
 class SerialF(GreatestF):
-    """Under AR(1) errors: the F that has the same likelihood ratio.
+    """Under autoregressive errors: the F that has the same likelihood ratio.
 
     A break and a high rho explain the same slow drift. So rho is estimated without the term and
     with it, for the data and for each draw alike; holding it fixed would have little power. The
     draws come from the model without the term, at its REML estimate of rho. Each fit takes the best
-    of a grid of theta and rho, and a parabola through the best three refines rho.
+    of a grid of theta and rho, and a parabola through the best three refines rho. The errors' other
+    parameters stay as they are in `errors`, the null's.
     """
 
-    def __init__(self, fit: FittedModel, grid: Grid) -> None:
+    def __init__(self, fit: FittedModel, grid: Grid, errors: EstimatedErrors) -> None:
         super().__init__(fit, grid)
         design = self.problem.design
-        rho = cast(Autoregressive, design.whitener.without_effects).rho
-        z = np.arctanh(rho) + z_error(rho, design.nobs) * _Z_GRID
-        designs = (at_rho(design, one) for one in np.tanh(z[z <= GREATEST_Z]))
+        first = errors.model.first_serial
+        # The first row's variance keeps the standard error of atanh(rho) finite near rho = 1.
+        error = (design.nobs / np.cosh(errors.psi[first]) ** 2 + 1) ** -0.5
+        psi = errors.psi + np.outer(error * _Z_GRID, np.arange(len(errors.psi)) == first)
+        psi = psi[psi[:, first] <= errors.model.limits[1, first]]
+        designs = (replace(design, whitener=errors.model.at(one)) for one in psi)
         problems = (LeastSquares(one, self.problem.free, self.problem.anchor) for one in designs)
         theta = grid.theta
         if len(self.problem.free) == 1 and not design.space.jumps.any():
@@ -109,3 +113,9 @@ class SerialF(GreatestF):
 
     def normal_law(self, simulation: Simulation) -> Array:
         return self.resampled_law(Resampler(self.fit, "normal", simulation))
+
+
+def statistic_for(fit: FittedModel, grid: Grid, errors: EstimatedErrors | None) -> GreatestF:
+    """`errors` are those of the null model, if they are estimated."""
+    is_serial = errors is not None and errors.model.first_serial is not None
+    return SerialF(fit, grid, errors) if errors and is_serial else GreatestF(fit, grid)

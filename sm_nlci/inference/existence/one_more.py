@@ -28,13 +28,13 @@ from ...numerics.arrays import evenly
 from ...optimize.breaks.exact_scan import BreakScan
 from ...profile.cutoffs import f_tail
 from ...profile.grid import Grid
+from ..errors.reml import restricted, with_known_errors
 from ..fitted_model import FittedModel
 from ..options import user_call
 from ..outcomes import HypothesisTest, simulation_error
-from ..serial import with_known_rho
 from ..simulation.resampling import Resampler
 from ..simulation.workers import Simulation
-from .greatest_f import GreatestF, SerialF
+from .greatest_f import statistic_for
 
 # A first few draws settle a p-value that is plainly large. Any other gets enough for an error of
 # 0.005 at 5%.
@@ -54,7 +54,7 @@ def applies(larger: FittedModel) -> bool:
 def _new_places(smaller: FittedModel, larger: FittedModel) -> Grid | None:
     """The larger model with its last step free, and the others as the smaller fit has them."""
     # Whatever was estimated of the errors' covariance is taken from the null fit.
-    design = replace(larger.design, whitener=with_known_rho(smaller).design.whitener)
+    design = replace(larger.design, whitener=with_known_errors(smaller).design.whitener)
     space, new = design.space, design.n_theta - 1
     problem = LeastSquares(design, [new], np.r_[smaller.optimum.theta, 0])
     knots = space.axes[new].knots
@@ -73,9 +73,10 @@ def one_more_step(smaller: FittedModel, larger: FittedModel) -> HypothesisTest:
     method = "bootstrap" if smaller.is_robust else "exact"
     if not (grid := _new_places(smaller, larger)):
         return HypothesisTest(0.0, 1.0, method)
-    test = (SerialF if smaller.estimates_correlation else GreatestF)(smaller, grid)
+    errors = restricted(smaller).errors if smaller.estimates_errors else None
+    test = statistic_for(smaller, grid, errors)
     observed = test.on_grid()
-    if not (smaller.is_robust or smaller.estimates_correlation):
+    if not (smaller.is_robust or smaller.estimates_errors):
         df = np.inf if smaller.is_known else test.df
         bound = len(grid) * float(f_tail(observed, grid.width, df))
         if bound < 1 / (_REPS + 1):  # less than the draws could show

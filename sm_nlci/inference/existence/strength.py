@@ -13,8 +13,8 @@ from ...exceptions import NotApplicableError
 from ...formula import tree
 from ...numerics.arrays import EPS, finite
 from ...numerics.linalg import orthonormalise
+from ..errors.reml import with_known_errors
 from ..fitted_model import FittedModel, kept_with_fit
-from ..serial import with_known_rho
 from .term_tests import alternative_for, null_columns
 
 # In Davies' design of 21 rows, the worst profile set covers 90% at a t of 4, and 93% at 7.
@@ -59,7 +59,7 @@ def simulable(fit: FittedModel) -> list[int]:
 @kept_with_fit()
 def weak_terms(fit: FittedModel) -> dict[int, float]:
     """The thetas whose terms are not clear, with their strengths."""
-    if (known := with_known_rho(fit)) is not fit:
+    if (known := with_known_errors(fit)) is not fit:
         return weak_terms(known)
     found = {}
     for index in simulable(fit):

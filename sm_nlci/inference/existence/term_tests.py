@@ -20,6 +20,7 @@ import numpy as np
 
 from ...data.table import suggestion
 from ...design.design import Design, Mean
+from ...design.errors.estimated import EstimatedErrors
 from ...design.span import adding_to, interior_theta, unbroken_columns
 from ...design.trial_values import trial_values
 from ...exceptions import FormulaError, IdentificationError, NotApplicableError
@@ -31,15 +32,15 @@ from ...profile.grid import Grid, vertices
 from ...profile.one_theta import OneThetaProfile, as_one_theta
 from ...profile.solver import solve
 from .. import needs
+from ..errors.reml import Restricted, restricted, with_errors
 from ..fitted_model import FittedModel, kept_with_fit, labels_of
 from ..options import check_choice, user_call
 from ..outcomes import HypothesisTest, simulation_error
-from ..serial import Restricted, with_known_rho
 from ..simulation.resampling import Resampler, is_panel
 from ..simulation.workers import Simulation
 from .davies import davies_bound
 from .few_rows import few_rows_factor
-from .greatest_f import GreatestF, SerialF
+from .greatest_f import SerialF, statistic_for
 
 _REPS = {"exact": 20_000, "bootstrap": 999}
 # The thetas at which draws are refitted: along a path, or in a design of several thetas, which is
@@ -51,7 +52,7 @@ class _Alternative(NamedTuple):
     """The model whose moving columns are under test. With one theta, also its profile.
 
     Under another loss, these belong to the `working` fit, and `rise` is the loss's own gain, over
-    the `factor` of `few_rows`.
+    the `factor` of `few_rows`. Under an error model, `errors` are the null model's.
     """
 
     problem: LeastSquares
@@ -59,6 +60,7 @@ class _Alternative(NamedTuple):
     working: FittedModel | None = None
     rise: float | None = None
     factor: float = 1.0
+    errors: EstimatedErrors | None = None
 
 
 def _thetas_named(fit: FittedModel, param: Any) -> list[int]:
@@ -162,6 +164,27 @@ def _under_any_loss(
     return found._replace(rise=rise / factor, factor=factor)
 
 
+def _under_null_errors(fit: FittedModel, tested: list[int], null: Design) -> _Alternative:
+    """Data and draws take their errors from the model without the term, random or not."""
+    assert fit.errors is not None
+    model = fit.errors.model
+    if model.follows_mean:  # the null's mean may be one that the variance cannot follow
+        errors = restricted(fit).errors
+    else:
+        # A random hinge with no break is a random slope, if the null has gained that slope.
+        gained = [node for node in null.mean.columns if node not in fit.design.mean.columns]
+        null = replace(null, whitener=model.with_thetas(null.mean.theta_names, gained))
+        profile = solve(null, labels_of(null), check=False)
+        if profile.errors is None:  # the term was all that was random
+            plain = replace(fit.errors, psi=0 * fit.errors.psi)
+            return _alternative(working := with_errors(fit, plain), tested)._replace(
+                working=working
+            )
+        errors = Restricted(profile).errors
+    working = with_errors(fit, errors)
+    return _alternative(working, tested)._replace(working=working, errors=errors)
+
+
 @kept_with_fit(key=tuple)
 def _alternative(fit: FittedModel, tested: list[int]) -> _Alternative:
     design, mean = fit.design, fit.design.mean
@@ -171,11 +194,8 @@ def _alternative(fit: FittedModel, tested: list[int]) -> _Alternative:
     own = [k for k in range(design.n_theta) if k not in kept]
     if not fit.loss.has_normal_theory:
         return _under_any_loss(fit, tested, null, terms, kept)
-    if fit.estimates_correlation:  # draws take their rho from the model without the term
-        without = _part(design, null, mean.offset, kept)
-        without = replace(without, whitener=fit.setup.design.whitener)
-        rho = Restricted(solve(without, labels_of(without), check=False)).rho
-        return _alternative(with_known_rho(fit, rho), tested)
+    if fit.estimates_errors:
+        return _under_null_errors(fit, tested, _part(design, null, mean.offset, kept))
     if not kept and {*null, *terms} == set(mean.columns):
         return _Alternative(fit.profile.problem, fit.path if len(own) == 1 else None)
     try:
@@ -197,8 +217,12 @@ def _refusal(fit: FittedModel, method: str, alternative: _Alternative) -> str | 
     if method == "bootstrap":
         return None
     reason, path = needs.constant_variance(fit), alternative.path
-    if method == "davies":
-        reason = reason or needs.known_correlation(fit)
+    if (
+        method == "davies"
+        and alternative.errors
+        and alternative.errors.model.first_serial is not None
+    ):
+        reason = reason or needs.known_errors(fit)
     is_curve = path is not None and len(path.problem.moving) == 1 and not path.scan.jumps
     if method == "davies" and not is_curve:
         return reason or "it needs one parameter in one continuous column"
@@ -296,10 +320,10 @@ def _simulated(
         is_small = problem.design.nobs * len(problem.moving) < _SMALL_COLUMNS
         theta = trial_values(problem.design, _DESIGN_POINTS // (1 if is_small else 4))
         grid = Grid(problem, theta[problem.design.space.allows(theta)])
-    test = (SerialF if fit.estimates_correlation else GreatestF)(fit, grid)
+    test = statistic_for(fit, grid, alternative.errors)
     resampler = Resampler(fit, scheme, simulation) if method == "bootstrap" else None
     law = test.resampled_law(resampler) if resampler else test.normal_law(simulation)
-    if fit.estimates_correlation:
+    if is_serial := isinstance(test, SerialF):
         observed = compared = test.on_grid()
     elif alternative.rise is not None:
         observed = compared = np.array(alternative.rise / grid.width)
@@ -310,5 +334,5 @@ def _simulated(
         compared = np.minimum(observed, test.on_grid() * (1 - 2e-7)) if resampler else observed
     pvalue = float(simulation.pvalue(law, compared))
     error = simulation_error(pvalue, simulation.reps)
-    drawn = resampler.description if resampler and not fit.estimates_correlation else None
+    drawn = resampler.description if resampler and not is_serial else None
     return HypothesisTest(float(np.sqrt(observed)), pvalue, method, error, drawn)

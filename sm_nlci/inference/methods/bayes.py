@@ -197,7 +197,7 @@ def test(
 
 BAYES = Method(
     "bayes",
-    (needs.known_correlation, _proper_prior, needs.error_variance, *needs.NORMAL_ERRORS),
+    (needs.known_errors, _proper_prior, needs.error_variance, *needs.NORMAL_ERRORS),
     test,
     confidence_set,
     has_closed_sets=True,

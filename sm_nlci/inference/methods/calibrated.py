@@ -7,8 +7,8 @@
 
 The cutoff is in doubt along a theta if its term is weak; if the target has a kink where the break
 may lie, as the mean at the break has; or if the target is a threshold under dependent errors, or
-any break under AR(1) errors. `simulation.null_law` then gives the law of the target's rise, and the
-cutoff is its quantile, but never less than F's. Each theta in doubt adds its excess over F.
+any break under an error model. `simulation.null_law` then gives the law of the target's rise, and
+the cutoff is its quantile, but never less than F's. Each theta in doubt adds its excess over F.
 
 For example, with 17 degrees of freedom F allows a rise of 4.45 error variances at 95%. If the
 simulation allows 6.0 along one break and 4.9 along another, the cutoff is
@@ -17,7 +17,7 @@ simulation allows 6.0 along one break and 4.9 along another, the cutoff is
 A change of slope is zero at every theta if there is no break. So the law with no break also counts,
 at the levels at which the data do not rule that out.
 
-Under AR(1) errors the cutoff is that of least squares at a known rho, widened as in `serial`.
+Under an error model the cutoff is that at its known parameters, widened as in `errors.reml`.
 
 This is a parametric bootstrap at a few null values, and is not exact. It takes the least favourable
 of them, and so errs on the long side.
@@ -44,11 +44,11 @@ from ...numerics.arrays import Array
 from ...numerics.intervals import Interval
 from ...profile.cutoffs import BySide, Cutoff, FCutoff, Greater, Rescaled, SimulatedCutoff
 from ..covariance import HETEROSKEDASTIC
+from ..errors.reml import for_estimated_errors, with_known_errors
 from ..existence.strength import simulable, weak_terms
 from ..existence.term_tests import alternative_for
 from ..fitted_model import FittedModel, kept_with_fit
 from ..outcomes import SetResult, TestResults
-from ..serial import bartlett_factors, with_known_rho
 from ..simulation.null_law import Laws, null_laws
 from ..simulation.workers import Simulation
 from ..targets import Target, read_target
@@ -77,16 +77,16 @@ _NEARNESS = 2
 _MANY_COLUMNS = 1.1
 # A summary asks for each cutoff several times, so this many are kept.
 _MOST_KEPT = 500
-# Under AR(1) errors the profile is in doubt if its sets are 5% too short; they then cover 94%.
+# Under an error model the profile is in doubt if its sets are 5% too short; they then cover 94%.
 _NOTABLE_FACTOR = 1.1
+_USUAL_ALPHA = 0.05
 
 
-def _with_estimated_rho(
+def _with_estimated_errors(
     fit: FittedModel, estimands: Estimands, which: Array, laws: list[Cutoff]
 ) -> list[Cutoff]:
-    """Laws that hold at a known rho, made wider for its being estimated."""
-    factors = bartlett_factors(fit, estimands.gradient(fit.params, which), estimands.noise[which])
-    return [Rescaled(law, factor) for law, factor in zip(laws, factors.tolist())]
+    gradient = estimands.gradient(fit.params, which)
+    return for_estimated_errors(fit, laws, gradient, estimands.noise[which])
 
 
 def _has_no_known_cutoff(fit: FittedModel) -> bool:
@@ -101,8 +101,10 @@ def for_many_columns(fit: FittedModel) -> float:
 
 def is_in_doubt(fit: FittedModel) -> bool:
     """Whether the profile cutoff is in doubt for some parameter."""
-    if fit.estimates_correlation:
-        factor = bartlett_factors(fit, np.eye(len(fit.params))).max()
+    if fit.estimates_errors:
+        known: list[Cutoff] = [FCutoff(fit.df_resid)] * len(fit.params)
+        laws = for_estimated_errors(fit, known, fit.setup.coordinates.matrix)
+        factor = max(law.rise(_USUAL_ALPHA) for law in laws) / fit.cutoff(_USUAL_ALPHA)
         return bool(factor > _NOTABLE_FACTOR or weak_terms(fit))
     is_unsure = _has_no_known_cutoff(fit) or for_many_columns(fit) > 1
     return bool(weak_terms(fit) or fit.design.space.jumps.any() and is_unsure)
@@ -128,7 +130,9 @@ def thetas_in_doubt(fit: FittedModel, estimands: Estimands, which: Array) -> lis
     if _has_no_known_cutoff(fit):
         by_theta = estimands.gradient(fit.params, which)[..., fit.design.n_linear :]
         doubtful |= set(np.flatnonzero(space.jumps & np.atleast_2d(by_theta).any(axis=0)).tolist())
-    if fit.setup.design.whitener.has_unknown_psi:  # no conditional test serves a break's place
+    if (
+        fit.is_working and fit.setup.inputs.structure.size
+    ):  # no conditional test serves a break's place
         doubtful |= space.axes.keys() & set(np.ravel(estimands.parameter[which]).tolist())
     return sorted(doubtful & set(possible))
 
@@ -165,9 +169,9 @@ def cutoffs_of(
     fit: FittedModel, estimands: Estimands, which: Array, simulation: Simulation | None = None
 ) -> list[Cutoff]:
     """The law of the rise for each of some estimands."""
-    if fit.estimates_correlation:
-        known = cutoffs_of(with_known_rho(fit), estimands, which, simulation)
-        return _with_estimated_rho(fit, estimands, which, known)
+    if fit.estimates_errors:
+        known = cutoffs_of(with_known_errors(fit), estimands, which, simulation)
+        return _with_estimated_errors(fit, estimands, which, known)
     simulation = simulation or Simulation.checked(_REPS, 0, None, False)
     inflation = fit.inflation(estimands.gradient(fit.params, which), estimands.noise[which])
     return [
@@ -230,9 +234,9 @@ def _set_by_side(fit: FittedModel, target: Target, rises: list[float]) -> list[I
 
 
 def _cutoff(fit: FittedModel, target: Target, simulation: Simulation) -> Cutoff:
-    if fit.estimates_correlation:
-        known = _cutoff(with_known_rho(fit), target, simulation)
-        return _with_estimated_rho(fit, target.function, np.arange(1), [known])[0]
+    if fit.estimates_errors:
+        known = _cutoff(with_known_errors(fit), target, simulation)
+        return _with_estimated_errors(fit, target.function, np.arange(1), [known])[0]
     if target.thresholds and not thetas_in_doubt(fit, target.function, FIRST):
         return Rescaled(cutoff_of(fit, target), for_many_columns(fit))
     return cutoffs_of(fit, target.function, np.arange(1), simulation)[0]
@@ -317,7 +321,7 @@ def tails(fit: FittedModel, estimands: Estimands, rises: Array) -> Array:
 
 def _delegate(fit: FittedModel, targets: Sequence[Target]) -> Method | None:
     """The other method that serves best, if one does."""
-    if fit.estimates_correlation:  # a joint set is refused, with the bootstrap's reason
+    if fit.estimates_errors:  # a joint set is refused, with the bootstrap's reason
         return BOOTSTRAP if len(targets) > 1 else None
     is_small = fit.design.nobs <= _MOST_ROWS_FOR_EXACT
     for method in (CLR, CLR_EXACT) if is_small else (CLR,):

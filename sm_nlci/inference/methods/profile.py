@@ -58,7 +58,7 @@ def _known_cutoff(fit: FittedModel, targets: Sequence[Target]) -> str | None:
 def _threshold_unit(fit: FittedModel, index: int) -> float:
     """The unit of a threshold's likelihood ratio, in error variances."""
     design = fit.design
-    if fit.is_known or fit.is_exact or fit.estimates_correlation:
+    if fit.is_known or fit.is_exact or fit.errors and fit.errors.is_profiled:
         return 1.0
     if not fit.is_robust or index not in design.space.axes:
         return fit.df_resid / design.dimension  # Hansen's statistic divides the ssr by n

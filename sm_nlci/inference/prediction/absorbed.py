@@ -1,4 +1,7 @@
-"""Predictions with absorbed effects, made for a few levels at a time; see `inference.at_levels`."""
+"""Predictions that hold a row's own level or unit: its absorbed effects, or its random ones.
+
+The first are made for a few levels at a time; see `inference.at_levels`.
+"""
 
 from __future__ import annotations
 
@@ -8,10 +11,12 @@ from functools import cached_property
 
 import numpy as np
 
+from ...exceptions import NotApplicableError
 from ...inner.model_estimands import MeanEstimands
 from ...numerics.arrays import Array
 from ...numerics.progress import counted
 from ..at_levels import with_dummies
+from ..errors.units import new_variances, unit_departures, unit_variances, units_of
 from ..fitted_model import FittedModel
 from ..options import check_alpha, user_call
 from .pointwise import Prediction, mean_ends
@@ -75,5 +80,46 @@ class AbsorbedPrediction(Prediction):
     @user_call
     def conf_int(self, obs: bool = False, alpha: float = 0.05) -> Array:
         """The interval for the mean on each row or, with `obs`, for a new observation."""
-        cutoff, noise = self._fit.cutoff(check_alpha(alpha)), self._noise if obs else 0.0
+        cutoff, noise = self._fit.cutoff(check_alpha(alpha)), self._new_noise() if obs else 0.0
         return self._each(lambda fit, means: mean_ends(fit, means, cutoff, self._method), noise)
+
+
+class UnitPrediction(Prediction):
+    """The means hold each row's unit's random coefficients, and the intervals are Wald's."""
+
+    @cached_property
+    def _codes(self) -> Array:
+        return units_of(self._fit, self._new, self._exog)
+
+    @cached_property
+    @user_call
+    def predicted_mean(self) -> Array:
+        fit, new = self._fit, self._new
+        population = fit.setup.predicted(new.rows, new.table, fit.params, fit.design.whitener)
+        return new.spread(population + unit_departures(fit, new, self._codes))
+
+    @cached_property
+    @user_call
+    def _noise(self) -> Array:
+        fit, new = self._fit, self._new
+        means = self._means - unit_departures(fit, new, self._codes)
+        return new_variances(fit, new, means, self._weights, self._exog, is_new_unit=False)
+
+    @user_call
+    def _errors(self, noise: Array | float) -> Array:
+        fit = self._fit
+        if fit.setup.levels:
+            raise NotApplicableError(
+                "With `absorb`, a unit's own mean has no interval. Use predict."
+            )
+        gradient = self._targets.gradient(fit.params, np.arange(self._targets.size))
+        variances = unit_variances(fit, self._new, self._codes, gradient) + noise
+        return self._new.spread(np.sqrt(fit.variance * variances))
+
+    @user_call
+    def conf_int(self, obs: bool = False, alpha: float = 0.05) -> Array:
+        """The interval for the unit's mean on each row or, with `obs`, for a new observation."""
+        half = np.sqrt(self._fit.cutoff(check_alpha(alpha))) * (
+            self.se_obs if obs else self.se_mean
+        )
+        return np.c_[self.predicted_mean - half, self.predicted_mean + half]

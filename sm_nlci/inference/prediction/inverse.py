@@ -119,16 +119,16 @@ def _crossings(line: MeanLine, y: float, x: Array, gaps: Array) -> Array:
 
 
 class _Inversion:
-    """Finds where the pointwise interval holds `y`. `noise` is a new observation's variance.
+    """Finds where the pointwise interval holds `y`. A new observation has a `weight`.
 
     With several thetas an exact interval is costly. The set is then found from rough intervals,
     which are made exact at its ends and wherever they nearly hold `y`, until the ends stop moving.
     """
 
-    def __init__(self, line: MeanLine, y: float, cutoff: float, noise: float) -> None:
-        self.line, self.fit, self.y, self.cutoff, self.noise = line, line.fit, y, cutoff, noise
+    def __init__(self, line: MeanLine, y: float, cutoff: float, weight: float | None) -> None:
+        self.line, self.fit, self.y, self.cutoff, self.weight = line, line.fit, y, cutoff, weight
         self.is_rough = self.fit.profile.has_rough_ends and not default_method(self.fit).is_elliptic
-        self.is_rough &= self.fit.profile.surface.counts_noise or not noise
+        self.is_rough &= self.fit.profile.surface.counts_noise or weight is None
         self.anchors: list[tuple[MeanEstimands, Array]] = []
 
     def solve(self, x: Array, limits: tuple[float, float]) -> list[Interval]:
@@ -150,12 +150,12 @@ class _Inversion:
 
     def _with_levels(self, x: Array) -> tuple[MeanEstimands, Array]:
         """The means at `x`, and the level of each one's interval."""
-        estimands = MeanEstimands(self.fit.design.mean, self.line.rows(x).rows, self.noise)
+        estimands = self.line.estimands(self.line.rows(x), self.weight)
         return estimands, levels_of(self.fit, estimands, self.cutoff)
 
     def _ends(self, x: Array) -> Array:
         if not self.is_rough or not (new := self.line.rows(x)).rows.size:
-            return self.line.ends(x, self.cutoff, self.noise)
+            return self.line.ends(x, self.cutoff, self.weight)
         return new.spread(self.fit.profile.rough_ends(*self._with_levels(x), self.anchors).T).T
 
     def _miss(self, ends: Array) -> Array:
@@ -220,7 +220,7 @@ def inverse_prediction(
     x = np.union1d(x, _turns(line, x))
     x, gaps = _without_overflow(line, x, line.evaluate(x) - y)
     roots = _crossings(line, y, x, gaps)
-    inversion = _Inversion(line, y, fit.cutoff(alpha), 1 / weight if weight else 0.0)
+    inversion = _Inversion(line, y, fit.cutoff(alpha), weight)
     intervals = inversion.solve(np.union1d(x, roots), limits)
     if not len(roots):
         warn(

@@ -10,9 +10,10 @@ import numpy as np
 
 from ...data.formats import as_number
 from ...design.design import Mean
-from ...design.new_rows import NewRows, rows_along
+from ...design.new_rows import NewRows, rows_along, typical
 from ...inner.model_estimands import MeanEstimands
 from ...numerics.arrays import Array
+from ..errors.units import new_variances, variance_variables
 from ..fitted_model import FittedModel
 from .pointwise import mean_ends, pointwise_method
 
@@ -57,10 +58,27 @@ class MeanLine:
         targets = MeanEstimands(self.mean, new.rows)
         return new.spread(getattr(targets, what)(self.fit.params, np.arange(targets.size)))
 
-    def ends(self, x: Array, cutoff: float, noise: float = 0.0, method: str | None = None) -> Array:
+    def estimands(self, new: NewRows, weight: float | None = None) -> MeanEstimands:
+        """The means on some rows or, with a `weight`, new observations."""
+        means = MeanEstimands(self.mean, new.rows)
+        if weight is None:
+            return means
+        fit = self.fit
+        fitted = means.value(fit.params, np.arange(means.size))
+        others = {
+            name: self.others.get(name, typical(fit.setup, name))
+            for name in variance_variables(fit)
+        }
+        noise = new_variances(fit, new, fitted, weight, others, is_checked=False)
+        # Where the variance has no value, as at a mean below zero, only the mean's error is left.
+        return MeanEstimands(self.mean, new.rows, np.nan_to_num(noise))
+
+    def ends(
+        self, x: Array, cutoff: float, weight: float | None = None, method: str | None = None
+    ) -> Array:
         """Pointwise intervals, by default by the fit's own method."""
         new = self.rows(x)
-        targets = MeanEstimands(self.mean, new.rows, noise)
+        targets = self.estimands(new, weight)
         return new.spread(
             mean_ends(self.fit, targets, cutoff, pointwise_method(self.fit, method)).T
         ).T

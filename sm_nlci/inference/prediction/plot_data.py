@@ -11,7 +11,8 @@ import pandas as pd
 from ...design.new_rows import main_variable
 from ...exceptions import NotApplicableError
 from ...formula import tree
-from ...numerics.arrays import Array, just_above, just_below
+from ...numerics.arrays import Array, evenly, just_above, just_below
+from ..errors.units import unit_departures
 from ..fitted_model import FittedModel
 from ..options import check_alpha, user_call
 from ..requests import conf_set, printed_method
@@ -25,11 +26,17 @@ from .segments import Levels, breaks_on, lines_along, locations_on, places_of
 _POINTS, _POINTS_FOR_SEVERAL = 200, 80
 # The grid also holds the ends of this many pieces of a break's set, where the band has corners.
 _MOST_PIECES = 10
+# More units' curves than this would hide the data.
+_MOST_UNITS = 40
 
 
 @dataclass(frozen=True)
 class Series:
-    """One group's points and curve. `breaks` pairs each break with the pieces of its set."""
+    """One group's points and curve. `breaks` pairs each break with the pieces of its set.
+
+    Under a variance function, `observations` has the limits that hold a new one at the estimates.
+    With random coefficients, `units` has a row for each of some units' own curves.
+    """
 
     label: str
     x: Array
@@ -39,6 +46,8 @@ class Series:
     pointwise: Array
     simultaneous: Array | None
     breaks: list[tuple[float, list[tuple[float, float]]]]
+    observations: Array | None = None
+    units: Array | None = None
 
 
 @dataclass(frozen=True)
@@ -128,6 +137,26 @@ def _grid(line: MeanLine, ends: list[float], least: float | None) -> Array:
     return np.union1d(low, np.r_[np.geomspace(start, high, count), places].clip(start, high))
 
 
+def _observations(line: MeanLine, grid: Array, alpha: float) -> Array | None:
+    fit = line.fit
+    if not (fit.errors and fit.errors.variance) or fit.errors.random:
+        return None
+    new = line.rows(grid)
+    weight = float(np.median(1 / fit.setup.design.whitener.variances))
+    half = new.spread(np.sqrt(fit.cutoff(alpha) * fit.variance * line.estimands(new, weight).noise))
+    return line.evaluate(grid) + np.outer([-1, 1], half)
+
+
+def _unit_curves(line: MeanLine, grid: Array) -> Array | None:
+    fit = line.fit
+    if not (fit.errors and fit.errors.random):
+        return None
+    codes = np.unique(fit.errors.random.codes[line.selected])
+    new = line.rows(grid)
+    departures = unit_departures(fit, new, codes[evenly(len(codes), _MOST_UNITS), None])
+    return line.evaluate(grid) + new.spread(departures.T).T
+
+
 def _series(
     line: MeanLine,
     levels: Levels,
@@ -152,6 +181,8 @@ def _series(
         simultaneous=band,
         pointwise=pointwise,
         breaks=sets,
+        observations=_observations(line, grid, alpha),
+        units=_unit_curves(line, grid),
     )
 
 

@@ -17,6 +17,7 @@ from ...exceptions import InferenceWarning, NotApplicableError, warn
 from ...inner.estimands import Estimands
 from ...inner.model_estimands import MeanEstimands
 from ...numerics.arrays import Array
+from ..errors.units import new_variances
 from ..fitted_model import FittedModel
 from ..methods.base import Method
 from ..options import check_alpha, user_call
@@ -104,16 +105,17 @@ class Prediction:
         self._targets = MeanEstimands(self._mean, new.rows)
         self.df, self.dist = fit.df_inference, stats.t if np.isfinite(fit.df) else stats.norm
         self.dist_args = (fit.df_inference,) * bool(np.isfinite(fit.df))
-        self._noise: Array | float = 1.0
+        self._exog = exog
+        self._weights: Array | float = 1.0
         self._lacks_weights = weights is None and exog is not None
         if weights is not None:
             is_named = isinstance(weights, str) and exog is not None
             frame = as_frame(exog) if is_named else pd.DataFrame(index=self.row_labels)
             values = read_vector(weights, frame, "weights")[new.table.positions]
             check_positive(values, new.table.index, "weights")
-            self._noise = 1 / values
+            self._weights = values
         elif exog is None:
-            self._noise = fit.design.whitener.variances
+            self._weights = 1 / fit.setup.design.whitener.variances
         if row_labels is not None:
             self.row_labels = pd.Index(row_labels)
 
@@ -154,6 +156,15 @@ class Prediction:
     @cached_property
     def se_obs(self) -> Array:
         return self._errors(self._new_noise())
+
+    @cached_property
+    @user_call
+    def _noise(self) -> Array:
+        return new_variances(self._fit, self._new, self._means, self._weights, self._exog)
+
+    @property
+    def _means(self) -> Array:
+        return self.predicted_mean[self._new.table.positions]
 
     def _new_noise(self) -> Array | float:
         """A new observation's variance on each row, in error variances."""

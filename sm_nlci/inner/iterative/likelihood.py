@@ -30,6 +30,9 @@ class Regressions(NamedTuple):
 
     z is orthogonal to the orthonormal rows `held`, and keeps ``walls @ z <= room``. `blur` is the
     relative rounding error of the columns. A column, or a row of `held`, may be zero.
+
+    Where the likelihood itself depends on theta, each task has its `theta`. If z also stands for a
+    move of that, the objective falls by ``2 * tilt @ z`` on its account.
     """
 
     columns: Array
@@ -38,11 +41,17 @@ class Regressions(NamedTuple):
     walls: Array
     room: Array
     blur: Array
+    theta: Array
+    tilt: Array
 
     @classmethod
-    def free(cls, columns: Array, offset: Array, blur: Array | float = EPS) -> Regressions:
+    def free(
+        cls, columns: Array, offset: Array, blur: Array | float = EPS, theta: Array | None = None
+    ) -> Regressions:
         none = np.zeros((len(columns), 0, columns.shape[1]))
-        return cls(columns, offset, none, none, np.zeros(none.shape[:2]), blur + 0 * offset[:, 0])
+        empty = np.zeros(none.shape[:2])
+        theta = empty if theta is None else theta
+        return cls(columns, offset, none, none, empty, blur + 0 * offset[:, 0], theta, empty)
 
     def pick(self, index: Array) -> Regressions:
         """`index` is sorted, and holds no task twice."""
@@ -77,6 +86,8 @@ class Likelihood(ABC):
         A start with a higher objective is a poor one.
     effort, has_corners, counts_noise, additive_power
         As for a `Surface`.
+    holds_theta
+        Whether it depends on theta other than through the predictor.
     proof_work
         The most rows times knots for which every segment of a lone break is accounted for.
     """
@@ -89,6 +100,7 @@ class Likelihood(ABC):
     counts_noise = False
     additive_power: float | None = 1.0
     proof_work = 0.0
+    holds_theta = False
 
     def __init__(self, design: Design) -> None:
         self.design = design
@@ -109,6 +121,14 @@ class Likelihood(ABC):
     def fitted_design(self, eta: Array, psi: Array) -> Design:
         """The design whose Jacobian and residuals give the covariance at this fit."""
         return self.design
+
+    def centred(self, task: Regressions, reference: Reference) -> tuple[Likelihood, Solved]:
+        """The fit of one task, and the likelihood that takes it as its reference."""
+        return self, self.minimise(task, reference)
+
+    def theta_slopes(self, tasks: Regressions, psi: Array) -> Array | None:
+        """The objective's derivatives by theta at z = 0, other than through the predictor."""
+        return None
 
     def first_reference(self) -> Reference:
         """A start that needs no fit."""

@@ -16,6 +16,7 @@ method, in which the parabola's pull is the Lagrange multiplier.
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -51,6 +52,13 @@ _STIFFNESS = 1e9
 _TOUCHING = 1e-13
 # The relative step for derivatives by the error model's parameters: near the fourth root of EPS.
 _DIFFERENCE = 1e-4
+# A curvature of this share of the objective is no rounding. If negative, a step along it is at
+# least the second number.
+_CURVED = 1e-6
+_OFF_SADDLE = 0.2
+# `minimum_of` starts from this value, and its tolerance is this many times the usual one.
+_HEIGHT = 1000.0
+_COARSER = 100.0
 
 
 class Expansion(NamedTuple):
@@ -171,7 +179,11 @@ class Problem(NamedTuple):
     def tolerance(self, x: Array, value: Array, tasks: Array) -> Array:
         least, unit = self.scales[:2]
         excess = np.maximum(value - least - _FAR * unit, 0)
-        return (TOLERANCE + self.imprecision(x, tasks)) * unit + 8 * EPS * value + _SLACK * excess
+        return (
+            (TOLERANCE + self.imprecision(x, tasks)) * unit
+            + 8 * EPS * np.abs(value)
+            + _SLACK * excess
+        )
 
 
 def _solve(matrix: Array, vectors: Array) -> Array:
@@ -226,7 +238,7 @@ def minimise(problem: Problem, x: Array, at: Expansion, steps: int = _MOST_STEPS
             share[(gain > low) & (gain < high)] *= _STRIDE
         trial = (x[tasks] + share[:, None] * step).clip(*problem.limits)
         there = problem.at(trial, tasks)
-        is_better = there.value <= at.value[tasks] * (1 + 8 * EPS)
+        is_better = there.value <= at.value[tasks] + 8 * EPS * np.abs(at.value[tasks])
         x[tasks[is_better]] = trial[is_better]
         at.put(tasks[is_better], there.pick(is_better))
         last[tasks] = np.where(is_better & (share == 1), gain, 0.0)
@@ -274,6 +286,42 @@ def farthest(problem: Problem, x: Array, directions: Array, levels: Array, room:
     return found
 
 
+def minimum_of(
+    deviance: Callable[[Array, Array], Array], x: Array, limits: Array
+) -> tuple[Array, Array, Array]:
+    """Of some functions on the scale of -2 log L: their values, places and halved Hessians.
+
+    `deviance` takes a stack of points ``(points, tasks, k)`` and the index of the tasks. A change
+    of one in a coordinate is large.
+    """
+    count, k = x.shape
+    # Some thresholds are relative to the values, so those start from a known size.
+    shift = _HEIGHT - (start := deviance(x[None], np.arange(count))[0])
+
+    def expand(x: Array, index: Array) -> Expansion:
+        def at(points: Array) -> Expansion:
+            none = np.zeros((len(index), 0, 0))
+            return Expansion(deviance(points, index) + shift[index], points[..., :0], none)
+
+        return with_parameters(at, x, limits)
+
+    none = np.zeros((count, 0, k))
+    zeros = np.zeros(count)
+    scales = Scales(np.inf, _COARSER, 1.0, 1.0)
+    problem = Problem(expand, limits, none, none, none[..., 0], zeros + EPS, scales, k, zeros)
+    found = minimise(problem, x.copy(), problem.at(x, np.arange(count)))
+    return np.where(np.isfinite(start), found.value - shift, np.inf), found.x, found.hessian
+
+
+@cache
+def _stencil(k: int) -> tuple[Array, Array, Array]:
+    """The pairs of coordinates; and the steps for differences: none, up, down, and up in pairs."""
+    first, second = np.triu_indices(k, 1)
+    units = np.eye(k)
+    steps = np.concatenate([0 * units[:1], units, -units, units[first] + units[second]])
+    return first, second, steps
+
+
 def with_parameters(at: Callable[[Array], Expansion], psi: Array, limits: Array) -> Expansion:
     """The expansion in further parameters `psi` and then z, from central differences in psi.
 
@@ -282,9 +330,8 @@ def with_parameters(at: Callable[[Array], Expansion], psi: Array, limits: Array)
     """
     k = psi.shape[1]
     centre = psi.clip(limits[0] + _DIFFERENCE, limits[1] - _DIFFERENCE)
-    first, second = np.triu_indices(k, 1)
+    first, second, stencil = _stencil(k)
     units = np.eye(k)
-    stencil = np.concatenate([0 * units[:1], units, -units, units[first] + units[second]])
     values, gradients, hessian = at(centre + _DIFFERENCE * stencil[:, None])
     ups = values[1 : k + 1] - values[0]
     downs = values[k + 1 : 2 * k + 1] - values[0]
@@ -309,6 +356,11 @@ def with_parameters(at: Callable[[Array], Expansion], psi: Array, limits: Array)
     ridge = EPS * np.einsum("tii->t", hessian)[:, None, None] * np.eye(hessian.shape[1])
     explained = finite(mixed @ _solve(finite(hessian + ridge), transpose(mixed)))
     sizes, axes = np.linalg.eigh(own * is_free[:, None] * is_free[..., None] - explained)
+    # On a saddle, such as a variance of zero that should not be, the gradient shows no way down.
+    if (is_saddle := sizes < -_CURVED * np.abs(value)[:, None]).any():
+        along = times(transpose(axes), pull)
+        more = np.maximum(-_OFF_SADDLE * sizes - np.abs(along), 0) * np.where(along < 0, -1, 1)
+        pull = pull + times(axes, more * is_saddle)
     sizes = np.maximum(np.abs(sizes), np.abs(pull).max(axis=1, keepdims=True))
     own = explained + (axes * sizes[:, None]) @ transpose(axes)
     own += units * (~is_free * np.abs(value)[:, None])[:, None]

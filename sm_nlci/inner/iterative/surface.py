@@ -120,14 +120,14 @@ class IterativeSurface(Surface):
         """The same surface, with the fit at this theta as its reference."""
         tasks = self._frame_of(self._frame.project(theta[None]), slice(None)).tasks
         exact = self.reference.scales._replace(least=np.inf)
-        found = self.likelihood.minimise(tasks, self.reference._replace(scales=exact))
+        likelihood, found = self.likelihood.centred(tasks, self.reference._replace(scales=exact))
         if not np.isfinite(found.value[0]):
             return self
         psi, z = np.split(found.x, [self._k], axis=1)
         eta = tasks.moved(z).offset[0]
         count = self.design.n_linear + len(theta)
         reference = self.likelihood.reference(eta, psi[0], max(float(found.value[0]), 0.0), count)
-        return IterativeSurface(self.likelihood, reference, eta).within(self.design.space)
+        return IterativeSurface(likelihood, reference, eta).within(self.design.space)
 
     def _batches(self, index: Array) -> Iterator[Array]:
         # The simplex method has many small steps, whose overhead larger batches share.
@@ -143,7 +143,9 @@ class IterativeSurface(Surface):
         columns[:, len(fixed) :] = moving
         offset = self.reference.predictor - found.resid[index]
         blur = EPS / np.fmax(found.own_share[index], EPS**0.75)
-        tasks = self._with_bounds(Regressions.free(columns, offset, blur), fits.beta, fits.root)
+        tasks = self._with_bounds(
+            Regressions.free(columns, offset, blur, fits.theta), fits.beta, fits.root
+        )
         return _Frame(tasks, fits.beta, fits.root)
 
     def _with_bounds(self, tasks: Regressions, beta: Array, root: Array) -> Regressions:
@@ -252,7 +254,10 @@ class IterativeSurface(Surface):
         found = np.empty(len(params))
         for index in self._batches(np.arange(len(params))):
             eta = design.whitener(np.array(design.fitted(params[index])))
-            found[index] = self._minimise(Regressions.free(eta[:, None][:, :0], eta)).value
+            tasks = Regressions.free(
+                eta[:, None][:, :0], eta, theta=params[index, design.n_linear :]
+            )
+            found[index] = self._minimise(tasks).value
         if (bounds := design.mean.bounds) is not None:
             beta = params[:, : design.n_linear]
             rounding = _UNMET * np.abs(beta) @ np.abs(bounds.rows).T
@@ -371,12 +376,26 @@ class IterativeSurface(Surface):
         is_lost = np.einsum("tii->ti", factors.triangle) < _UNMET**2 * length(shared)
         basis, triangle = (part * ~is_lost[..., None] for part in factors[:2])
         columns = np.concatenate([columns, basis], axis=1)
-        tasks = Regressions.free(columns, frame.tasks.offset, frame.tasks.blur)
+        tasks = Regressions.free(columns, frame.tasks.offset, frame.tasks.blur, frame.tasks.theta)
         # Walls are on beta, which must make up for the slopes' parts along the columns.
         by_slopes = -frame.tasks.walls @ transpose(shared) @ invert_triangle(triangle)
         walls = np.concatenate([frame.tasks.walls, by_slopes * basis.any(axis=2)[:, None]], axis=2)
         coordinates = np.concatenate([transpose(shared), triangle], axis=1)
         return tasks._replace(walls=walls, room=frame.tasks.room), coordinates
+
+    def _best_psi(self, tasks: Regressions) -> Array:
+        """At z = 0."""
+        none = Regressions.free(tasks.columns[:, :0], tasks.offset, theta=tasks.theta)
+        return self.likelihood.minimise(none, self.reference).x
+
+    def _tilted(self, tasks: Regressions, coordinates: Array, psi: Array) -> Regressions:
+        """With what a move of theta does to the likelihood itself, to first order."""
+        if (slopes := self.likelihood.theta_slopes(tasks, psi)) is None:
+            return tasks
+        m = self.design.n_linear
+        to_theta = invert_triangle(coordinates[:, m:]) * tasks.columns[:, None, m:].any(axis=3)
+        tilt = np.pad(-combine(slopes, to_theta) / 2, [(0, 0), (m, 0)])
+        return tasks._replace(tilt=finite(tilt))
 
     def _slopes(self, theta: Array, params: Array) -> FactoredSlopes:
         m = self.design.n_linear
@@ -385,8 +404,8 @@ class IterativeSurface(Surface):
         tasks, coordinates = self._with_slopes(frame, self.design.slopes(params))
         x = np.zeros((len(theta), k + tasks.columns.shape[1]))
         if k:
-            none = Regressions.free(tasks.columns[:, :0], tasks.offset)
-            x[:, :k] = self.likelihood.minimise(none, self.reference).x
+            x[:, :k] = self._best_psi(tasks)
+            tasks = self._tilted(tasks._replace(theta=params[:, m:]), coordinates, x[:, :k])
         problem = self.likelihood.problem(tasks, self.reference.scales)
         value, gradient, hessian = problem.at(x, np.arange(len(x)))
         upper = cholesky(hessian)
@@ -413,6 +432,8 @@ class IterativeSurface(Surface):
             frame = frame.moved(self._coordinates(frame, params[:, :m]))
         slopes = self.design.slopes(params) * (low < high)[..., None]
         tasks, coordinates = self._with_slopes(frame, slopes)
+        if self.likelihood.holds_theta:
+            tasks = self._tilted(tasks, coordinates, self._best_psi(tasks))
         to_theta = invert_triangle(coordinates[:, m:]) * tasks.columns[:, None, m:].any(axis=3)
         to_theta = np.pad(to_theta, [(0, 0), (0, 0), (m, 0)])
         if np.isfinite([low, high]).any():
