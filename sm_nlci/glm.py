@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numbers
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -22,7 +23,7 @@ from .exceptions import NotApplicableError
 from .formula.specification import Specification
 from .inference.covariance import read_covariance
 from .inference.fitted_model import FitOptions, FittedModel
-from .inference.options import check_choice, user_call
+from .inference.options import check_choice, check_inference, user_call
 from .inference.prediction.pointwise import warn_if_out_of_range
 from .inner.losses import loss_for
 from .model import FormulaModel, _calling_scope
@@ -254,6 +255,7 @@ class SemilinearGLM(FormulaModel):
         use_t: bool | None = None,
         *,
         scale: Any = None,
+        inference: str | None = None,
     ) -> SemilinearResultsWrapper:
         """Find the least deviance. No start values are needed.
 
@@ -267,6 +269,9 @@ class SemilinearGLM(FormulaModel):
         scale : {"X2", "dev"} or float, optional
             Estimate the scale from Pearson's chi-square or from the deviance, or take it as known.
             The default is 1 for the binomial, Poisson and negative binomial, and else ``"X2"``.
+        inference : {"calibrated", "profile", "wald"}, optional
+            One method for everything: the summary, `conf_int`, `pvalues`, predictions and tables.
+            Without it the summary chooses, `conf_int` is the profile's and `pvalues` are Wald's.
 
         Returns
         -------
@@ -285,7 +290,7 @@ class SemilinearGLM(FormulaModel):
         """
         options = self._options(cov_type, cov_kwds, use_t, scale)
         refuse_impossible_rows(self._setup.design, self._setup.table.index)
-        return self._results(options)
+        return self._results(replace(options, inference=check_inference(inference)))
 
     def _default_options(self) -> FitOptions:
         return self._options("nonrobust", None, None, None)

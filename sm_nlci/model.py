@@ -6,6 +6,7 @@ import inspect
 import numbers
 from collections import ChainMap
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -27,7 +28,7 @@ from .inference.covariance import read_covariance
 from .inference.diagnostics.checks import check_fit
 from .inference.estimates import estimates_of
 from .inference.fitted_model import FitOptions, FittedModel
-from .inference.options import user_call
+from .inference.options import check_inference, user_call
 from .inner.losses import loss_for
 from .model_base import RegressionModel
 from .numerics.arrays import Array
@@ -371,6 +372,7 @@ class SemilinearModel(FormulaModel):
         *,
         norm: float = 2,
         quantile: float | None = None,
+        inference: str | None = None,
     ) -> SemilinearResultsWrapper:
         """Find the global minimum. No start values are needed.
 
@@ -382,7 +384,8 @@ class SemilinearModel(FormulaModel):
             ``"hac-panel"`` and Driscoll and Kraay's ``"hac-groupsum"``. It carries over to profile
             sets.
         cov_kwds : mapping, optional
-            statsmodels' keywords: ``scale``, the known variance; ``maxlags``, ``kernel``;
+            statsmodels' keywords: ``scale``, the known variance; ``maxlags``, ``kernel``,
+            ``prewhite`` (for HAC without ``maxlags``, the lags are automatic and this is true);
             ``groups`` and ``time``, each a column or its name;
             ``use_correction``, ``df_correction``. After an Lp
             fit, ``errors`` may be ``"normal"``, ``"uniform"`` or ``"laplace"``.
@@ -393,6 +396,9 @@ class SemilinearModel(FormulaModel):
             Minimise the sum of the residuals' absolute values to this power, at least 1.
         quantile : float, optional
             Fit this quantile of the response in the place of its mean: 0.5 for the median.
+        inference : {"calibrated", "profile", "wald"}, optional
+            One method for everything: the summary, `conf_int`, `pvalues`, predictions and tables.
+            Without it the summary chooses, `conf_int` is the profile's and `pvalues` are Wald's.
 
         Returns
         -------
@@ -441,7 +447,8 @@ class SemilinearModel(FormulaModel):
             )
         if use_t is None:
             use_t = cov_type == "nonrobust" and loss.has_normal_theory and not is_profiled
-        return self._results(FitOptions(cov_type, kwds, bool(use_t), float(norm), quantile))
+        options = FitOptions(cov_type, kwds, bool(use_t), float(norm), quantile)
+        return self._results(replace(options, inference=check_inference(inference)))
 
 
 # Saved files name these two functions, so they keep their names and their module.

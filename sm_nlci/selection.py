@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -41,7 +41,7 @@ _LEAST_DF, _LEAST_DF_SHARE = 3, 1 / 3
 # Draws for the test of a step: enough for an error of 0.005 at 5%.
 _REPS = 1999
 # The options that go to `fit`, and not to the constructor.
-_FIT_OPTIONS = ("norm", "quantile", "scale")
+_FIT_OPTIONS = ("norm", "quantile", "scale", "inference")
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -257,7 +257,7 @@ def select_breaks(
         With a `family` the models are a `SemilinearGLM`'s, and take its `exposure`, `offset` and
         `scale`; an estimated scale is that of the largest model. An estimated alpha is each
         model's own, so compare their criteria and not their deviances. Otherwise `norm` or
-        `quantile` choose the loss.
+        `quantile` choose the loss. `inference` goes to each fit.
 
     Returns
     -------
@@ -338,4 +338,5 @@ def select_breaks(
         chosen = int(table[criterion].idxmin())
     for message in fit_warnings(fit := fits[chosen]._fit, user_call(check_fit)(fit)):
         warn(message, FitWarning)
+    fits[chosen]._results._options = fit.options = replace(fit.options, is_selected=True)
     return BreakSelection(table, chosen, fits[chosen], _places(fits, candidates.names(len(fits))))

@@ -80,6 +80,11 @@ def davies_design(change, random, n=21):
     return pd.DataFrame({"x": x, "y": change * np.maximum(x, 0) + random.normal(size=n)})
 
 
+def words(res, **options):
+    """The summary as one line."""
+    return " ".join(str(res.summary(**options)).split())
+
+
 def ends(found):
     return [found.lower, found.upper]
 

@@ -18,22 +18,23 @@ from ..inference.diagnostics.checks import FitChecks
 from ..inference.errors.report import error_parameters
 from ..inference.fitted_model import FittedModel
 from ..inference.methods.base import Method
-from ..inference.methods.calibrated import CALIBRATED, is_in_doubt
+from ..inference.methods.calibrated import CALIBRATED, has_uncertain_errors, is_in_doubt
 from ..inference.methods.clr import CLR
 from ..inference.methods.profile import PROFILE
 from ..inference.methods.wald import WALD
 from ..inference.outcomes import ConfidenceSet
+from ..inference.simulation.resampling import LEAST_CLUSTERS
 from ..inference.summary import BreakFinding, Findings
 from ..numerics.arrays import Array
 from ..numerics.intervals import BOUND, DOMAIN, UNBOUNDED
+from .assumptions import assumption_notes
 
-# Clustered intervals are plainly too short below the first count, and may be below the second.
-_FEW_CLUSTERS, _ENOUGH_CLUSTERS = 20, 50
-# About a trend, Dickey and Fuller's test cannot reject a random walk if n * (1 - rho) is below
-# this. A short series always falls below it, so rho itself must be high too.
-_FEW_INDEPENDENT, _HIGH_RHO = 21, 0.7
+# Below this count, clustered intervals that are not adjusted are plainly too short.
+_FEW_CLUSTERS = 20
 # Two curves are one if their squared distance is below this many error variances.
 _SAME_CURVE = 1e-4
+# Estimates that agree to this share have met: the fit is flat there to fourth order.
+_MET = 1e-3
 # A random part below this share of the errors' standard deviation is zero, to the fit's accuracy.
 _NO_VARIANCE = 2e-3
 
@@ -46,7 +47,8 @@ class Report:
     method, and `tests` each break to a method, a statistic and a p-value. A test stands for all the
     breaks that are `alike`. Without `pvalues` the coefficients have Wald's. Older saved reports
     lack the fields that have defaults. A report that outlives its data keeps that of
-    `conf_int`'s default method too, in `by_profile`.
+    `conf_int`'s default method too, in `by_profile`. `other_pieces` are those of a coefficient's
+    set that lie beyond a gap at zero.
     """
 
     alpha: float
@@ -61,6 +63,7 @@ class Report:
     alike: dict[str, list[str]] = field(default_factory=dict)
     by_profile: dict[str, Any] | None = None
     open_ends: dict[str, dict[str, list[float]]] = field(default_factory=dict)
+    other_pieces: dict[str, list[list[float]]] = field(default_factory=dict)
 
 
 def _limit_reached(fit: FittedModel, name: str, side: int) -> str:
@@ -197,6 +200,12 @@ def fit_warnings(fit: FittedModel, checks: FitChecks) -> Iterator[str]:
             "The variance function makes some rows all but exact, and the likelihood has no "
             "maximum. Pool the levels that have few rows, or simplify `variance`."
         )
+    if checks.has_boundless_random:
+        yield (
+            "The units differ by over 80,000 times the errors' standard deviation, which is more "
+            "than `random` can fit, so the results are wrong. With so little error, fixed effects "
+            "lose nothing: use `absorb`."
+        )
     for first, second, better, gain in checks.orders:
         if better:
             zone = fit.setup.date_zones.get(first)
@@ -212,12 +221,14 @@ def fit_warnings(fit: FittedModel, checks: FitChecks) -> Iterator[str]:
 def _break_notes(fit: FittedModel, name: str, found: BreakFinding) -> Iterator[str]:
     if found.refusal:
         yield f"There is no p-value for the break {name}. {found.refusal}"
-    elif fit.is_robust:
-        yield (f"To test for the break with these errors, use test_term({name!r}).")
     elif found.test is None:
         yield f"The test for the break takes longer at this size; see test_term({name!r})."
     elif found.test.resampling:
         yield f"The test for the break {name} resamples residuals: {found.test.resampling}."
+        groups = fit.options.cov_kwds.get("groups")
+        if groups is not None and (count := cluster_count(groups)) < LEAST_CLUSTERS:
+            yield f"With {count} clusters, that p-value cannot fall below about {2 / 2**count:.2g}."
+            return
     if found.is_weak:
         yield f"The break {name} is weak: the data leave doubt that it exists, or where it lies."
         if (count := len(found.alike)) > 1:
@@ -269,8 +280,6 @@ def _covariance_notes(fit: FittedModel, method: Method) -> Iterator[str]:
             f"This is an {fit.loss.label.removesuffix(' norm')} fit. conf_int() gives Wald "
             f"intervals, unless it is given method={method.name!r}."
         )
-    elif fit.loss.quantile is not None:
-        yield "The intervals assume errors that are alike on all rows, apart from any weights."
     elif fit.loss.scale_source and not fit.is_robust:
         if not fit.is_known:
             yield f"The scale is estimated from {fit.loss.scale_source}."
@@ -279,6 +288,15 @@ def _covariance_notes(fit: FittedModel, method: Method) -> Iterator[str]:
     elif fit.is_robust:
         scaled = " Profile cutoffs are scaled to match." if method is PROFILE else ""
         yield f"Standard errors are robust ({options.cov_type}).{scaled}"
+    if options.cov_type == "HAC":
+        prewhitened = ", after prewhitening" * bool(options.cov_kwds.get("prewhite"))
+        yield f"The kernel has {options.cov_kwds['maxlags']} lags{prewhitened}."
+    if fit.adjustment and method is CALIBRATED:
+        own = "prewhitening" if options.cov_type == "HAC" else "the jackknife over clusters"
+        yield (
+            f"The intervals take their variances from {own}, and allow for the noise in those. "
+            f"The standard errors do not."
+        )
     if options.cov_type == "hac-groupsum":
         count = cluster_count(options.cov_kwds["time"])
         yield f"There are {count} periods." + " With so few, intervals are too short." * (
@@ -286,10 +304,8 @@ def _covariance_notes(fit: FittedModel, method: Method) -> Iterator[str]:
         )
     if "groups" in options.cov_kwds:
         count, advice = cluster_count(options.cov_kwds["groups"]), ""
-        if count < _FEW_CLUSTERS:
-            advice = " With so few, intervals are too short; see method='bootstrap'."
-        elif count < _ENOUGH_CLUSTERS and options.cov_type == "cluster":
-            advice = " If they differ in their regressors, cov_type='cluster-crv3' is safer."
+        if count < _FEW_CLUSTERS and not fit.adjustment:
+            advice = " With so few, intervals are too short."
         yield f"There are {count} clusters.{advice}"
 
 
@@ -307,20 +323,6 @@ def _glm_notes(fit: FittedModel, findings: Findings) -> Iterator[str]:
         )
 
 
-def _serial_notes(fit: FittedModel, findings: Findings) -> Iterator[str]:
-    if found := findings.serial_correlation:
-        cure = "cov_type='HAC'" if fit.loss.has_sandwich else "a model of the errors"
-        cure = f"ar=1 or {cure}" if fit.loss.takes_projections and not fit.design.response else cure
-        cure = "cov_type='cluster'" if found.is_panel else cure
-        if found.order == "row order" and not found.is_panel and fit.loss.has_sandwich:
-            cure += "; or 'cluster', if neighbouring rows belong to one unit"
-        yield (
-            f"The residuals are correlated in {found.order} ({found.value:.2f} between "
-            f"neighbours), and the intervals take them as independent, so they are too short. "
-            f"Either the curve misses a feature, or the fit needs {cure}."
-        )
-
-
 def _error_notes(fit: FittedModel) -> Iterator[str]:
     if (errors := fit.errors) is None or fit.is_exact:
         return
@@ -333,13 +335,6 @@ def _error_notes(fit: FittedModel) -> Iterator[str]:
         )
         if gaps := int((steps[steps < APART // 2] - 1).sum()):
             yield f"The AR({structure.order}) errors run on through the {gaps} missing rows."
-        rho = sum(value for name, value in params.items() if name.startswith(("rho", "ar.")))
-        if rho > _HIGH_RHO and fit.design.nobs * (1 - rho) < _FEW_INDEPENDENT:
-            yield (
-                f"{'rho' if structure.order == 1 else 'The sum of the AR coefficients'} is so near "
-                f"one that the errors may be a random walk. Intervals may then be too short; "
-                f"consider a model of the differences."
-            )
     if errors.variance:
         held = " The sets hold the weights at their estimates." * errors.variance.follows_mean
         yield (
@@ -362,16 +357,19 @@ def _error_notes(fit: FittedModel) -> Iterator[str]:
 def _boundary_notes(errors: EstimatedErrors) -> Iterator[str]:
     random = errors.random
     assert random is not None
-    sizes = np.sqrt((random.on(random.rows)[0] ** 2).mean(axis=1))
-    parts = errors.random_root * sizes[:, None] * np.sqrt(np.mean(1 / errors.model.variances))
-    is_zero = np.linalg.norm(parts, axis=1) < _NO_VARIANCE
+    columns = random.on(random.rows)[0] * np.sqrt(np.mean(1 / errors.model.variances))
+    sizes = np.sqrt((columns**2).mean(axis=1))
+    is_zero = sizes * np.linalg.norm(errors.random_root, axis=1) < _NO_VARIANCE
     for name in np.array(random.names)[is_zero]:
         yield (
             f"The variance of {name} is estimated as zero: the units differ in it no more than "
             f"chance would make them. That is a valid fit, and its correlations mean nothing."
         )
-    directions = parts[~is_zero] / np.linalg.norm(parts[~is_zero], axis=1, keepdims=True)
-    if len(directions) > 1 and np.linalg.svd(directions, compute_uv=False)[-1] < _NO_VARIANCE:
+    # The spread of the units' curves, which does not depend on where x has its zero.
+    spreads = (
+        np.linalg.svd(columns.T @ errors.random_root, compute_uv=False) / random.rows.size**0.5
+    )
+    if (spreads > _NO_VARIANCE).sum() < (~is_zero).sum() > 1:
         yield (
             "The random coefficients are estimated as perfectly correlated. That is a valid fit, "
             "and common with few units; the data would do with fewer random coefficients."
@@ -401,6 +399,16 @@ def _estimate_notes(fit: FittedModel, findings: Findings) -> Iterator[str]:
         )
     if space.axes and not fit.is_proven:
         yield "The optimum was found by a search, and is not proven to be the global one."
+    for mirror in space.mirrors:
+        pair = np.argsort(mirror.normal)[[0, -1]]
+        has_met = np.ptp(theta[pair]) <= _MET * np.abs(theta[pair]).max()
+        if np.count_nonzero(mirror.normal) == 2 and has_met:
+            first, second = (names[k] for k in pair)
+            yield (
+                f"{first} and {second} can be exchanged without changing the curve, and their "
+                f"estimates meet, where standard errors mean little. The sets keep to {first} <= "
+                f"{second}; `start` can choose the other order."
+            )
     yield from (_equivalent_note(fit, params) for params in fit.optimum.equivalents[:3])
 
 
@@ -422,7 +430,9 @@ def _unbounded_note(fit: FittedModel, labels: list[str]) -> str:
     note = f"The sets for {listed} are unbounded; conf_set shows any gaps in them."
     if fit.design.break_forms:
         note += " A break near an end of the data frees the outer slope; `trim` prevents that."
-    if fit.is_robust:
+    if fit.adjustment and has_uncertain_errors(fit):
+        note += " The robust variances are themselves too uncertain to limit them."
+    elif fit.is_robust:
         note += (
             " A coefficient's robust cutoff may admit breaks that the break's own set rules "
             "out; method='wald' is then the better guide."
@@ -439,11 +449,8 @@ def _interval_notes(fit: FittedModel, findings: Findings) -> Iterator[str]:
                 yield from _set_notes(fit, found, place > 0)
     if unbounded := [name for name, ends in findings.coefficients.items() if np.isinf(ends).any()]:
         yield _unbounded_note(fit, unbounded)
-    for label, found in findings.gaps.items():
-        yield (
-            f"The set for {label} has a gap at zero: {format_intervals(found.intervals, None)}. "
-            f"The table shows the part on the side of the estimate."
-        )
+    for label, found in findings.in_pieces.items():
+        yield f"The set for {label} is in {len(found.intervals)} pieces, with a gap at zero."
 
 
 def _method_note(fit: FittedModel, findings: Findings) -> Iterator[str]:
@@ -455,6 +462,9 @@ def _method_note(fit: FittedModel, findings: Findings) -> Iterator[str]:
     if method is CALIBRATED and is_in_doubt(fit):
         note += ", since the profile's usual cutoff may be too low for these data"
     note += "."
+    if findings.pvalues and (fit.design.n_theta or method is not PROFILE):
+        letter = "t" if fit.options.use_t else "z"
+        note += f" Each {letter} is that of its p-value."
     names = {CLR: "CLR (conditional likelihood ratio)", WALD: "Wald"}
     others = [name for one, name in names.items() if one in shown - {method, findings.method}]
     if findings.method is CLR:
@@ -463,7 +473,8 @@ def _method_note(fit: FittedModel, findings: Findings) -> Iterator[str]:
         note += f" {' and '.join(others)} intervals are only for comparison."
     yield note
     if method is PROFILE and is_in_doubt(fit):
-        yield "Profile intervals may be too short for these data. Leave `method` out."
+        cure = "Use inference='calibrated'" if fit.options.inference else "Leave `method` out"
+        yield f"Profile intervals may be too short for these data. {cure}."
 
 
 def write_report(fit: FittedModel, findings: Findings) -> Report:
@@ -472,7 +483,7 @@ def write_report(fit: FittedModel, findings: Findings) -> Report:
         *fit_warnings(fit, findings.checks),
         *_covariance_notes(fit, findings.method),
         *_glm_notes(fit, findings),
-        *_serial_notes(fit, findings),
+        *assumption_notes(fit),
         *_error_notes(fit),
         *_estimate_notes(fit, findings),
         *_data_notes(fit),
@@ -503,5 +514,9 @@ def write_report(fit: FittedModel, findings: Findings) -> Report:
         open_ends={
             label: {method.name: list(found._open_ends) for method, found in sets.items()}
             for label, sets in findings.sets.items()
+        },
+        other_pieces={
+            label: [list(part) for part in found.intervals if sum(part) * found.estimate < 0]
+            for label, found in findings.in_pieces.items()
         },
     )

@@ -13,6 +13,7 @@ from ..data.formats import format_interval, format_value
 from ..design.errors.variance import FITTED
 from ..design.response.family import Family
 from ..inference.diagnostics.curvature import CurvatureMeasures
+from ..inference.summary import statistics_of
 from .notes import Report
 from .text import Block, Summary, Summary2, method_label
 
@@ -76,6 +77,7 @@ class Content(NamedTuple):
     title: str = _TITLE
     slim: bool = False
     errors: Mapping[str, float] = {}
+    df: float = np.inf
 
     @classmethod
     def of(cls, results: Any, report: Report) -> Content:
@@ -103,13 +105,20 @@ class Content(NamedTuple):
             right["AR(1) rho"] = f"{results.rho:.4f}"
         if "units" in errors:
             left["No. Units"] = len(errors["units"])
-        columns = {name: getattr(results, name) for name in ("params", "bse", "tvalues", "pvalues")}
+        wald, pvalues = results._wald
+        columns = {
+            "params": results.params,
+            "bse": results.bse,
+            "tvalues": wald,
+            "pvalues": pvalues,
+        }
         table = pd.DataFrame(columns, index=results.model.exog_names)
         labels = {name: name for name in table.index}
         content = cls(
             results.model.formula or "", left, right, table, results.use_t, report, labels
         )
-        return content._replace(errors=errors.get("params", {}))
+        df = results.df_resid_inference if results.use_t else np.inf
+        return content._replace(errors=errors.get("params", {}), df=df)
 
     def styled(self, yname: Any, xname: Any, title: Any, slim: bool = False) -> Content:
         """With the options of statsmodels' summaries; None keeps the default."""
@@ -150,6 +159,9 @@ class Content(NamedTuple):
         frame = self.estimates.loc[list(ends)].set_axis(list(headers), axis=1)
         if self.report.pvalues:
             frame[headers[-1]] = pd.Series(self.report.pvalues)
+            coef, _, wald, pvalues = frame.to_numpy().T
+            wald = np.copysign(np.nan_to_num(wald, posinf=np.inf, neginf=-np.inf), coef)
+            frame[headers[-2]] = statistics_of(pvalues, wald, self.df)
         frame[[f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]] = np.reshape(list(ends.values()), (-1, 2))
         return frame.rename(index=self.labels)
 
@@ -226,6 +238,11 @@ class Content(NamedTuple):
             ]
             for name, coef, error, t, p, low, high in frame.itertuples()
         ]
+        for place, name in reversed(list(enumerate(self.report.coefficients, 1))):
+            rows[place:place] = [
+                ["  or", "", "", "", "", _number(low, 3), _number(high, 3)]
+                for low, high in self.report.other_pieces.get(name, ())
+            ]
         blocks = [
             self.header(),
             Block(rows, list(frame.columns)) if rows else None,

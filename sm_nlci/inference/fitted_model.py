@@ -12,9 +12,11 @@ import numpy as np
 
 from ..design.assembly import Setup
 from ..design.design import Design
+from ..design.errors.whitening import Whitener
 from ..design.response.family import Family
 from ..design.span import with_fewest_moving
 from ..inner.estimands import Estimands
+from ..inner.least_squares import LeastSquares
 from ..inner.losses import Loss, loss_for
 from ..inner.tangent import Tangent
 from ..numerics.arrays import Array
@@ -24,6 +26,8 @@ from ..profile.cutoffs import FCutoff
 from ..profile.one_theta import OneThetaProfile, as_one_theta
 from ..profile.solver import profile_under, solve
 from .covariance import independent_count, robust_meat
+from .covariance.densities import local_densities
+from .covariance.small_sample import Adjustment, adjustment_for
 
 # A coefficient within this share of its standard error, or of its set, lies on a bound.
 _ON_BOUND = 1e-7
@@ -34,7 +38,11 @@ _Value = TypeVar("_Value")
 
 @dataclass(frozen=True)
 class FitOptions:
-    """A GLM's known scale is the covariance "fixed scale", and its `family` is plain data."""
+    """A GLM's known scale is the covariance "fixed scale", and its `family` is plain data.
+
+    `inference` names the one method for everything, if the user chose one. A fit `is_selected` if
+    the data chose its number of breaks.
+    """
 
     cov_type: str = "nonrobust"
     cov_kwds: dict[str, Any] = field(default_factory=dict)
@@ -43,6 +51,8 @@ class FitOptions:
     quantile: float | None = None
     family: tuple[str, float, str, float] | None = None
     by_deviance: bool = False
+    inference: str | None = None
+    is_selected: bool = False
 
     @property
     def loss(self) -> Loss:
@@ -120,8 +130,34 @@ class FittedModel:
         self.df = float(self.df_inference) if options.use_t else np.inf
 
     @property
+    def has_local_densities(self) -> bool:
+        return self.is_robust and self.loss.quantile is not None and not self.is_exact
+
+    @cached_property
+    def _density_roots(self) -> Array:
+        """The roots of the weights that make least squares behave as a quantile fit does."""
+        assert (quantile := self.loss.quantile) is not None
+        densities = local_densities(self.optimum.tangent.basis, self.resid, quantile)
+        return np.sqrt(densities * np.sqrt(self.dispersion / (quantile * (1 - quantile))))
+
+    @cached_property
+    def _working_whitener(self) -> Whitener:
+        whitener = self.design.whitener
+        return Whitener(whitener(self._density_roots)) if self.has_local_densities else whitener
+
+    @cached_property
     def tangent(self) -> Tangent:
-        return self.optimum.tangent
+        if not self.has_local_densities:
+            return self.optimum.tangent
+        weighted = replace(self.design, whitener=self._working_whitener)
+        return Tangent(LeastSquares(weighted), self.params)
+
+    @cached_property
+    def working_resid(self) -> Array:
+        """The residuals of the least squares that behaves as this fit does, after whitening."""
+        count = self.design.nobs - self.df_resid
+        errors = self.loss.working_residuals(self.resid, count, self.dispersion)
+        return errors / self._density_roots if self.has_local_densities else errors
 
     @property
     def estimates_errors(self) -> bool:
@@ -208,10 +244,9 @@ class FittedModel:
 
     def working_fit(self, other: Design) -> FittedModel:
         """Least squares for the mean of any design, on this fit's working response and weights."""
-        design, count = self.design, self.design.nobs - self.df_resid
-        errors = self.loss.working_residuals(self.resid, count, self.dispersion)
-        y = design.fitted(self.params) + design.whitener.undo(errors)
-        design = replace(other, y=y, whitener=design.whitener, response=None)
+        whitener = self._working_whitener
+        y = self.design.fitted(self.params) + whitener.undo(self.working_resid)
+        design = replace(other, y=y, whitener=whitener, response=None)
         profile = solve(design, labels_of(design), check=False, thorough=False)
         twin = FittedModel(
             replace(self.setup, design=design), profile, self.options.for_least_squares
@@ -225,8 +260,24 @@ class FittedModel:
         """The estimates' covariance is ``root @ meat @ root.T``, with the tangent's root."""
         options, count = self.options, len(self.params)
         if self.is_robust and not self.is_exact:
-            return robust_meat(self.tangent, self.resid, options.cov_type, options.cov_kwds)
+            return robust_meat(self.tangent, self.working_resid, options.cov_type, options.cov_kwds)
         return np.eye(count) * self.dispersion
+
+    @cached_property
+    def adjustment(self) -> Adjustment | None:
+        """What allows for the bias and noise of this fit's sandwich, if it needs that."""
+        if not self.is_robust or self.is_exact:
+            return None
+        options = self.options
+        return adjustment_for(self.tangent, self.working_resid, options.cov_type, options.cov_kwds)
+
+    @cached_property
+    def sandwich_df(self) -> float:
+        """For a threshold, which has no variance: the least of its terms' degrees of freedom."""
+        if self.adjustment is None:
+            return self.df_inference
+        spreads = self.tangent.root[self.optimum.problem.moving]
+        return min([self.df_inference, *(self.adjustment(spread)[1] for spread in spreads)])
 
     def covariance(self, gradient: Array) -> Array:
         """Of linear functions of the parameters, as far as the data determine them."""
@@ -236,7 +287,7 @@ class FittedModel:
     def variances(self, gradient: Array) -> Array:
         spread = gradient @ self.tangent.root
         found = dot(spread @ self.meat, spread)
-        return np.where(found < 0, self.variance * dot(spread, spread), found)
+        return np.where(found < 0, self.dispersion * dot(spread, spread), found)
 
     def standard_errors(self, gradient: Array, noise: Array | float = 0.0) -> Array:
         """Infinite for what the data do not determine."""
@@ -248,7 +299,7 @@ class FittedModel:
         if not self.is_robust:
             return np.ones(len(gradient))
         spread = gradient @ self.tangent.root
-        classical = self.variance * (dot(spread, spread) + noise)
+        classical = self.dispersion * (dot(spread, spread) + noise)
         ratio = (self.variances(gradient) + noise * self.variance) / classical
         return np.where(ratio > 1e-12, ratio, 1.0)
 

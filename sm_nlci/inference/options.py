@@ -83,6 +83,11 @@ def check_choice(value: Any, choices: Collection[str], what: str) -> str:
     )
 
 
+def check_inference(value: Any) -> str | None:
+    methods = ("calibrated", "profile", "wald")
+    return None if value is None else check_choice(value, methods, "inference")
+
+
 def check_count(value: Any, what: str, least: int = 1) -> int:
     if isinstance(value, numbers.Real) and float(value) > MOST_COUNT:
         raise ValueError(

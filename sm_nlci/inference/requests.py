@@ -16,7 +16,7 @@ from .existence.strength import weak_terms
 from .fitted_model import FitOptions, FittedModel, kept_with_fit
 from .methods import REGISTRY
 from .methods.base import Method
-from .methods.calibrated import CALIBRATED, for_many_columns, is_in_doubt
+from .methods.calibrated import CALIBRATED, for_many_columns, has_uncertain_errors, is_in_doubt
 from .methods.clr import CLR
 from .methods.clr_exact import CLR_EXACT
 from .methods.profile import PROFILE
@@ -28,7 +28,9 @@ from .targets import Target, read_target
 
 
 def default_method(fit: FittedModel | FitOptions) -> Method:
-    """The profile method, unless the loss asks for Wald's."""
+    """The fit's own `inference`; else the profile method, unless the loss asks for Wald's."""
+    if name := (fit if isinstance(fit, FitOptions) else fit.options).inference:
+        return REGISTRY[name]
     return WALD if fit.loss.defaults_to_wald else PROFILE
 
 
@@ -41,7 +43,7 @@ def method_named(fit: FittedModel, name: str | None) -> Method:
 
 def printed_method(fit: FittedModel, name: str | None) -> Method:
     """The method asked for; else the profile, calibrated if its cutoff is in doubt."""
-    if name is not None:
+    if name is not None or fit.options.inference:
         return method_named(fit, name)
     return CALIBRATED if is_in_doubt(fit) else PROFILE
 
@@ -76,37 +78,28 @@ def choose(
     return method.in_effect(fit, targets, bool(options))
 
 
-def _estimated(fit: FittedModel) -> str:
-    structure = fit.setup.inputs.structure
-    return "rho is" if structure.size == structure.order == 1 else "the errors' parameters are"
+def _doubt(fit: FittedModel) -> str | None:
+    """Why the profile cutoff may be too low."""
+    if weak := weak_terms(fit):
+        names = ", ".join(fit.setup.spec.theta_names[k] for k in weak)
+        return f"the data do not show the term in {names} clearly"
+    if has_uncertain_errors(fit):
+        structure = fit.setup.inputs.structure
+        what = "rho is" if structure.size == structure.order == 1 else "the errors' parameters are"
+        return f"with so few data {'the robust variance is' if fit.is_robust else what} uncertain"
+    if fit.design.space.jumps.any() and for_many_columns(fit) > 1:
+        return "a threshold's does not count the coefficients, and they are many"
+    return None
 
 
 @user_call
 def warn_if_in_doubt(fit: FittedModel, method: str | None) -> None:
     """Say so if the default method was taken, and its cutoff may be too low."""
-    if method is None and not fit.loss.defaults_to_wald and (weak := weak_terms(fit)):
-        names = ", ".join(fit.setup.spec.theta_names[k] for k in weak)
+    is_default = method is None and not (fit.options.inference or fit.loss.defaults_to_wald)
+    if is_default and (reason := _doubt(fit)):
         warn(
-            f"The profile cutoff may be too low: the data do not show the term in {names} clearly. "
-            f"Use method='calibrated', as the summary does; method='profile' keeps these numbers.",
-            InferenceWarning,
-        )
-    elif method is None and fit.estimates_errors and is_in_doubt(fit):
-        warn(
-            f"The profile cutoff may be too low: with so few data {_estimated(fit)} uncertain. Use "
-            f"method='calibrated', as the summary does; method='profile' keeps these numbers.",
-            InferenceWarning,
-        )
-    elif (
-        method is None
-        and not fit.loss.defaults_to_wald
-        and fit.design.space.jumps.any()
-        and for_many_columns(fit) > 1
-    ):
-        warn(
-            "The profile cutoff may be too low: a threshold's does not count the coefficients, and "
-            "they are many. Use method='calibrated', as the summary does; method='profile' keeps "
-            "these numbers.",
+            f"The profile cutoff may be too low: {reason}. Use method='calibrated', as the summary "
+            f"does; method='profile' keeps these numbers.",
             InferenceWarning,
         )
 

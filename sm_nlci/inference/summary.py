@@ -2,21 +2,23 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from scipy import special
 
-from ..exceptions import NotApplicableError
+from ..exceptions import InferenceWarning, NotApplicableError, muted
 from ..inner.estimands import Constraints, LinearEstimands
 from ..numerics.arrays import Array
+from ..profile.cutoffs import f_tail
 from .diagnostics.checks import FitChecks, check_fit
 from .diagnostics.glm import separates_within
 from .diagnostics.residuals import residual_tests
-from .diagnostics.serial import SerialCorrelation, serial_correlation
 from .existence.strength import weak_terms
 from .existence.term_tests import alike_breaks, least_needed, methods_for, test_term
-from .fitted_model import FittedModel
+from .fitted_model import FittedModel, kept_with_fit
 from .methods.base import Method
 from .methods.calibrated import CALIBRATED
 from .methods.clr import CLR
@@ -38,7 +40,13 @@ _FEW_ROWS = 50
 # A p-value below the first number prints as 0.0000, and a full search for it spans every theta.
 # That is spared if zero is so many half-widths from the estimate, and if also: with one theta, the
 # set of that error rate excludes it; with several, a local search rises so many times its cutoff.
-_NEGLIGIBLE, _FAR = 5e-5, 2.5
+_NEGLIGIBLE = 5e-5
+_FAR = 2.5
+# Beyond this, SciPy's quantiles of t lose their digits.
+_LEAST_PVALUE = 1e-100
+# In a linear model the two p-values agree to this share, or better.
+_SAME_PVALUE = 1e-6
+_USUAL_ALPHA = 0.05
 
 
 @dataclass(frozen=True)
@@ -59,7 +67,7 @@ class Findings:
     """`method` was asked for; `coefficient_method` gave the ends in `coefficients`.
 
     `sets` holds each theta's sets by method, and `refusals` why it lacks the default one. For the
-    coefficients in `gaps`, zero lies between pieces of the set, and the ends are those on the
+    coefficients in `in_pieces`, zero lies between pieces of the set, and the ends are those on the
     estimate's side of it. `pvalues` go with the ends; without them Wald's are printed.
     """
 
@@ -70,22 +78,22 @@ class Findings:
     sets: dict[str, dict[Method, ConfidenceSet]]
     refusals: dict[str, str]
     pvalues: dict[str, float]
-    gaps: dict[str, ConfidenceSet]
+    in_pieces: dict[str, ConfidenceSet]
     breaks: dict[str, BreakFinding]
     checks: FitChecks
     residual_tests: dict[str, float]
-    serial_correlation: SerialCorrelation | None
     separating: list[str]
 
 
 def _break_finding(fit: FittedModel, name: str) -> BreakFinding:
     nobs = fit.design.nobs
     is_quick = nobs <= _MOST_ROWS_TO_REFIT or fit.design.n_theta == 1
-    usable = methods_for(fit, name) if is_quick and not fit.is_robust else []
+    usable = methods_for(fit, name) if is_quick else []
     if "davies" in usable:
         test = test_term(fit, name, "davies")
     elif usable and nobs <= _MOST_ROWS_TO_SIMULATE:
-        test = test_term(fit, name, usable[0], reps=_REPS, progress=False)
+        with muted(InferenceWarning):  # the notes count the clusters
+            test = test_term(fit, name, usable[0], reps=_REPS, progress=False)
     else:
         return BreakFinding()
     is_weak = test.pvalue > _WEAK_PVALUE or test.statistic < _WEAK_T and test.method == "davies"
@@ -116,7 +124,7 @@ def _rises_at_zero(fit: FittedModel, rows: Array, ends: Array) -> Array:
 
     found, estimates = np.zeros(count), rows @ fit.params
     is_far = np.abs(estimates) > _FAR * np.abs(ends - estimates[:, None]).min(axis=1)
-    is_far &= ends.prod(axis=1) > 0
+    is_far &= (ends.prod(axis=1) > 0) & (fit.adjustment is None)  # else the tails are heavy
     if fit.design.n_theta <= 1:
         is_far &= fit.design.nobs > _MOST_ROWS_TO_SIMULATE
         if is_far.any():
@@ -162,6 +170,31 @@ def _separates(fit: FittedModel, label: str, found: ConfidenceSet | None) -> boo
 
 
 @user_call
+@kept_with_fit()
+def pvalues_by(fit: FittedModel, name: str | None) -> Array:
+    """For each parameter's being zero, by a method or else the summary's. A break has none."""
+    method, spec = printed_method(fit, name), fit.setup.spec
+    ends = conf_int(fit, _USUAL_ALPHA, method.name)[0].loc[list(spec.columns)].to_numpy()
+    found = _pvalues(fit, method, ends, {})
+    for k, label in enumerate(spec.theta_names if name else ()):
+        if k not in fit.design.space.axes and k not in fit.design.break_forms:
+            with suppress(NotApplicableError):
+                found[label] = test_value(fit, label, 0, method.name).pvalue
+    return np.array([found.get(label, np.nan) for label in spec.names])
+
+
+def statistics_of(pvalues: Array, wald: Array, df: float) -> Array:
+    """The t that each p-value belongs to, with the sign of Wald's. His own if p is his, or all
+    but zero.
+    """
+    is_walds = (pvalues < _LEAST_PVALUE) | np.isclose(
+        f_tail(wald**2, 1, df), pvalues, _SAME_PVALUE, 0
+    )
+    own = -special.stdtrit(df, np.maximum(pvalues, _LEAST_PVALUE) / 2)
+    return np.where(is_walds & (wald != 0), wald, np.copysign(own, wald))
+
+
+@user_call
 def gather_findings(fit: FittedModel, alpha: float, name: str | None, **options: Any) -> Findings:
     alpha, method = check_alpha(alpha), printed_method(fit, name)
     default = CALIBRATED if method is CALIBRATED else printed_method(fit, None)
@@ -202,6 +235,5 @@ def gather_findings(fit: FittedModel, alpha: float, name: str | None, **options:
         _break_findings(fit),
         check_fit(fit),
         residual_tests(fit),
-        serial_correlation(fit),
         [label for label, own in sets.items() if _separates(fit, label, own.get(default))],
     )

@@ -185,6 +185,18 @@ class Greater(Cutoff):
         return max(self.first.rise(alpha), other if other >= self.start else 0.0)
 
 
+class Covering(Cutoff):
+    """The least cutoff whose sets hold another test's: some values' `rises`, and its `pvalues`."""
+
+    def __init__(self, rises: Array, pvalues: Array) -> None:
+        order = np.argsort(rises)
+        self._roots = np.sqrt(np.r_[0, rises[order]])
+        self._tails = np.r_[1, np.maximum.accumulate(pvalues[order][::-1])[::-1]]
+
+    def tail(self, rise: Array | float) -> Array:
+        return np.interp(np.sqrt(np.maximum(rise, 0)), self._roots, self._tails, right=0.0)
+
+
 class _WithThresholds(Cutoff):
     """The sum of a variable of any `law` and `count` of Hansen's, all independent.
 

@@ -202,6 +202,7 @@ class PredictionResults(ResidualResults):
         new_observation: bool = False,
         weight: float | None = None,
         over: Any = None,
+        method: str | None = None,
     ) -> ConfidenceSet:
         """The set of x at which the mean is `y`: those whose pointwise interval holds it.
 
@@ -221,6 +222,8 @@ class PredictionResults(ResidualResults):
             That observation's weight. Without it, it is 1, and a weighted fit warns.
         over : pair, optional
             Where to look; by default wherever the model is defined.
+        method : {"profile", "calibrated", "delta"}, optional
+            As for `get_prediction`.
 
         Returns
         -------
@@ -250,9 +253,13 @@ class PredictionResults(ResidualResults):
         <95% profile set for x at y = 55: [1.2846, 2.3962] U [5.8395, 6.7143]>
         """
         fit = for_typical_row(self._fit, at)
-        return inverse_prediction(fit, y, along, alpha, at, new_observation, weight, over)
+        found = inverse_prediction(fit, y, along, alpha, at, new_observation, weight, over, method)
+        warn_if_in_doubt(self._fit, method)
+        return found
 
-    def segments(self, along: str | None = None, alpha: float = 0.05) -> pd.DataFrame:
+    def segments(
+        self, along: str | None = None, alpha: float = 0.05, *, method: str | None = None
+    ) -> pd.DataFrame:
         """Each straight stretch's range and slope, with an interval that allows for the breaks.
 
         Groups with lines of their own get rows of their own, and a column that names them. So do
@@ -268,6 +275,8 @@ class PredictionResults(ResidualResults):
             The variable of the lines; by default that of the breaks.
         alpha : float
             One less the confidence level.
+        method : {"profile", "calibrated", "delta"}, optional
+            As for `get_prediction`.
 
         Returns
         -------
@@ -278,8 +287,8 @@ class PredictionResults(ResidualResults):
 
         Notes
         -----
-        Each slope is a target, and its interval holds the outer ends of its `conf_set` by the
-        default method. It ranges over all the places of the breaks that fit well. Their number
+        Each slope is a target, and its interval holds the outer ends of its `conf_set`.
+        It ranges over all the places of the breaks that fit well. Their number
         counts as known.
 
         References
@@ -297,7 +306,9 @@ class PredictionResults(ResidualResults):
         0   1.00  4.16   7.45         4.46        11.49
         1   4.16  8.00  -7.81       -10.80        -5.33
         """
-        return segments(self._fit, along, alpha)
+        found = segments(self._fit, along, alpha, method)
+        warn_if_in_doubt(self._fit, method)
+        return found
 
     def regimes(
         self, alpha: float = 0.05, *, along: str | None = None, method: str | None = None

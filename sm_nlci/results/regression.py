@@ -112,13 +112,19 @@ class RegressionResults(LikelihoodModelResults):
         return np.sqrt(np.abs(np.diag(self.cov_params())))
 
     @cached_property
-    def tvalues(self) -> Array:
+    def _wald(self) -> tuple[Array, Array]:
+        """Wald's statistics and their p-values."""
         with np.errstate(all="ignore"):  # a coefficient at infinity has no finite ratio
-            return self.params / self.bse
+            ratios = self.params / self.bse
+        return ratios, f_tail(ratios**2, 1, self.df_resid_inference if self.use_t else np.inf)
+
+    @cached_property
+    def tvalues(self) -> Array:
+        return self._wald[0]
 
     @cached_property
     def pvalues(self) -> Array:
-        return f_tail(self.tvalues**2, 1, self.df_resid_inference if self.use_t else np.inf)
+        return self._wald[1]
 
     def cov_params(
         self,

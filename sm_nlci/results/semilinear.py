@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -28,13 +29,16 @@ from ..inference.options import check_alpha, user_call
 from ..inference.outcomes import ConfidenceSet, HypothesisTest
 from ..inference.regions.confidence_curve import trace_curve
 from ..inference.regions.joint import JointRegion
-from ..inference.summary import gather_findings
+from ..inference.summary import gather_findings, pvalues_by, statistics_of
 from ..inference.targets import read_target
 from ..numerics.arrays import Array
 from . import unpickling
 from .foreign_tools import GUARDED, refuse_misreading
 from .objects import ConfidenceCurve, ConfidenceRegion, Curvature
 from .predictions import PredictionResults
+
+# The levels at which tables of models give stars.
+_STARRED = (0.1, 0.05, 0.01)
 
 
 class SemilinearResults(PredictionResults):
@@ -48,7 +52,8 @@ class SemilinearResults(PredictionResults):
     ----------
     params, bse, tvalues, pvalues : Series
         The estimates, and Wald's standard errors and tests. A threshold has no standard error, and
-        is NaN in the last three.
+        is NaN in the last three. After ``fit(inference=...)`` the tests are by that method, and no
+        break has one.
     ssr, scale, llf, aic, bic, nobs, df_model, df_resid : float
         As for OLS, with the nonlinear parameters counted. So are OLS's other attributes, but only a
         model with no nonlinear parameter has ``fvalue``.
@@ -76,6 +81,44 @@ class SemilinearResults(PredictionResults):
         self._kept: tuple[Report, Array] | None = None
         if fit is not None:
             self._fit = fit
+
+    @cached_property
+    def pvalues(self) -> Array:
+        if self._options.inference in (None, "wald"):
+            return self._wald[1]
+        if self._kept:
+            known = self._kept[0].pvalues or {}
+            return np.array([known.get(name, np.nan) for name in self.model.exog_names])
+        return pvalues_by(self._fit, self._options.inference).copy()
+
+    @cached_property
+    def tvalues(self) -> Array:
+        if self._options.inference in (None, "wald"):
+            return self._wald[0]
+        df = self.df_resid_inference if self.use_t else np.inf
+        return statistics_of(self.pvalues, np.copysign(self._wald[0], self.params), df)
+
+    def _warn_if_summary_differs(self) -> None:
+        """Wald's p-values are the default, and the summary's may give another verdict."""
+        if self._options.inference is not None:
+            return
+        if self._kept:
+            own = self._kept[0].pvalues or {}
+        elif self.model._spec.theta_names or self._fit.is_robust or self._fit.errors:
+            with muted(SemilinearWarning):
+                own = dict(zip(self.model.exog_names, pvalues_by(self._fit, None)))
+        else:
+            return
+        for name, wald in zip(self.model.exog_names, self.pvalues):
+            pair = sorted([wald, other := own.get(name, np.nan)])
+            if any(pair[0] < level <= pair[1] for level in _STARRED):
+                warn(
+                    f"The summary's p-values differ from these, which are Wald's: {name} has "
+                    f"{other:.3f} there and {wald:.3f} here. For one method throughout, use "
+                    f"fit(inference='calibrated'); inference='wald' keeps these numbers.",
+                    InferenceWarning,
+                )
+                return
 
     def _kept_report(self, alpha: float, method: str | None) -> Report | None:
         if self._kept is None or alpha != (report := self._kept[0]).alpha:
@@ -186,7 +229,8 @@ class SemilinearResults(PredictionResults):
         method : str, optional
             ``"profile"`` (the default), ``"calibrated"`` (the most reliable that applies),
             ``"wald"``, ``"clr"``, ``"clr-exact"``, ``"lack-of-fit"``, ``"bayes"``, ``"jackknife"``,
-            ``"linear-jackknife"`` or ``"bootstrap"``. After an Lp fit the default is ``"wald"``.
+            ``"linear-jackknife"`` or ``"bootstrap"``. After an Lp fit the default is ``"wald"``,
+            and after ``fit(inference=...)`` it is that method.
         **options
             Methods that simulate take ``reps``, ``rng``, ``n_jobs`` and ``progress``. The bootstrap
             also takes ``resampling``, the jackknives ``simultaneous``, and Bayes ``nu`` and
@@ -436,7 +480,13 @@ class SemilinearResults(PredictionResults):
         return ConfidenceRegion(JointRegion(fit, targets, check_alpha(alpha), chosen, options))
 
     def confidence_curve(
-        self, target: Any, alpha: float = 0.05, *, values: Any = None, points: int = 101
+        self,
+        target: Any,
+        alpha: float = 0.05,
+        *,
+        values: Any = None,
+        points: int = 101,
+        method: str | None = None,
     ) -> ConfidenceCurve:
         """A target's profile, which shows its set at every level.
 
@@ -450,6 +500,9 @@ class SemilinearResults(PredictionResults):
             Where to compute the profile.
         points : int
             Without `values`, about how many to take.
+        method : {"profile", "calibrated"}, optional
+            For the confidence of each value. By default the profile, unless the fit's `inference`
+            is calibrated or the profile has no cutoff, as for a threshold under clusters.
 
         Returns
         -------
@@ -474,7 +527,7 @@ class SemilinearResults(PredictionResults):
         >>> figure = res.confidence_curve("log(2) / b").plot()
         """
         return ConfidenceCurve(
-            trace_curve(for_targets(self._fit, target), target, alpha, values, points)
+            trace_curve(for_targets(self._fit, target), target, alpha, values, points, method)
         )
 
     def curvature(
@@ -620,6 +673,7 @@ class SemilinearResults(PredictionResults):
                 report = self._report(0.05, None, {})
                 if report.method != (default := requests.default_method(self._fit).name):
                     report = replace(report, by_profile=asdict(self._report(0.05, default, {})))
+                _ = self.pvalues  # a method other than Wald's needs the rows
                 self._kept = report, self.conf_int().to_numpy()
         self.model = self.model._without_data()
         kwds = dict(self._options.cov_kwds)
@@ -674,6 +728,8 @@ class SemilinearResultsWrapper(ResultsWrapper):
 
     def __getattribute__(self, name: str) -> Any:
         found = super().__getattribute__(name)
+        if name == "pvalues":
+            object.__getattribute__(self, "_results")._warn_if_summary_differs()
         if name in GUARDED:
             refuse_misreading(name, object.__getattribute__(self, "_results"))
         return errors_for_caller(found) if name == "bse" else found

@@ -108,7 +108,7 @@ def test_bad_formula(formula, message):
         ({"subset": "x > 2"}, "boolean mask"),
         ({"missing": "omit"}, "`missing` must be"),
         ({"fit_options": {"cov_type": "HC9"}}, "`cov_type` must be one of"),
-        ({"fit_options": {"cov_type": "HAC"}}, "maxlags"),
+        ({"fit_options": {"cov_type": "HAC", "cov_kwds": {"maxlags": -1}}}, "maxlags"),
         ({"fit_options": {"cov_type": "cluster"}}, "groups"),
         ({"fit_options": {"norm": 0.5}}, "at least 1"),
     ],

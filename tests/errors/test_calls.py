@@ -29,6 +29,7 @@ from ..helpers import (
     fit_expression,
     shared,
     unwarned,
+    words,
 )
 from .test_against_others import ASSAY, KNOWN, assay, subjects
 
@@ -41,10 +42,6 @@ OPTIONS = {
     "power": {"variance": "power"},
     "all": {"groups": "id", "random": "Intercept", "ar": 1, "variance": "~ x", "absorb": "third"},
 }
-
-
-def words(res):
-    return " ".join(res.summary().as_text().split())
 
 
 @pytest.fixture(scope="module")
@@ -79,7 +76,8 @@ def test_every_call_gives_an_answer_that_holds_together(data, name):
             at={"half": 0} if name == "variance" else {"third": 0} if name == "all" else None,
             new_observation=True,
         )
-        assert x.upper == pytest.approx(6, abs=2e-3)
+        # Far out, a variance that grows with x takes in any y again.
+        assert x.intervals[0][1] == pytest.approx(6, abs=2e-3)
         assert res.plot().axes[0].lines
     loaded = pickle.loads(pickle.dumps(res))
     assert words(loaded).split("Df Res")[1] == words(res).split("Df Res")[1]
@@ -275,3 +273,27 @@ def test_what_does_not_go_together(data):
     with pytest.warns(FitWarning, match="no maximum"):
         on_the_fit = data.y.mask(data.index == 5, fit(KNOWN, data).fittedvalues)
         fit(KNOWN, data.assign(y=on_the_fit, alone=data.index == 5), variance="~ alone")
+
+
+def _stepped(origin=0, spread=2.0):
+    random = np.random.default_rng(0)
+    unit, t = np.repeat(np.arange(20), 8), np.tile(np.arange(8.0), 20)
+    level, slope = random.normal([[0], [0.5]], [[spread], [0.5]], (2, 20))[:, unit]
+    return {"id": unit, "x": t + origin, "y": level + slope * t + random.normal(3 * (t > 3), 0.5)}
+
+
+def test_a_correlation_near_one_for_the_origin_of_x_alone():
+    name, gaps = "corr(Intercept, x)", []
+    for origin in (200, 2000):
+        res = fit("y ~ x + step(x, c)", _stepped(origin), groups="id", random=["Intercept", "x"])
+        found = res.conf_set(name)
+        gaps.append((1 + np.array([found.lower, found.upper])) * origin**2)
+        assert res.test_value(name, 0).pvalue < 1e-10
+        assert "perfectly correlated" not in words(res)
+    assert gaps[0] == pytest.approx(gaps[1], rel=0.03)  # 1 + corr falls with the origin's square
+    assert 2 < gaps[1][1] / gaps[1][0] < 10
+
+
+def test_units_that_differ_by_more_than_can_be_fitted():
+    with pytest.warns(FitWarning, match="80,000 times"):
+        fit("y ~ x + step(x, c)", _stepped(spread=1e6), groups="id", random="Intercept")

@@ -11,6 +11,7 @@ from scipy import stats
 
 from sm_nlci import SemilinearGLM, SemilinearModel, datasets, hinge
 from sm_nlci.exceptions import InferenceWarning
+from sm_nlci.inference.methods.calibrated import _floor
 from sm_nlci.inference.simulation.kink_law import KinkLaw, off_kinks
 from sm_nlci.inference.simulation.null_law import null_laws
 from sm_nlci.inference.simulation.workers import Simulation
@@ -60,7 +61,7 @@ def laws_of(res, label):
     simulation = Simulation.checked(8192, 0, 1, False)
     with np.errstate(all="ignore"):
         laws = null_laws(res._fit, 0, 1.0, simulation)
-        return laws.of(read_target(res._fit, label).function, 0, 1.0)
+        return laws.of(read_target(res._fit, label).function, 0, 1.0, res.df_resid)
 
 
 def test_law_with_no_break_is_that_of_plain_refits():
@@ -144,6 +145,11 @@ def test_one_story(formula, covariance):
     for target, ends in (("x", table.loc["x"]), (mean, band.conf_int()[0])):
         found, usual = (res.conf_set(target, method=m) for m in ("calibrated", "profile"))
         assert_allclose([found.lower, found.upper], ends, atol=1e-4 * found.length)
+        if covariance == "cluster":  # the target's own F takes the place of the profile's
+            gradient = read_target(res._fit, target).gradient
+            df, factor = _floor(res._fit, gradient, 0.0, 1.0)
+            rise = factor * stats.f.isf(0.05, 1, df) / res._fit.inflation(gradient[None])[0]
+            usual = res.conf_set(target, stats.chi2.sf(rise, 1), "profile")
         assert usual.length * (1 - 1e-6) <= found.length < 2 * usual.length
         for end in (found.lower, found.upper):
             assert res.test_value(target, end, "calibrated").pvalue == pytest.approx(0.05, rel=0.01)
@@ -216,7 +222,9 @@ def test_a_gap_at_zero_does_not_contradict_the_pvalue():
     assert res.conf_int(0.01, "profile").loc["a", 0] == -np.inf
     row = res.summary2(0.01, "profile").tables[1].loc["a"]
     assert row.iloc[3] < 0.01 and row.iloc[4] == pytest.approx(11.531, abs=1e-3)
-    assert "has a gap at zero" in " ".join(str(res.summary(0.01, "profile")).split())
+    text = " ".join(str(res.summary(0.01, "profile")).split())
+    other = res.conf_set("a", 0.01, "profile").intervals[0][1]
+    assert "with a gap at zero" in text and f"11.531 inf or -inf {other:.3f}" in text
 
 
 def test_a_mean_beside_a_weak_break_has_a_cutoff_for_each_side():

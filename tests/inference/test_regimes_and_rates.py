@@ -270,8 +270,8 @@ def test_known_breaks_in_a_panel_have_the_intervals_of_wls(cov_type):
     shares = np.array([5 - data.x.min(), data.x.max() - 5]) / np.ptp(data.x)
     test = peer.t_test(np.c_[np.zeros((3, 13)), [[1, 0], [0, 1], shares]])
     expected = np.c_[test.effect, test.conf_int()]
-    assert_allclose(res.percent_change()[RATE], 100 * np.expm1(expected))
-    assert_allclose(res.regimes().query("term == 'x'")[COEF], expected[:2])
+    assert_allclose(res.percent_change(method="profile")[RATE], 100 * np.expm1(expected))
+    assert_allclose(res.regimes(method="profile").query("term == 'x'")[COEF], expected[:2])
 
 
 @pytest.mark.parametrize("cov_type", COVARIANCES)

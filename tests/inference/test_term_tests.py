@@ -4,11 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from ..helpers import BROKEN_LINE, broken_line, fit, shared, unwarned
-
-
-def words(res):
-    return " ".join(str(res.summary()).split())
+from ..helpers import BROKEN_LINE, broken_line, fit, shared, unwarned, words
 
 
 @pytest.mark.parametrize(

@@ -74,7 +74,7 @@ def test_summary_saving_and_refusals():
     for options, words in [
         ({"quantile": 90}, "between 0 and 1"),
         ({"quantile": 0.5, "norm": 1}, "not both"),
-        ({"quantile": 0.5, "cov_type": "HC1"}, "needs least squares"),
+        ({"quantile": 0.5, "cov_type": "HAC"}, "or clusters"),
     ]:
         with pytest.raises(ValueError, match=words):
             res.model.fit(**options)

@@ -147,7 +147,7 @@ def test_a_lag_is_held_along_another_variable():
 def ends_of(res):
     with warnings.catch_warnings():
         warnings.simplefilter("error", SemilinearWarning)
-        return res.inverse_prediction(6, "x").intervals
+        return res.inverse_prediction(6, "x", method="profile").intervals
 
 
 def test_a_parameter_in_a_method_of_a_column():

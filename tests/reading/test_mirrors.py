@@ -6,7 +6,7 @@ import pytest
 from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 
-from ..helpers import assert_printed, ends, fit, fit_expression, shared, unwarned
+from ..helpers import assert_printed, ends, fit, fit_expression, shared, unwarned, words
 
 LIGHT = "y ~ (p*x + k - sqrt((p*x + k)**2 - 4*c*p*x*k)) / (2*c) - r0"
 LAG = "(x + log(exp(-mu*x) + exp(-h0) - exp(-mu*x - h0)) / mu)"
@@ -158,3 +158,11 @@ def test_a_bound_on_a_coefficient_can_break_a_mirror():
     assert escaped.params["slope"] == pytest.approx(-free.params["slope"], rel=1e-5)
     held = fit_expression(curve, data, bounds={"low": (0.2, 1)})
     assert held.ssr == pytest.approx(fit_expression(curve, data, fixed={"low": 0.2}).ssr)
+
+
+def test_estimates_that_meet_where_two_branches_do():
+    t = np.array([0.25, 0.5, 1, 2, 3, 4, 6, 8, 12, 24])
+    y = 40 * (np.exp(-0.3 * t) - np.exp(-0.4 * t)) + 0.2 * np.random.default_rng(0).normal(size=10)
+    res = fit_expression("y ~ D * a / (a - b) * (exp(-b * t) - exp(-a * t))", {"t": t, "y": y})
+    assert "keep to a <= b" in words(res)
+    assert res.conf_set("a - b").upper < 1e-3

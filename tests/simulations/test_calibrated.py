@@ -44,9 +44,6 @@ def is_accepted(fit, target, value):
 
 
 def is_within(fit, estimands, which, value, held):
-    """No calibrated cutoff is below F's, so most draws need no simulation."""
-    if held <= fit.level(fit.cutoff(0.05)):
-        return True
     side = np.sign(value - estimands.value(fit.params, np.array(which)))
     return held <= fit.level(
         cutoffs_of(fit, estimands, np.array([which]))[0].on_side(side).rise(0.05)

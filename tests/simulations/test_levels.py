@@ -37,13 +37,7 @@ def assert_between(found, low, high, draws):
 
 
 def is_accepted(res, name, value, method):
-    """No calibrated cutoff is below F's, so a value that the profile accepts needs no simulation.
-
-    That does not hold where the calibrated method is the CLR, nor for a threshold.
-    """
-    return any(
-        res.test_value(name, value, one).pvalue > 0.05 for one in dict.fromkeys(["profile", method])
-    )
+    return res.test_value(name, value, method).pvalue > 0.05
 
 
 def noisy(x, mean, random, noise=1.0):

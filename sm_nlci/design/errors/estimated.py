@@ -50,7 +50,11 @@ class EstimatedErrors:
         return self._parts.split(self.psi)[0]
 
     @property
+    def random_psi(self) -> Array:
+        return self._parts.split(self.psi)[2]
+
+    @property
     def random_root(self) -> Array:
         """Of the random coefficients' covariance, in error variances."""
         assert self.random is not None
-        return self.random.own_roots(self._parts.split(self.psi)[2])
+        return self.random.own_roots(self.random_psi)

@@ -14,6 +14,7 @@ from ...exceptions import NotApplicableError
 from ...inner.tangent import Tangent
 from ...numerics.arrays import Array
 from . import panel_hac
+from .prewhitening import on_innovations, prewhiten
 from .reading import DEPENDENT, HETEROSKEDASTIC, JACKKNIFED, KERNELS, PANEL, cluster_count
 
 # A leverage this close to one is one.
@@ -40,8 +41,11 @@ def _effects_on(whitener: Whitener, rows: Array) -> Array:
     return whitener.effects.basis_on(rows)
 
 
-def _left_out_residuals(tangent: Tangent, resid: Array, groups: Array) -> Array:
-    """Each cluster's residuals from the fit without it; a fixed effect of its own stays."""
+def left_out_residuals(tangent: Tangent, resid: Array, groups: Array) -> Array:
+    """Each cluster's residuals from the fit without it; a fixed effect of its own stays.
+
+    The map is linear, and acts on the last axis.
+    """
     order, found = np.argsort(groups, kind="stable"), resid.copy()
     basis, whitener = tangent.basis, tangent.problem.design.whitener
     if isinstance(whitener, Absorbing):  # a constant beside the effects must count once
@@ -51,20 +55,41 @@ def _left_out_residuals(tangent: Tangent, resid: Array, groups: Array) -> Array:
             np.r_[basis[:, rows], _effects_on(whitener, rows)], full_matrices=False
         )
         room = 1 - size**2
-        found[rows] += np.where(room > _NO_ROOM, 1 / room - 1, -1.0) * (right @ resid[rows]) @ right
+        growth = np.where(room > _NO_ROOM, 1 / room - 1, -1.0)
+        found[..., rows] += growth * (resid[..., rows] @ right.T) @ right
     return found
 
 
 def _adjusted_residuals(tangent: Tangent, resid: Array, cov_type: str, groups: Any) -> Array:
     """Residuals are too small where the fit leans on them; some types make up for that."""
     if cov_type in JACKKNIFED:
-        return _left_out_residuals(tangent, resid, groups)
+        return left_out_residuals(tangent, resid, groups)
     if cov_type not in ("HC2", "HC3"):
         return resid
     room = 1 - leverage(tangent)
     # A row that the fit must pass through has no residual, and takes the common variance.
     common = np.sqrt(resid @ resid / (tangent.problem.design.dimension - len(tangent.basis)))
     return np.where(room > _NO_ROOM, resid / room ** (0.5 if cov_type == "HC2" else 1), common)
+
+
+def lag_weights(kwds: Mapping[str, Any]) -> Array:
+    """The kernel's weight for each lag, from zero."""
+    return np.asarray(KERNELS.get(kwds["kernel"], kwds["kernel"])(kwds["maxlags"]), dtype=float)
+
+
+def in_time_order(values: Array, kwds: Mapping[str, Any]) -> Array:
+    """Along the last axis, for HAC in one series."""
+    return values[..., np.argsort(kwds["time"])] if "time" in kwds else values
+
+
+def _serial_scores(
+    tangent: Tangent, resid: Array, vectors: Array, kwds: Mapping[str, Any], prewhitens: bool
+) -> Array:
+    resid, vectors = in_time_order(resid, kwds), in_time_order(vectors, kwds)
+    if not prewhitens:
+        return (vectors * resid).T
+    white = prewhiten(in_time_order(tangent.basis, kwds), resid)
+    return (on_innovations(vectors, white.rho) * white.resid).T
 
 
 def _sum_of_products(
@@ -78,8 +103,7 @@ def _sum_of_products(
         kernel = KERNELS.get(kwds["kernel"], kwds["kernel"])
         return np.atleast_2d(sandwich.cov_hac_simple(arrays, kwds["maxlags"], kernel, corrects))
     if cov_type in PANEL:
-        kernel = KERNELS.get(kwds["kernel"], kwds["kernel"])
-        weights = kernel(kwds["maxlags"])
+        weights = lag_weights(kwds)
         return panel_hac.covariance(scores, kwds.get("groups"), kwds["time"], weights, corrects)
     if kwds["groups"].ndim == 1:
         return np.atleast_2d(sandwich.cov_cluster(arrays, kwds["groups"], corrects))
@@ -93,6 +117,8 @@ def robust_meat(tangent: Tangent, resid: Array, cov_type: str, kwds: Mapping[str
     (count, nobs), groups = tangent.basis.shape, kwds.get("groups")
     scores = (tangent.basis * _adjusted_residuals(tangent, resid, cov_type, groups)).T
     corrects = kwds.get("use_correction", cov_type != "HAC")
+    if cov_type == "HAC":
+        scores = _serial_scores(tangent, resid, tangent.basis, kwds, bool(kwds.get("prewhite")))
     if cov_type == "cluster-jk":  # about the mean of the refits, not about the estimate
         sizes = np.bincount(kwds["groups"])
         scores = scores - scores.sum(axis=0) / len(sizes) / sizes[groups, None]
@@ -110,8 +136,12 @@ def adjusted_meat(
 ) -> Array:
     """The covariance of the errors' coordinates on any vectors, from jackknife residuals.
 
-    These keep a level better than the raw ones, whatever the fit's own correction is.
+    These keep a level better than the raw ones, whatever the fit's own correction is. Under HAC,
+    prewhitened ones do.
     """
+    if cov_type == "HAC":
+        scores = _serial_scores(tangent, resid, vectors, kwds, True)
+        return _sum_of_products(scores, cov_type, kwds, False)
     groups = kwds.get("groups")
     kind = "cluster-crv3" if groups is not None and groups.ndim == 1 else "HC3"
     scores = (vectors * _adjusted_residuals(tangent, resid, kind, groups)).T

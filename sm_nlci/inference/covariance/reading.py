@@ -29,7 +29,7 @@ _KEYWORDS: dict[str, tuple[str, ...]] = {
     "nonrobust": (),
     "fixed scale": ("scale",),
     **dict.fromkeys(HETEROSKEDASTIC, ()),
-    "HAC": _LAGS,
+    "HAC": (*_LAGS, "prewhite"),
     "hac-panel": ("groups", "time", *_LAGS, "df_correction"),
     "hac-groupsum": ("time", *_LAGS, "df_correction"),
     **dict.fromkeys(CLUSTERED, ("groups", "use_correction", "df_correction")),
@@ -53,6 +53,12 @@ def read_covariance(
         raise ValueError(
             f"cov_type={cov_type!r} needs least squares, and this fit has {loss.option}."
         )
+    if loss.quantile is not None and cov_type not in ("nonrobust", *HETEROSKEDASTIC, *CLUSTERED):
+        raise ValueError(
+            f"A fit with {loss.option} takes cov_type='HC0' to 'HC3' or clusters, not "
+            f"{cov_type!r}. "
+            f"For a series, cluster by stretches of time."
+        )
     allowed = (*allowed, *loss.keywords)
     for name, choices in loss.keywords.items():
         check_choice(kwds.get(name, choices[0]), choices, name)
@@ -68,6 +74,11 @@ def read_covariance(
                 f"`scale` is the known error variance, a positive number; got {scale!r}."
             )
     elif cov_type in ("HAC", *PANEL):
+        if kwds.get("maxlags") is None and cov_type == "HAC":  # Newey and West's rule
+            kwds["maxlags"] = int(4 * (setup.table.size / 100) ** (2 / 9))
+            kwds.setdefault("prewhite", True)
+        if kwds.get("prewhite") not in (None, True, False):
+            raise ValueError(f"`prewhite` must be True or False; got {kwds['prewhite']!r}.")
         if kwds.get("maxlags") is None:
             raise ValueError(
                 f"cov_type={cov_type!r} needs a number of lags: cov_kwds={{'maxlags': 4}}."
@@ -78,6 +89,10 @@ def read_covariance(
             check_choice(kwds["kernel"], KERNELS, "kernel")
         if cov_type in PANEL:
             kwds |= _read_panel(cov_type, kwds, setup, source)
+        elif structure.time is not None:  # each row's place in one series, unit after unit
+            names = filter(None, (structure.time, structure.groups))
+            keys = [numbered(pd.Series(setup.table.columns[name]))[0] for name in names]
+            kwds["time"] = np.argsort(np.lexsort(keys))
     elif cov_type in CLUSTERED:
         if kwds.get("groups") is None:
             raise ValueError("Clustered errors need cov_kwds={'groups': a column or its name}.")

@@ -27,6 +27,8 @@ _NO_WORSE = 1e-6
 _TRIALS = 64
 # Standard deviations that differ by a factor of a million do not come from one instrument.
 _LOG_RANGE = 2 * np.log(1e6)
+# A random coefficient's parameter beyond this share of its limit is held back by it.
+_NEAR_LIMIT = 0.999
 # A residual below the first share of their spread is zero. The second share of such rows shows that
 # the response has no density at the fitted quantile.
 _ON_THE_FIT, _TIED = 1e-8, 0.05
@@ -52,6 +54,7 @@ class FitChecks:
     in_tail: float | None
     orders: list[Order]
     has_vanishing_variance: bool
+    has_boundless_random: bool
 
 
 def _in_one_cluster(fit: FittedModel) -> list[str]:
@@ -118,6 +121,12 @@ def _has_vanishing_variance(fit: FittedModel) -> bool:
     )
 
 
+def _has_boundless_random(fit: FittedModel) -> bool:
+    if fit.errors is None or (random := fit.errors.random) is None or fit.is_exact:
+        return False
+    return bool((np.abs(fit.errors.random_psi) >= _NEAR_LIMIT * random.limits[1]).any())
+
+
 def check_fit(fit: FittedModel) -> FitChecks:
     optimum, spec = fit.optimum, fit.setup.spec
     loose = fit.tangent.is_undetermined(fit.setup.coordinates.matrix)
@@ -143,4 +152,5 @@ def check_fit(fit: FittedModel) -> FitChecks:
         _in_tail(fit),
         orders_kept(fit),
         _has_vanishing_variance(fit),
+        _has_boundless_random(fit),
     )

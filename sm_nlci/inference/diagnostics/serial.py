@@ -12,8 +12,12 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from ...design.errors.levels import numbered
 from ...numerics.arrays import Array
 from ..covariance import DEPENDENT
+from ..covariance.meat import in_time_order
+from ..covariance.prewhitening import RULED_OUT, prewhiten
+from ..errors.reml import restricted
 from ..fitted_model import FittedModel
 
 # At this correlation a trend's interval is a fifth too short. It must also lie so many standard
@@ -23,11 +27,15 @@ _TIME = re.compile(r"(?i)t|time|year|yr|date|day|week|month|quarter|period")
 
 
 class SerialCorrelation(NamedTuple):
-    """The correlation of neighbouring residuals, and the `order` in which they are neighbours."""
+    """The correlation of neighbouring residuals, and the `order` in which they are neighbours.
+
+    It `is_in_order` if `ar` and HAC would take the rows so.
+    """
 
     value: float
     order: str
     is_panel: bool
+    is_in_order: bool
 
 
 def _times(fit: FittedModel) -> dict[str, Array]:
@@ -38,7 +46,7 @@ def _times(fit: FittedModel) -> dict[str, Array]:
     found = {} if is_sorted_by_outcome else {"row order": np.arange(table.size)}
     for name, values in table.columns.items():
         is_numeric = isinstance(values, np.ndarray) and values.dtype.kind in "fi"
-        is_time = name in table.zones or _TIME.fullmatch(name)
+        is_time = name in (*table.zones, fit.setup.inputs.structure.time) or _TIME.fullmatch(name)
         if is_time and is_numeric and name != fit.setup.spec.response:
             found[f"the order of {name}"] = values
     if isinstance(table.index, (pd.DatetimeIndex, pd.PeriodIndex)):
@@ -60,10 +68,15 @@ def _neighbours(time: Array, units: Array | None) -> tuple[Array | slice, Array 
 
 def serial_correlation(fit: FittedModel) -> SerialCorrelation | None:
     """The greatest correlation that is plain, if there is one."""
-    if fit.is_exact or fit.design.whitener.is_correlated or fit.options.cov_type in DEPENDENT:
+    setup = fit.setup
+    structure = setup.inputs.structure
+    is_given = setup.inputs.sigma is not None and fit.design.whitener.is_correlated
+    if fit.is_exact or is_given or structure.random or fit.options.cov_type in DEPENDENT:
         return None
-    units = fit.setup.levels.codes[0] if fit.setup.levels else None
-    resid, found = fit.resid - fit.resid.mean(), []
+    units = setup.levels.codes[0] if setup.levels else None
+    if structure.groups is not None:
+        units = numbered(pd.Series(setup.table.columns[structure.groups]))[0]
+    resid, found = fit.working_resid - fit.working_resid.mean(), []
     for order, time in _times(fit).items():
         if (pairs := _neighbours(time, units)) is None:
             continue
@@ -72,5 +85,20 @@ def serial_correlation(fit: FittedModel) -> SerialCorrelation | None:
         value = products.sum() / np.sqrt((earlier @ earlier) * (later @ later))
         # This standard error holds under unequal variances too.
         if value > _PLAIN and products.sum() > _ERRORS * np.sqrt(products @ products):
-            found.append(SerialCorrelation(float(value), order, units is not None))
+            is_in_order = structure.time is not None or bool(
+                np.all(np.less(*(np.arange(len(resid))[rows] for rows in pairs)))
+            )
+            found.append(SerialCorrelation(float(value), order, units is not None, is_in_order))
     return max(found, key=lambda one: one.value, default=None)
+
+
+def may_be_random_walk(fit: FittedModel) -> bool:
+    """For a fit that allows for serial errors: whether rho's upper limit is one."""
+    if fit.is_exact:
+        return False
+    if fit.options.cov_type == "HAC":
+        kwds = fit.options.cov_kwds
+        basis, resid = (in_time_order(own, kwds) for own in (fit.tangent.basis, fit.working_resid))
+        return prewhiten(basis, resid).rise_at_one < RULED_OUT
+    has_lags = fit.estimates_errors and fit.setup.inputs.structure.order > 0
+    return has_lags and restricted(fit).as_random_walk is not None

@@ -31,6 +31,7 @@ from ...numerics.linalg import cholesky, dot, invert_triangle, orthonormalise, t
 from ...profile.base import Profile
 from ...profile.cutoffs import Cutoff, f_quantile, f_tail
 from ...profile.solver import solve
+from ..covariance.prewhitening import MOST_RHO, RULED_OUT
 from ..fitted_model import FitOptions, FittedModel, kept_with_fit
 
 # The step of a derivative by psi, in standard errors.
@@ -66,16 +67,31 @@ class Restricted:
         gram, logs = self._products(psi.reshape(-1, 1, psi.shape[-1]), np.zeros(1, dtype=int))
         return cholesky(gram[:, 0]), logs[:, 0]
 
+    def _deviance(self, psi: Array, is_restricted: bool = True) -> Array:
+        triangle, logs = self._triangles(psi)
+        diagonal = np.log(np.einsum("tii->ti", triangle))
+        own = self.nobs * diagonal[:, -1]
+        if is_restricted:
+            own = self.df * diagonal[:, -1] + diagonal[:, :-1].sum(axis=1)
+        return 2 * (own - logs).reshape(psi.shape[:-1])
+
+    @cached_property
+    def as_random_walk(self) -> EstimatedErrors | None:
+        """The errors with rho all but one; None if the data rule that out.
+
+        Of several lags, rho is the first partial autocorrelation. The rest of psi is held.
+        """
+        first = self._model.first_serial
+        psi = np.tile(self.errors.psi, (2, 1))
+        psi[1, first] = max(np.arctanh(MOST_RHO), psi[0, first])
+        at_estimate, at_one = self._deviance(psi)
+        return replace(self.errors, psi=psi[1]) if at_one - at_estimate < RULED_OUT else None
+
     def _minimum(self, is_restricted: bool) -> tuple[Array, Array]:
         """The estimate of psi, and the rows of a root of its covariance."""
 
         def deviance(psi: Array, _: Array) -> Array:
-            triangle, logs = self._triangles(psi)
-            diagonal = np.log(np.einsum("tii->ti", triangle))
-            own = self.nobs * diagonal[:, -1]
-            if is_restricted:
-                own = self.df * diagonal[:, -1] + diagonal[:, :-1].sum(axis=1)
-            return 2 * (own - logs).reshape(psi.shape[:-1])
+            return self._deviance(psi, is_restricted)
 
         _, psi, information = minimum_of(deviance, self.fitted.psi[None], self._model.limits)
         sizes, axes = np.linalg.eigh(information[0])
@@ -173,6 +189,15 @@ def with_errors(fit: FittedModel, errors: EstimatedErrors) -> FittedModel:
 @kept_with_fit()
 def _at_reml(fit: FittedModel) -> FittedModel:
     return with_errors(fit, restricted(fit).errors)
+
+
+@kept_with_fit()
+def with_random_walk(fit: FittedModel) -> FittedModel | None:
+    """The same at rho's upper limit, if that is one; else None."""
+    if not (fit.estimates_errors and fit.setup.inputs.structure.order):
+        return None
+    errors = restricted(fit).as_random_walk
+    return None if errors is None else with_errors(fit, errors)
 
 
 def with_known_errors(fit: FittedModel) -> FittedModel:

@@ -80,6 +80,8 @@ class _Profile:
         usual = np.r_[self.model.trials[0], 0.0]
         small, large = self._values(self.model, np.array([usual, usual + 1]), 0)
         self.unit = small / 4 if name.startswith("sd(") else abs(large - small)
+        if name.startswith("corr("):  # it is all but one at the usual psi, if x is far from zero
+            self.unit = 1 - small**2
         self.origin = float(self.scaled(self.estimate))
         self.least = 0.0
         self.least = self.at(self.origin)[1]
@@ -96,6 +98,8 @@ class _Profile:
         """On a scale on which a change of one is large; it is smooth at a variance of zero."""
         if self.name.startswith("sd("):
             return np.arcsinh((values / self.unit) ** 2) / 2
+        if self.name.startswith("corr("):  # Fisher's z, but finite at one
+            return np.arcsinh(values / np.sqrt(np.maximum(1 - values**2, 0) + self.unit / 4))
         if self.name == "sigma":
             return np.log(values / self.deviation)
         return values / self.unit if self.name.startswith("variance[") else values

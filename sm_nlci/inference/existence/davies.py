@@ -17,10 +17,12 @@ most 0.00009 + 0.00113 = 0.00122.
 
 from __future__ import annotations
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from ...numerics.arrays import Array
-from ...profile.cutoffs import f_tail
+from ...profile.cutoffs import Cutoff, f_tail
 from ...profile.grid import vertices
 from ...profile.one_theta import OneThetaProfile
 
@@ -50,6 +52,22 @@ def tube_tail(square: Array | float, length: float, df: float, power: float) -> 
     return f_tail(square, 1, df) + length / np.pi * decay
 
 
+@dataclass(frozen=True)
+class DaviesCutoff(Cutoff):
+    """The bound as the law of the greatest t**2, along a curve of this `length`."""
+
+    length: float
+    df: float
+
+    @classmethod
+    def along(cls, path: OneThetaProfile, is_known: bool) -> DaviesCutoff:
+        df = path.problem.design.dimension - len(path.problem.fixed) - 1
+        return cls(curve_length(path), np.inf if is_known else df)
+
+    def tail(self, rise: Array | float) -> Array:
+        return np.minimum(tube_tail(np.maximum(rise, 0), self.length, self.df, self.df - 1), 1.0)
+
+
 def davies_bound(
     path: OneThetaProfile, known_variance: float | None, rise: float | None = None
 ) -> tuple[float, float]:
@@ -58,9 +76,9 @@ def davies_bound(
     Under another loss, its own `rise` takes the place of the square of that.
     """
     problem = path.problem
-    df = problem.design.dimension - len(problem.fixed) - 1 if known_variance is None else np.inf
-    variance = known_variance or max(path.ssr, problem.noise) / df
+    law = DaviesCutoff.along(path, known_variance is not None)
+    variance = known_variance or max(path.ssr, problem.noise) / law.df
     gain = problem.null_ssr - path.ssr
     greatest = float(np.sqrt(gain / variance)) if gain > _LEAST_GAIN * problem.noise else 0.0
     greatest = greatest if rise is None else float(np.sqrt(rise))
-    return greatest, min(1.0, float(tube_tail(greatest**2, curve_length(path), df, df - 1)))
+    return greatest, float(law.tail(greatest**2))

@@ -28,6 +28,7 @@ from ...formula import tree
 from ...formula.tree import Node
 from ...inner.least_squares import LeastSquares
 from ...profile.base import Profile
+from ...profile.cutoffs import Cutoff, Rescaled
 from ...profile.grid import Grid, vertices
 from ...profile.one_theta import OneThetaProfile, as_one_theta
 from ...profile.solver import solve
@@ -38,7 +39,7 @@ from ..options import check_choice, user_call
 from ..outcomes import HypothesisTest, simulation_error
 from ..simulation.resampling import Resampler, is_panel
 from ..simulation.workers import Simulation
-from .davies import davies_bound
+from .davies import DaviesCutoff, davies_bound
 from .few_rows import few_rows_factor
 from .greatest_f import SerialF, statistic_for
 
@@ -239,6 +240,25 @@ def methods_for(fit: FittedModel, param: str) -> list[str]:
 
 def alternative_for(fit: FittedModel, param: Any) -> _Alternative:
     return _alternative(fit, _thetas_named(fit, param))
+
+
+@kept_with_fit()
+def davies_law(fit: FittedModel, index: int) -> Cutoff | None:
+    """The law of the fit's rise when its only theta's term is left out, if Davies' test gives
+    it.
+    """
+    if fit.design.n_theta > 1 or fit.design.mean.bounds is not None:
+        return None
+    alternative = _alternative(fit, [index])
+    null, terms = null_columns(fit, [index])
+    if _refusal(fit, "davies", alternative) or {*null, *terms} != set(fit.design.mean.columns):
+        return None
+    assert alternative.path is not None
+    law = DaviesCutoff.along(alternative.path, fit.is_known)
+    if alternative.rise is not None:
+        return Rescaled(law, alternative.factor)
+    # The test's variance does not count theta among the parameters.
+    return Rescaled(law, 1.0 if fit.is_known else fit.df_resid / law.df)
 
 
 def _are_exchangeable(mean: Mean, first: int, second: int) -> bool:

@@ -18,6 +18,7 @@ A change of slope is zero at every theta if there is no break. So the law with n
 at the levels at which the data do not rule that out.
 
 Under an error model the cutoff is that at its known parameters, widened as in `errors.reml`.
+Under HAC or few clusters, F gives way to the target's own law from `covariance.small_sample`.
 
 This is a parametric bootstrap at a few null values, and is not exact. It takes the least favourable
 of them, and so errs on the long side.
@@ -32,6 +33,7 @@ coverage of profile sets at a weak break.
 from __future__ import annotations
 
 from collections.abc import Hashable, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -42,11 +44,11 @@ from ...exceptions import NotApplicableError
 from ...inner.estimands import FIRST, Estimands
 from ...numerics.arrays import Array
 from ...numerics.intervals import Interval
-from ...profile.cutoffs import BySide, Cutoff, FCutoff, Greater, Rescaled, SimulatedCutoff
+from ...profile.cutoffs import BySide, Covering, Cutoff, FCutoff, Greater, Rescaled, SimulatedCutoff
 from ..covariance import HETEROSKEDASTIC
-from ..errors.reml import for_estimated_errors, with_known_errors
+from ..errors.reml import for_estimated_errors, with_known_errors, with_random_walk
 from ..existence.strength import simulable, weak_terms
-from ..existence.term_tests import alternative_for
+from ..existence.term_tests import alternative_for, davies_law
 from ..fitted_model import FittedModel, kept_with_fit
 from ..outcomes import SetResult, TestResults
 from ..simulation.null_law import Laws, null_laws
@@ -77,9 +79,12 @@ _NEARNESS = 2
 _MANY_COLUMNS = 1.1
 # A summary asks for each cutoff several times, so this many are kept.
 _MOST_KEPT = 500
-# Under an error model the profile is in doubt if its sets are 5% too short; they then cover 94%.
+# For its errors' sake the profile is in doubt if its sets are 5% too short; they then cover 94%.
 _NOTABLE_FACTOR = 1.1
 _USUAL_ALPHA = 0.05
+# A set under a random walk is followed out to this error rate, at so many places of the break.
+_LEAST_COVERED = 0.002
+_PLACES = 61
 
 
 def _with_estimated_errors(
@@ -99,15 +104,53 @@ def for_many_columns(fit: FittedModel) -> float:
     return factor if factor > _MANY_COLUMNS and not fit.is_known else 1.0
 
 
+def _floor(
+    fit: FittedModel, gradient: Array, noise: float, inflation: float
+) -> tuple[float, float]:
+    """The degrees of freedom and the factor of a target's F, were the mean linear."""
+    spread = np.nan_to_num(gradient) @ fit.tangent.root
+    variance, df = fit.adjustment(spread) if fit.adjustment else (0.0, 0.0)
+    if not variance > 0:
+        return _f_law(fit).df if fit.adjustment is None else fit.sandwich_df, inflation
+    total = variance + noise * fit.variance
+    df = min(df * (total / variance) ** 2, fit.df_resid)
+    return df, total / (fit.dispersion * (spread @ spread + noise))
+
+
+@kept_with_fit()
+def has_uncertain_errors(fit: FittedModel) -> bool:
+    """Whether profile sets are too short for taking the errors' covariance as known."""
+    matrix = fit.setup.coordinates.matrix
+    inflation = fit.inflation(matrix)
+    laws: list[Cutoff]
+    if is_weak_in_random_walk(fit):
+        return True
+    if fit.estimates_errors:
+        laws = for_estimated_errors(fit, [FCutoff(fit.df_resid)] * len(matrix), matrix)
+    elif fit.adjustment:
+        own = (_floor(fit, row, 0.0, factor) for row, factor in zip(matrix, inflation))
+        laws = [Rescaled(FCutoff(df), factor) for df, factor in own]
+    else:
+        return False
+    rises = np.array([law.rise(_USUAL_ALPHA) for law in laws])
+    return bool((rises > _NOTABLE_FACTOR * inflation * fit.cutoff(_USUAL_ALPHA)).any())
+
+
+def is_weak_in_random_walk(fit: FittedModel) -> bool:
+    """Whether the fit's only theta is a break that would be weak in errors of a plausible random
+    walk.
+    """
+    design = fit.design
+    upper = with_random_walk(fit) if design.n_theta == 1 and design.space.axes else None
+    return upper is not None and bool(weak_terms(upper))
+
+
 def is_in_doubt(fit: FittedModel) -> bool:
     """Whether the profile cutoff is in doubt for some parameter."""
-    if fit.estimates_errors:
-        known: list[Cutoff] = [FCutoff(fit.df_resid)] * len(fit.params)
-        laws = for_estimated_errors(fit, known, fit.setup.coordinates.matrix)
-        factor = max(law.rise(_USUAL_ALPHA) for law in laws) / fit.cutoff(_USUAL_ALPHA)
-        return bool(factor > _NOTABLE_FACTOR or weak_terms(fit))
-    is_unsure = _has_no_known_cutoff(fit) or for_many_columns(fit) > 1
-    return bool(weak_terms(fit) or fit.design.space.jumps.any() and is_unsure)
+    is_unsure = _has_no_known_cutoff(fit) or for_many_columns(fit) > 1 and not fit.estimates_errors
+    return bool(
+        weak_terms(fit) or fit.design.space.jumps.any() and is_unsure or has_uncertain_errors(fit)
+    )
 
 
 def _kinks_in_reach(fit: FittedModel, index: int, estimands: Estimands, which: Array) -> Array:
@@ -154,15 +197,18 @@ def _for_few_rows(fit: FittedModel, index: int) -> float:
 
 def _at_ends(fit: FittedModel, index: int, law: Laws) -> list[Array]:
     """The simulated rises under each null, of which the cutoff takes the least favourable."""
-    if fit.loss.has_normal_theory:
-        return law.at_ends
-    # In a GLM a break that fits well seldom rests on few rows, so their factor only lowers these.
-    # Under a quantile one outlier near an end can draw the break there, and so it counts in full.
-    most = 1.0 if fit.loss.quantile is None else np.inf
-    draws = np.sort(law.at_ends, axis=1) * min(_for_few_rows(fit, index), most)
-    # The two sides are averaged, since their greater is conservative. More nulls than two are those
-    # with a threshold at the target's x, which must keep their weight.
-    return [draws.mean(axis=0)] if len(draws) == 2 else list(draws)
+    # In a GLM a break that fits well seldom rests on few rows. Under a quantile one outlier near an
+    # end can draw the break there, and so their factor counts.
+    factor = 1.0 if fit.loss.quantile is None else _for_few_rows(fit, index)
+    return [factor * draws for draws in law.at_ends]
+
+
+def _without_term(fit: FittedModel, index: int, floor: Cutoff, draws: Array) -> Cutoff:
+    """The law with no term: that of the test for the break, so that the two have one p-value."""
+    with suppress(NotApplicableError):
+        if (law := davies_law(fit, index)) is not None:
+            return law
+    return SimulatedCutoff(floor, [[draws * _for_few_rows(fit, index)]])
 
 
 def cutoffs_of(
@@ -190,11 +236,13 @@ def _cutoff_key(
 def _simulated_cutoff(
     fit: FittedModel, estimands: Estimands, which: int, inflation: float, simulation: Simulation
 ) -> Cutoff:
-    floor = Rescaled(_f_law(fit), inflation)
+    gradient = estimands.gradient(fit.params, np.array([which]))[0]
+    df, factor = _floor(fit, gradient, float(estimands.noise[which]), inflation)
+    floor = Rescaled(FCutoff(df), factor)
     if not (doubtful := thetas_in_doubt(fit, estimands, np.array(which))):
         return floor
     laws = {
-        k: null_laws(fit, k, inflation, simulation).of(estimands, which, inflation)
+        k: null_laws(fit, k, inflation, simulation).of(estimands, which, inflation, df)
         for k in doubtful
     }
     draws = [_at_ends(fit, k, law) for k, law in laws.items()]
@@ -206,8 +254,7 @@ def _simulated_cutoff(
         )
         for k, law in laws.items():
             if law.without_term is not None:
-                without = law.without_term * _for_few_rows(fit, k)
-                cutoff = Greater(cutoff, SimulatedCutoff(floor, [[without]]), law.gain)
+                cutoff = Greater(cutoff, _without_term(fit, k, floor, law.without_term), law.gain)
         return cutoff
 
     return BySide(on_side(-1), on_side(1)) if kinks else on_side(1)
@@ -233,10 +280,31 @@ def _set_by_side(fit: FittedModel, target: Target, rises: list[float]) -> list[I
     return [*below[:-1], middle, *above[1:]]
 
 
-def _cutoff(fit: FittedModel, target: Target, simulation: Simulation) -> Cutoff:
+@kept_with_fit(key=lambda target, simulation: simulation)
+def _over_rho(fit: FittedModel, target: Target, simulation: Simulation) -> Cutoff:
+    """For the only theta: a cutoff whose sets hold those that a random walk would give.
+
+    A break in the wrong place takes up the errors' drift. Rho is then estimated too low, and that
+    place looks certain. No law at the estimate of rho can show this.
+    """
+    upper = with_random_walk(fit)
+    assert upper is not None
+    own = read_target(upper, target.label)
+    law = cutoff_for(upper, own, simulation)
+    pieces = upper.profile.theta_set(0, upper.level(law.rise(_LEAST_COVERED)))
+    places = np.linspace(pieces[0].lower, pieces[-1].upper, _PLACES)[:, None]
+    rises = rise_under(fit, [target], places)
+    pvalues = law.tail(rise_under(upper, [own], places))
+    return Covering(rises[np.isfinite(rises)], pvalues[np.isfinite(rises)])
+
+
+def cutoff_for(fit: FittedModel, target: Target, simulation: Simulation) -> Cutoff:
     if fit.estimates_errors:
-        known = _cutoff(with_known_errors(fit), target, simulation)
-        return _with_estimated_errors(fit, target.function, np.arange(1), [known])[0]
+        known = cutoff_for(with_known_errors(fit), target, simulation)
+        own = _with_estimated_errors(fit, target.function, np.arange(1), [known])[0]
+        if target.theta_index is None or not is_weak_in_random_walk(fit):
+            return own
+        return Greater(own, _over_rho(fit, target, simulation), 0.0)
     if target.thresholds and not thetas_in_doubt(fit, target.function, FIRST):
         return Rescaled(cutoff_of(fit, target), for_many_columns(fit))
     return cutoffs_of(fit, target.function, np.arange(1), simulation)[0]
@@ -252,7 +320,7 @@ def test(
     n_jobs: int | None = None,
     progress: bool = True,
 ) -> TestResults:
-    cutoff = _cutoff(fit, targets[0], Simulation.checked(reps, rng, n_jobs, progress))
+    cutoff = cutoff_for(fit, targets[0], Simulation.checked(reps, rng, n_jobs, progress))
     rise = rise_under(fit, targets, values)
     pvalues = _tails(cutoff, rise, values[:, 0] - targets[0].estimate)
     return TestResults(rise / cutoff_of(fit, targets[0]).factor, pvalues, reps)
@@ -270,12 +338,12 @@ def confidence_set(
 ) -> SetResult:
     simulation = Simulation.checked(reps, rng, n_jobs, progress)
     if (index := target.theta_index) is None:
-        rises = _by_side(_cutoff(fit, target, simulation), alpha)
+        rises = _by_side(cutoff_for(fit, target, simulation), alpha)
         return SetResult(_set_by_side(fit, target, rises))._replace(reps=reps)
 
     def level_of_theta(k: int) -> float:
         one = target if k == index else read_target(fit, fit.setup.spec.theta_names[k])
-        return float(fit.level(_cutoff(fit, one, simulation).rise(alpha)))
+        return float(fit.level(cutoff_for(fit, one, simulation).rise(alpha)))
 
     return SetResult(fit.profile.theta_set_among(index, level_of_theta))._replace(reps=reps)
 
@@ -329,9 +397,10 @@ def _delegate(fit: FittedModel, targets: Sequence[Target]) -> Method | None:
             return method
     is_sure = not any(thetas_in_doubt(fit, target.function, FIRST) for target in targets)
     if len(targets) > 1:
+        is_sure &= not has_uncertain_errors(fit) or BOOTSTRAP.refusal(fit, targets) is not None
         return PROFILE if is_sure and PROFILE.refusal(fit, targets) is None else BOOTSTRAP
     is_sure &= not targets[0].thresholds or for_many_columns(fit) == 1
-    return PROFILE if is_sure and _f_law(fit).df == fit.df else None
+    return PROFILE if is_sure and _f_law(fit).df == fit.df and not fit.adjustment else None
 
 
 def _delegate_applies(fit: FittedModel, targets: Sequence[Target]) -> str | None:

@@ -62,7 +62,7 @@ def _threshold_unit(fit: FittedModel, index: int) -> float:
         return 1.0
     if not fit.is_robust or index not in design.space.axes:
         return fit.df_resid / design.dimension  # Hansen's statistic divides the ssr by n
-    return float(_variance_at_threshold(fit, index) / fit.variance)
+    return float(_variance_at_threshold(fit, index) / fit.dispersion)
 
 
 def _variance_at_threshold(fit: FittedModel, index: int) -> float:
@@ -70,9 +70,9 @@ def _variance_at_threshold(fit: FittedModel, index: int) -> float:
     design, axis = fit.design, fit.design.space.axes[index]
     extremes = np.tile(fit.params, (2, 1))
     extremes[:, design.n_linear + index] = just_below(axis.knots[0]), axis.knots[-1]
-    jump = design.whitener.without_effects(np.subtract(*design.fitted(extremes)))
+    whitener = fit.tangent.problem.design.whitener
+    jump = whitener.without_effects(np.subtract(*design.fitted(extremes)))
     # Absorbed effects take up part of each error: half of its variance, with two rows a level.
-    whitener = design.whitener
     kept = 1 - whitener.leverage if isinstance(whitener, Absorbing) else np.ones(len(jump))
     jump = jump * (kept > _LEAST_KEPT)
     distance = _rank_distance(fit, index)
@@ -80,8 +80,8 @@ def _variance_at_threshold(fit: FittedModel, index: int) -> float:
     nearest = distance[jump != 0].min(initial=1)
     width = max(_BANDWIDTH * len(axis.values) ** _BANDWIDTH_POWER, 2 * nearest)
     weight = np.maximum(1 - (distance / width) ** 2, 0) * jump**2
-    squares = fit.resid**2 / np.maximum(kept, _LEAST_KEPT)
-    return weight @ squares / weight.sum() if weight.any() else fit.ssr / design.dimension
+    squares = fit.working_resid**2 / np.maximum(kept, _LEAST_KEPT)
+    return weight @ squares / weight.sum() if weight.any() else squares.mean()
 
 
 def _rank_distance(fit: FittedModel, index: int) -> Array:
@@ -186,7 +186,7 @@ def _made_robust(fit: FittedModel, targets: Sequence[Target], values: Array, ris
     gradient = np.array([target.gradient for target in targets])
     spread, gap = gradient @ fit.tangent.root, values - [target.estimate for target in targets]
     robust = dot(gap, np.linalg.solve(fit.covariance(gradient), gap.T).T)
-    classical = dot(gap, np.linalg.solve(fit.variance * spread @ spread.T, gap.T).T)
+    classical = dot(gap, np.linalg.solve(fit.dispersion * spread @ spread.T, gap.T).T)
     return np.where(classical > 0, rise * robust / classical, rise)
 
 

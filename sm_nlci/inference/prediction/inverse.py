@@ -27,12 +27,13 @@ from ...numerics.arrays import Array, just_above
 from ...numerics.intervals import Interval
 from ...numerics.roots import find_roots, level_set
 from ..fitted_model import FittedModel
-from ..methods.profile import levels_of
+from ..methods.base import Method
+from ..methods.profile import PROFILE, levels_of
 from ..options import check_alpha, user_call
 from ..outcomes import ConfidenceSet
-from ..requests import default_method, package
+from ..requests import package
 from .line import MeanLine
-from .pointwise import check_new_observation, warn_if_unweighted
+from .pointwise import check_new_observation, pointwise_method, warn_if_unweighted
 from .segments import breaks_on
 
 # The grid. Even points over the data, over the user's limits, and by ratio over positive data.
@@ -125,9 +126,12 @@ class _Inversion:
     which are made exact at its ends and wherever they nearly hold `y`, until the ends stop moving.
     """
 
-    def __init__(self, line: MeanLine, y: float, cutoff: float, weight: float | None) -> None:
+    def __init__(
+        self, line: MeanLine, y: float, cutoff: float, weight: float | None, method: Method
+    ) -> None:
+        self.method = method
         self.line, self.fit, self.y, self.cutoff, self.weight = line, line.fit, y, cutoff, weight
-        self.is_rough = self.fit.profile.has_rough_ends and not default_method(self.fit).is_elliptic
+        self.is_rough = self.fit.profile.has_rough_ends and method is PROFILE
         self.is_rough &= self.fit.profile.surface.counts_noise or weight is None
         self.anchors: list[tuple[MeanEstimands, Array]] = []
 
@@ -155,7 +159,7 @@ class _Inversion:
 
     def _ends(self, x: Array) -> Array:
         if not self.is_rough or not (new := self.line.rows(x)).rows.size:
-            return self.line.ends(x, self.cutoff, self.weight)
+            return self.line.ends(x, self.cutoff, self.weight, self.method.name)
         return new.spread(self.fit.profile.rough_ends(*self._with_levels(x), self.anchors).T).T
 
     def _miss(self, ends: Array) -> Array:
@@ -200,6 +204,7 @@ def inverse_prediction(
     is_observation: bool,
     weight: float | None,
     over: Any,
+    method: str | None = None,
 ) -> ConfidenceSet:
     """`y` is a mean, or a new observation of some `weight`."""
     weight = weight if is_observation else None
@@ -220,7 +225,8 @@ def inverse_prediction(
     x = np.union1d(x, _turns(line, x))
     x, gaps = _without_overflow(line, x, line.evaluate(x) - y)
     roots = _crossings(line, y, x, gaps)
-    inversion = _Inversion(line, y, fit.cutoff(alpha), weight)
+    chosen = pointwise_method(fit, method)
+    inversion = _Inversion(line, y, fit.cutoff(alpha), weight, chosen)
     intervals = inversion.solve(np.union1d(x, roots), limits)
     if not len(roots):
         warn(
@@ -231,5 +237,6 @@ def inverse_prediction(
     # Of several crossings, the estimate is the first within the data, or else the nearest to them.
     outside = np.abs(roots - np.clip(roots, *line.range))
     estimate = roots[outside.argmin()] if len(roots) else np.nan
-    method = default_method(fit).name
-    return package(intervals, 0.0, estimate, alpha, method, _label(line, given), 0.0, line.zone)
+    return package(
+        intervals, 0.0, estimate, alpha, chosen.name, _label(line, given), 0.0, line.zone
+    )

@@ -23,7 +23,7 @@ from ...numerics.roots import find_roots
 from ..fitted_model import FittedModel
 from ..methods.base import Method
 from ..options import check_alpha, user_call
-from ..requests import default_method, printed_method
+from ..requests import printed_method
 from .line import MeanLine
 from .pointwise import mean_ends, pointwise_method
 from .trend import fixed_breaks, on_scale, slopes_of, transform_of, trend_of, trend_variable
@@ -243,12 +243,14 @@ def ranges_of(fit: FittedModel, along: str, found: list[Segment]) -> pd.DataFram
 
 
 @user_call
-def segments(fit: FittedModel, along: str | None, alpha: float) -> pd.DataFrame:
+def segments(
+    fit: FittedModel, along: str | None, alpha: float, method: str | None = None
+) -> pd.DataFrame:
     alpha, along = check_alpha(alpha), trend_variable(fit.setup, along)
     found, scale, omitted = find_segments(fit, along)
     frame, weights = ranges_of(fit, along, found), np.array([segment.slope for segment in found])
     columns = ["slope", "slope_lower", "slope_upper"]
-    frame[columns] = sums_with_ends(fit, weights, alpha, default_method(fit))
+    frame[columns] = sums_with_ends(fit, weights, alpha, pointwise_method(fit, method))
     frame.attrs = {"scale": scale, "omitted": omitted}
     return frame
 

@@ -8,13 +8,21 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ...exceptions import NotApplicableError
 from ...numerics.arrays import Array, evenly, just_below
 from ..fitted_model import FittedModel
+from ..methods.base import Method
+from ..methods.calibrated import CALIBRATED
 from ..methods.profile import PROFILE, cutoff_of, rise_under
 from ..methods.wald import WALD
 from ..options import check_alpha, check_count, user_call
-from ..requests import choose
+from ..requests import choose, method_named
 from ..targets import Target, read_target
+
+# A smaller p-value has no finite statistic to plot.
+_LEAST_PVALUE = 1e-16
+# A set's own ends have its error rate to within this share.
+_ON_END = 1e-3
 
 
 @dataclass(frozen=True)
@@ -39,9 +47,9 @@ def _least(fit: FittedModel) -> float:
     return fit.loss.reported(fit.ssr, fit.profile.ssr)
 
 
-def _values(fit: FittedModel, target: Target, alpha: float, points: int) -> Array:
+def _values(fit: FittedModel, target: Target, alpha: float, points: int, method: Method) -> Array:
     """Values out to a fifth of alpha, or where that is far off, to a few times the usual set."""
-    sets = [PROFILE.confidence_set(fit, target, a).intervals for a in (alpha / 5, alpha, 0.5)]
+    sets = [method.confidence_set(fit, target, a).intervals for a in (alpha / 5, alpha, 0.5)]
     estimate, ends = target.estimate, np.array([[s[0].lower, s[-1].upper] for s in sets])
     for row, pieces in zip(ends, sets):  # a far piece of its own need not be followed
         own = min(pieces, key=lambda part: abs(estimate - np.clip(estimate, *part[:2])))
@@ -67,12 +75,27 @@ def _values(fit: FittedModel, target: Target, alpha: float, points: int) -> Arra
     return np.unique(np.r_[values, [end for end in extra if values.min() <= end <= values.max()]])
 
 
+def _method_for(fit: FittedModel, target: Target, name: str | None) -> Method:
+    if name is None:
+        is_needed = fit.options.inference == CALIBRATED.name or PROFILE.refusal(fit, [target])
+        name = (CALIBRATED if is_needed else PROFILE).name
+    if (method := method_named(fit, name)) not in (PROFILE, CALIBRATED):
+        raise NotApplicableError(f"A confidence curve is 'profile' or 'calibrated', not {name!r}.")
+    return choose(fit, method.name, [target], {})
+
+
+def _calibrated_pvalues(fit: FittedModel, target: Target, grid: Array, method: Method) -> Array:
+    return np.where(grid == target.estimate, 1.0, method.test(fit, [target], grid[:, None]).pvalue)
+
+
 @user_call
-def trace_curve(fit: FittedModel, given: Any, alpha: float, values: Any, points: int) -> CurveData:
+def trace_curve(
+    fit: FittedModel, given: Any, alpha: float, values: Any, points: int, name: str | None = None
+) -> CurveData:
     alpha, target = check_alpha(alpha), read_target(fit, given)
-    choose(fit, PROFILE.name, [target], {})
+    method = _method_for(fit, target, name)
     if values is None:
-        grid = _values(fit, target, alpha, check_count(points, "points", 3))
+        grid = _values(fit, target, alpha, check_count(points, "points", 3), method)
     else:
         grid = np.unique([target.working_value(value) for value in values])
     rise = rise_under(fit, [target], grid[:, None])
@@ -82,6 +105,12 @@ def trace_curve(fit: FittedModel, given: Any, alpha: float, values: Any, points:
     )
     cutoff = cutoff_of(fit, target)
     statistic = rise / cutoff.factor
+    pvalues = cutoff.tail(rise)
+    height = cutoff.rise(alpha)
+    if method is not PROFILE:  # each value gets the statistic that its p-value belongs to
+        pvalues = _calibrated_pvalues(fit, target, grid, method)
+        statistic = np.array([cutoff.law.rise(p) for p in np.maximum(pvalues, _LEAST_PVALUE)])
+        height = rise[pvalues >= alpha * (1 - _ON_END)].max(initial=0)
     error = fit.standard_errors(target.gradient) if WALD.refusal(fit, [target]) is None else np.nan
     frame = pd.DataFrame(
         {
@@ -89,13 +118,13 @@ def trace_curve(fit: FittedModel, given: Any, alpha: float, values: Any, points:
             "ssr": _least(fit) + rise * fit.unit,
             "profile_t": np.sign(grid - target.estimate) * np.sqrt(statistic),
             "wald_t": (grid - target.estimate) / error,
-            "confidence": 1 - cutoff.tail(rise),
+            "confidence": 1 - pvalues,
         }
     )
     levels = {
         1 - a: float(np.sqrt(cutoff.law.rise(a)))
         for a in sorted({0.5, 0.2, 0.1, 0.05, 0.01, 0.001, alpha})
     }
-    height = _least(fit) + cutoff.rise(alpha) * fit.unit
+    height = _least(fit) + height * fit.unit
     estimate, is_stepwise = target.estimate + target.shift, bool(target.thresholds)
     return CurveData(frame, target.label, target.zone, estimate, alpha, height, levels, is_stepwise)

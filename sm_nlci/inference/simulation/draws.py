@@ -115,8 +115,14 @@ def _normals(simulation: Simulation, count: int) -> Array:
 
 
 @lru_cache(maxsize=32)
-def _chi_square(simulation: Simulation, df: int) -> Array:
+def _chi_square(simulation: Simulation, df: float) -> Array:
     return special.chdtri(df, _uniform(simulation)[0]) if df > 0 else np.zeros(simulation.reps)
+
+
+def with_noise(draws: Draws[Coordinates], df: float) -> Draws[Coordinates]:
+    """A robust fit's draws, whose `lengths` are its estimated variance over the true one."""
+    ratios = _chi_square(draws.simulation, df) / df
+    return Draws.of(draws.simulation, draws.block(*draws.tasks[0])._replace(lengths=ratios))
 
 
 def sobol_coordinates(
@@ -124,8 +130,8 @@ def sobol_coordinates(
 ) -> Draws[Coordinates]:
     """One block of quasi-random draws, whose `others` begin with those on the fixed columns.
 
-    A robust fit's have its sandwich as their covariance, and `lengths` with the chi-square law that
-    its t assumes.
+    A robust fit's have its sandwich as their covariance, and their `lengths` come from
+    `with_noise`.
     """
     fixed = len(grid.problem.basis)
     if fit.is_robust:
@@ -136,7 +142,7 @@ def sobol_coordinates(
         normals = _normals(simulation, root.shape[1] + 1)
         on_fixed, moving = np.split(root @ normals[:-1], [fixed])
         others = np.r_[on_fixed, normals[-1:]]
-        lengths = _chi_square(simulation, fit.df_inference)
+        lengths = np.ones(simulation.reps)
     else:
         root = principal_root(gram, RANK)
         rank = root.shape[1]

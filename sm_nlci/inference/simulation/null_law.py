@@ -28,7 +28,7 @@ from ...profile.grid import Grid, gains, vertices
 from ...profile.one_theta import OneThetaProfile, as_one_theta
 from ...profile.solver import solve
 from ..fitted_model import FittedModel, kept_with_fit
-from .draws import RANK, Coordinates, simulate, sobol_coordinates
+from .draws import RANK, Coordinates, simulate, sobol_coordinates, with_noise
 from .kink_law import KinkLaw, off_kinks
 from .workers import Simulation
 
@@ -145,8 +145,11 @@ class NullLaws:
         noise = np.sqrt(estimands.noise[which]) / unit
         return _Linearised(centre / np.sqrt(fit.variance), error, spread / unit[:, None], noise)
 
-    def of(self, estimands: Estimands, which: int, inflation: float) -> Laws:
-        """The simulated rises of one estimand."""
+    def of(self, estimands: Estimands, which: int, inflation: float, df: float) -> Laws:
+        """The simulated rises of one estimand, whose robust variance has `df` degrees of
+        freedom.
+        """
+        draws = with_noise(self.draws, df) if self.fit.is_robust else self.draws
         target = self._linearised(estimands, which)
         room = self.fit.cutoff(_NULL_ALPHA) * inflation - self.rises
         is_usable = (room >= 0) & np.isfinite(target.centre + target.error)
@@ -170,7 +173,7 @@ class NullLaws:
             errors = self._errors(target, block)
             return np.array([self._rises(target, block, errors, *null, bends) for null in nulls])
 
-        laws = simulate(statistic, self.draws)
+        laws = simulate(statistic, draws)
         at_ends = [off_kinks(law[0], law[1:]) for law in laws[:count]]
         at_kinks = [
             KinkLaw(law[0], law[1 + j], g, target.centre, target.error, self.rises)
@@ -182,7 +185,7 @@ class NullLaws:
         # The rise at which the estimand takes the value that it has with no term.
         gaps = dot(target.loadings[:, self.fixed :], self.observed) ** 2
         gain = float(np.nanmin(self.rises + gaps)) * (1 - RANK**0.5)
-        return Laws(at_ends, simulate(partial(self._no_term, target), self.draws), gain, at_kinks)
+        return Laws(at_ends, simulate(partial(self._no_term, target), draws), gain, at_kinks)
 
     def _errors(self, target: _Linearised, block: Coordinates) -> Array:
         """The estimand's standardised error at each vertex, for each draw."""
@@ -260,7 +263,7 @@ class NullLaws:
         if fit.is_known:
             return 1.0
         if fit.is_robust:
-            return block.lengths / fit.df_inference
+            return block.lengths
         total = block.lengths + 2 * own @ block.moving[null] + own @ own
         df = fit.design.dimension - self.path.design.n_linear - 1
         return np.maximum(total - free, EPS) / df

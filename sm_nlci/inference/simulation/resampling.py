@@ -29,7 +29,7 @@ _LEAST_UNITS = 20
 # so many units to choose from.
 _MOST_WITHOUT_PEERS, _LEAST_PEERS = 0.1, 5
 # Fewer clusters have too few patterns of signs for a p-value of 0.01.
-_LEAST_CLUSTERS = 8
+LEAST_CLUSTERS = 8
 
 
 def is_panel(fit: FittedModel) -> bool:
@@ -71,7 +71,7 @@ class Resampler:
         self._groups, by = kwds.get("groups"), "cluster" if "groups" in kwds else "row"
         if self._groups is not None and self._groups.ndim == 2:
             raise NotApplicableError("The wild bootstrap takes one level of clusters, not two.")
-        if self._groups is not None and (count := cluster_count(self._groups)) < _LEAST_CLUSTERS:
+        if self._groups is not None and (count := cluster_count(self._groups)) < LEAST_CLUSTERS:
             warn(
                 f"{count} clusters have only {2**count} patterns of signs, too few for the wild "
                 f"bootstrap to resolve a small p-value.",

@@ -38,7 +38,7 @@ class Loss(ABC):
     defaults_to_wald : bool
         Whether intervals are Wald's unless a method is named.
     has_sandwich : bool
-        Whether robust covariances may be made from the residuals of its fitted design.
+        Whether it has robust covariances.
     has_additive_errors : bool
         Whether a new observation is the fitted value plus a centred error, and so has an interval.
     option : str

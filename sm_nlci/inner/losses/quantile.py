@@ -37,6 +37,7 @@ def check_loss(resid: Array, quantile: float) -> float:
 class QuantileLoss(Loss):
     defaults_to_wald = False
     has_additive_errors = False
+    has_sandwich = True
     quantile: float
 
     def __init__(self, quantile: float) -> None:
