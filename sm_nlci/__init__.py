@@ -1,10 +1,12 @@
 """Regression with breaks, thresholds and nonlinear terms, and confidence sets to trust."""
 
 from . import _moved, datasets, exceptions
+from .comparison import results_table
 from .coverage import coverage_study
 from .formula.terms import bent_cable, hinge, hinge_left, hyperbola, offset, step
 from .formula.terms.curves import (
     asymptotic,
+    box_cox,
     gompertz,
     linear_plateau,
     log_logistic,
@@ -13,6 +15,7 @@ from .formula.terms.curves import (
     quadratic_plateau,
     weibull,
 )
+from .formula.terms.lags import adstock, lag
 from .glm import SemilinearGLM
 from .inference.outcomes import ConfidenceSet
 from .model import SemilinearModel
@@ -31,8 +34,10 @@ __all__ = [
     "SemilinearGLMResults",
     "SemilinearModel",
     "SemilinearResults",
+    "adstock",
     "asymptotic",
     "bent_cable",
+    "box_cox",
     "coverage_study",
     "datasets",
     "exceptions",
@@ -40,12 +45,14 @@ __all__ = [
     "hinge",
     "hinge_left",
     "hyperbola",
+    "lag",
     "linear_plateau",
     "log_logistic",
     "logistic",
     "michaelis_menten",
     "offset",
     "quadratic_plateau",
+    "results_table",
     "select_breaks",
     "step",
     "weibull",

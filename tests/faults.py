@@ -297,7 +297,7 @@ FAULTS = [
     (
         "clusters: no bias correction",
         "inference/covariance/small_sample.py",
-        "moves @ moves * (spread @ spread) / variances.sum()",
+        "moves @ moves * growth",
         "moves @ moves",
         "inference/test_sandwich_laws",
     ),

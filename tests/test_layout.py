@@ -25,7 +25,7 @@ ORDER = {
     ],
     ("inference",): [
         *("*", "simulation", "existence", "methods", "requests"),
-        *("prediction", "regions", "diagnostics", "summary"),
+        *("prediction", "effects", "regions", "diagnostics", "summary"),
     ],
 }
 NUMERICAL = ("numerics", "inner", "optimize", "profile")

@@ -25,11 +25,12 @@ from ..data.table import (
 )
 from ..exceptions import DataError, FormulaError, SpecificationWarning, warn
 from ..formula import tree
-from ..formula.evaluator import Evaluator
+from ..formula.evaluator import PERIODS, Evaluator
 from ..formula.gaps import optional_columns
-from ..formula.names import classify, parse_code, spelling_hint
+from ..formula.names import Names, callee, classify, name_of, parse_code, spelling_hint
 from ..formula.probing.bars import explain_bar, refuse_bars
 from ..formula.specification import Specification, split_formula
+from ..formula.terms.lags import LAGS, MOST_DECAY, adstock
 from ..numerics.arrays import Array
 from .assembly import Inputs
 from .errors.levels import numbered, read_factors
@@ -40,6 +41,7 @@ from .errors.reading import (
     random_names,
     variance_names,
     variance_spec,
+    with_periods,
 )
 from .errors.variance import FITTED
 from .limits import Limits
@@ -94,6 +96,13 @@ def read_formula(
     _check_rows(table, frame)
     evaluator = Evaluator(names.scope, names.columns)
     evaluator.note_types(frame)
+    lags = [
+        name for name, value in names.scope.items() if any(value is own for own in LAGS.values())
+    ]
+    if lags and (structure.groups is not None or structure.time is not None):
+        table = with_periods(structure, table)
+        evaluator.memory[PERIODS] = True
+    limits = replace(limits, bounds=_decay_bounds(factors, names, limits) | dict(limits.bounds))
     profiled = [name for name, pair in limits.bounds.items() if pair is not None]
     spec = Specification(
         kind, formula, names.parameters, evaluator, table.zones, profiled, fixed=dict(limits.fixed)
@@ -115,6 +124,16 @@ def read_formula(
         warn_of_twin_labels("`groups`", table.columns[structure.groups])
     periods = periods_of(structure, table, labels.get(structure.groups or ""), keep)
     return replace(inputs, periods=periods, offset=offset, structure=structure)
+
+
+def _decay_bounds(factors: list[ast.expr], names: Names, limits: Limits) -> dict[str, Any]:
+    calls = (node for factor in factors for node in ast.walk(factor) if isinstance(node, ast.Call))
+    found = {}
+    for call in (call for call in calls if names.scope.get(callee(call) or "") is adstock):
+        for decay in [*call.args[1:], *(k.value for k in call.keywords if k.arg == "decay")]:
+            if (name := name_of(decay)) in names.parameters and name not in limits.fixed:
+                found[str(name)] = (0.0, MOST_DECAY)
+    return found
 
 
 def _point_to_absorb(spec: Specification) -> None:

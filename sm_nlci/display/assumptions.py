@@ -10,7 +10,7 @@ from ..inference.diagnostics.assumptions import (
     UnevenSpread,
     first_fault,
 )
-from ..inference.diagnostics.serial import SerialCorrelation, may_be_random_walk
+from ..inference.diagnostics.serial import SerialCorrelation, may_be_random_walk, rho_beyond_lags
 from ..inference.fitted_model import FittedModel
 
 
@@ -84,6 +84,15 @@ def assumption_notes(fit: FittedModel) -> Iterator[str]:
             f"The residuals are skewed or hold outliers (skew {found.skew:.2g}, kurtosis "
             f"{found.kurtosis:.2g}), and with so few rows the intervals may be too short. "
             f"Use {cure}."
+        )
+    is_whitened = fit.options.cov_kwds.get("prewhite")
+    if (rho := rho_beyond_lags(fit)) and (fit.design.space.axes or not is_whitened):
+        faults = ["the standard errors are too small"] * (not is_whitened)
+        faults += ["a break's set may be too short"] * bool(fit.design.space.axes)
+        cure = "ar=1 in place of HAC" if _takes_error_model(fit) else "more lags"
+        yield (
+            f"The errors' correlation ({rho:.2f} between neighbours) reaches beyond the kernel's "
+            f"lags, so {' and '.join(faults)}. Fit with {cure}."
         )
     if may_be_random_walk(fit):
         yield (

@@ -22,7 +22,10 @@ from .coding import level_numbers, plain_level
 from .gaps import looks_across_rows, minds_series, required_names, select
 from .names import callee, match_column, name_of, parse_code, uses
 from .terms import BREAK_TERMS, TERMS
+from .terms.lags import LAGS
 
+# The column of each row's period, in a model with lags and with groups or time.
+PERIODS = "#periods"
 _SUMMARIES = {"mean", "median", "std", "var", "min", "max", "sum", "quantile", "percentile", "ptp"}
 _SUMMARIES |= {f"nan{name}" for name in _SUMMARIES} | {"average", "amin", "amax", "len"}
 # What integers, dates and durations raise when floats stand in for them.
@@ -332,6 +335,14 @@ class _Binder(ast.NodeTransformer):
         if _holds_argument(node.func):  # a method of something that a parameter shapes
             return node
         function = self.run(node.func)
+        if memory.get(PERIODS) and any(function is own for own in LAGS.values()):
+            if PERIODS not in self.table.columns:
+                raise DataError(
+                    f"{called}() follows the fitted rows' groups and time, and so has no value on "
+                    f"other rows. Give each lag as a column that is named by its code, such as "
+                    f"'lag(y)'; or use forecast."
+                )
+            node.keywords.append(ast.keyword("periods", self.bind(self.table.columns[PERIODS])))
         if getattr(function, "__is_stateful_transform__", False):  # formulaic's keep their state so
             node.keywords.append(ast.keyword("_state", self.bind(memory.setdefault(code, {}))))
         elif is_stateful(function):

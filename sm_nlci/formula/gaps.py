@@ -26,9 +26,19 @@ from .names import callee, match_column, name_of, uses
 _GAP_AWARE = {
     *("shift", "fillna", "ffill", "bfill", "interpolate", "combine_first", "rolling", "expanding"),
     *("ewm", "isna", "isnull", "notna", "notnull", "isnan", "isfinite", "nan_to_num", "roll"),
+    "lag",
 }
 # NumPy's functions that look along the rows.
-_ALONG_ROWS = {"cumsum", "cumprod", "diff", "ediff1d", "gradient", "convolve", "accumulate"}
+_ALONG_ROWS = {
+    "cumsum",
+    "cumprod",
+    "diff",
+    "ediff1d",
+    "gradient",
+    "convolve",
+    "accumulate",
+    "adstock",
+}
 
 
 def _called(node: ast.AST) -> str | None:

@@ -21,6 +21,7 @@ from ..data.table import no_such_column, suggestion
 from ..exceptions import FormulaError, SpecificationWarning, warn
 from .terms import PARAMETRIC_TERMS, TERMS
 from .terms.curves import CURVES, curve_of
+from .terms.lags import LAGS
 
 _PATSY = {name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__}
 _ALIASES = {"np": np, "numpy": np, "asin": np.arcsin, "acos": np.arccos, "atan": np.arctan}
@@ -121,13 +122,15 @@ def uses(node: ast.AST, role: str = "value") -> Iterator[tuple[str, str]]:
 def find_function(name: str, scope: Mapping[str, Any]) -> Any:
     """A function or module by name: the terms first, so that no variable can hide them.
 
-    A named curve gives way to a function of the caller's, but to no other variable.
+    A named curve or a lag gives way to a function of the caller's, but to no other variable.
     """
     if name in TERMS:
         return TERMS[name]
     found = scope.get(name, _ABSENT)
     if name in CURVES and not callable(found):
         return CURVES[name].function
+    if name in LAGS and not callable(found):
+        return LAGS[name]
     if found is not _ABSENT and (callable(found) or name not in _PATSY and not hasattr(np, name)):
         return found
     for source in (_PATSY, _ALIASES, vars(builtins), vars(np)):
@@ -143,7 +146,8 @@ def _curve_parameters(factor: ast.expr, scope: Mapping[str, Any]) -> Iterator[st
     """The names that stand in a parameter's place in a named curve."""
     for node in (part for part in ast.walk(factor) if isinstance(part, ast.Call)):
         name = callee(node) or ""
-        if curve_of(find_function(name, scope) if name in CURVES else scope.get(name)):
+        function = find_function(name, scope) if name in (*CURVES, *LAGS) else scope.get(name)
+        if curve_of(function) or function is LAGS["adstock"]:
             for arg in [*node.args[1:], *(k.value for k in node.keywords if k.arg != "x")]:
                 yield from (found for found, role in uses(arg, "slot") if role == "slot")
 

@@ -121,11 +121,20 @@ def _glm_statistics(fit: FittedModel, response: Response) -> dict[str, float]:
     }
 
 
+def within_tss(design: Design) -> float:
+    """The response's sum of squares about the absorbed effects."""
+    y, ones = design.whitener(design.y), design.whitener(np.ones(design.nobs))
+    if ones.any():  # the effects have left the constant to the model
+        y = y - ones * (ones @ y / (ones @ ones))
+    return float(y @ y)
+
+
 def _statistics(fit: FittedModel) -> dict[str, float]:
     if fit.design.response:
         return _glm_statistics(fit, fit.design.response)
     llf = fit.loss.log_likelihood(fit.resid, fit.noise / 100) + fit.design.whitener.log_determinant
-    return {"llf": llf} | fit.loss.statistics(fit.resid)
+    within = {"within_tss": within_tss(fit.design)} if fit.setup.levels else {}
+    return {"llf": llf} | within | fit.loss.statistics(fit.resid)
 
 
 def estimates_of(fit: FittedModel) -> Estimates:

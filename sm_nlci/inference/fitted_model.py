@@ -27,7 +27,7 @@ from ..profile.one_theta import OneThetaProfile, as_one_theta
 from ..profile.solver import profile_under, solve
 from .covariance import independent_count, robust_meat
 from .covariance.densities import local_densities
-from .covariance.small_sample import Adjustment, adjustment_for
+from .covariance.small_sample import Adjusted, Adjustment, adjustment_for
 
 # A coefficient within this share of its standard error, or of its set, lies on a bound.
 _ON_BOUND = 1e-7
@@ -271,13 +271,23 @@ class FittedModel:
         options = self.options
         return adjustment_for(self.tangent, self.working_resid, options.cov_type, options.cov_kwds)
 
-    @cached_property
-    def sandwich_df(self) -> float:
-        """For a threshold, which has no variance: the least of its terms' degrees of freedom."""
+    def adjusted(self, gradient: Array, noise: float = 0.0) -> Adjusted:
+        """A target's variance as a multiple of the classical one, with what is known of its law.
+
+        A threshold has no variance, and takes the least favourable law of its terms' coefficients.
+        """
+        inflation = float(self.inflation(gradient[None], noise)[0])
         if self.adjustment is None:
-            return self.df_inference
-        spreads = self.tangent.root[self.optimum.problem.moving]
-        return min([self.df_inference, *(self.adjustment(spread)[1] for spread in spreads)])
+            return Adjusted(inflation, np.inf if self.is_known else self.df_inference)
+        spread = np.nan_to_num(gradient) @ self.tangent.root
+        variance, df, growth = self.adjustment(spread)
+        if not variance > 0:
+            terms = [*map(self.adjustment, self.tangent.root[self.optimum.problem.moving])]
+            df = min([self.df_inference, *(term.df for term in terms)])
+            return Adjusted(inflation, df, max((term.growth for term in terms), default=1.0))
+        total = variance + noise * self.variance
+        df = min(df * (total / variance) ** 2, self.df_resid)
+        return Adjusted(total / (self.dispersion * (spread @ spread + noise)), df, growth)
 
     def covariance(self, gradient: Array) -> Array:
         """Of linear functions of the parameters, as far as the data determine them."""

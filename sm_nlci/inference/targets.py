@@ -102,6 +102,8 @@ def replace_names(text: str, names: Sequence[str], by: Callable[[int], str]) -> 
 
 
 def read_target(fit: FittedModel, given: Any) -> Target:
+    if isinstance(given, Target):
+        return given
     if isinstance(given, str):
         target = _from_text(fit, given)
     elif isinstance(given, MeanAt):

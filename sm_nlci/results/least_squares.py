@@ -9,6 +9,7 @@ import pandas as pd
 from scipy import special
 
 from ..exceptions import NotApplicableError
+from ..inference.estimates import within_tss
 from ..inference.fitted_model import FitOptions
 from ..profile.cutoffs import f_tail
 from .semilinear import SemilinearResults
@@ -27,6 +28,8 @@ class LeastSquaresResults(SemilinearResults):
     rsquared, rsquared_adj, ess, mse_model, mse_total : float
         As for OLS, with the nonlinear parameters counted. A quantile fit has ``check_loss`` in
         their place.
+    rsquared_within : float
+        With `absorb`, the R-squared after the effects are taken out.
     error_params : Series
         With `ar`, `random` or `variance`: all the parameters of the errors, under the names that
         `conf_set` takes.
@@ -97,6 +100,15 @@ class LeastSquaresResults(SemilinearResults):
     def rsquared(self) -> float:
         """About the mean if the model can fit a constant, else about zero, as for OLS."""
         return 1 - self.ssr / self._total if self._total > 1e-28 * self.uncentered_tss else 1.0
+
+    @property
+    def rsquared_within(self) -> float:
+        """With `absorb`: the share that the model explains of what the effects leave."""
+        if not self.model._spec.absorbed:
+            raise AttributeError("Only a model with `absorb` has a within R-squared.")
+        if (total := self._estimates.statistics.get("within_tss")) is None:  # an older file
+            total = within_tss(self._fit.design)
+        return 1 - self.ssr / total
 
     @property
     def rsquared_adj(self) -> float:

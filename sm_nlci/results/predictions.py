@@ -10,6 +10,8 @@ import pandas as pd
 from ..display import plots
 from ..exceptions import NotApplicableError
 from ..inference.at_levels import at_mean_effect, for_rows, for_typical_row
+from ..inference.effects.forecast import forecast
+from ..inference.effects.marginal import marginal_effects
 from ..inference.outcomes import ConfidenceSet
 from ..inference.prediction import bands
 from ..inference.prediction.absorbed import AbsorbedPrediction, UnitPrediction
@@ -20,6 +22,7 @@ from ..inference.prediction.rates import percent_change
 from ..inference.prediction.regimes import regimes
 from ..inference.prediction.segments import segments
 from ..inference.requests import warn_if_in_doubt
+from .effects import MarginalEffects
 from .residuals import ResidualResults
 
 
@@ -414,6 +417,77 @@ class PredictionResults(ResidualResults):
         """
         base = self._link_base if base is None else base
         return percent_change(self._fit, along, alpha, method, per, base)
+
+    def get_margeff(
+        self, at: str = "overall", method: str = "dydx", atexog: Mapping[str, Any] | None = None
+    ) -> MarginalEffects:
+        """Each variable's effect on the mean, through every term that holds it.
+
+        Parameters
+        ----------
+        at : {"overall", "mean", "median", "zero"}
+            Average the effect over the fitted rows, or take it where each number has that value and
+            each category its commonest level.
+        method : {"dydx", "eyex", "dyex", "eydx"}
+            The derivative, the elasticity, or a semi-elasticity: ``e`` marks the side that is in
+            logs.
+        atexog : mapping, optional
+            Values for some variables, by name.
+
+        Returns
+        -------
+        MarginalEffects
+
+        Notes
+        -----
+        A category's effect is the change from its first level, and it has no elasticity. A jump
+        adds nothing to a derivative. An average is over these rows, which count as fixed.
+
+        Examples
+        --------
+        >>> from sm_nlci import SemilinearModel, datasets
+        >>> data = datasets.load("renal_a")
+        >>> res = SemilinearModel.from_formula("y ~ x + hinge(x, theta)", data).fit()
+        >>> res.get_margeff().margeff.round(2).to_dict()
+        {'x': -0.18}
+        """
+        targets = marginal_effects(self._fit, at, method, atexog)
+        return MarginalEffects(self._fit, targets, f"Marginal effects: {method}, at {at}")
+
+    def forecast(
+        self, steps: int, exog: Any = None, alpha: float = 0.05, *, rng: Any = 0
+    ) -> pd.DataFrame:
+        """The next values of the series, by simulation, with lags and AR errors carried forward.
+
+        Parameters
+        ----------
+        steps : int
+            How many periods after the last fitted row.
+        exog : frame, optional
+            A row for each step, with the formula's variables other than lags.
+        alpha : float
+            One less the confidence level.
+        rng : int or Generator
+            The seed.
+
+        Returns
+        -------
+        DataFrame
+            ``mean``, ``lower`` and ``upper``, on the scale of the formula's left side.
+
+        Notes
+        -----
+        The interval is for the new observation, and allows for both noise and estimation. It
+        assumes normal errors of constant variance.
+
+        Examples
+        --------
+        >>> from sm_nlci import SemilinearModel, datasets
+        >>> res = SemilinearModel.from_formula("y ~ lag(y)", datasets.load("renal_b")).fit()
+        >>> res.forecast(3).shape
+        (3, 3)
+        """
+        return forecast(self._fit, steps, exog, alpha, rng)
 
     def plot(
         self,

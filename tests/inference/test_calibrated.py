@@ -11,7 +11,6 @@ from scipy import stats
 
 from sm_nlci import SemilinearGLM, SemilinearModel, datasets, hinge
 from sm_nlci.exceptions import InferenceWarning
-from sm_nlci.inference.methods.calibrated import _floor
 from sm_nlci.inference.simulation.kink_law import KinkLaw, off_kinks
 from sm_nlci.inference.simulation.null_law import null_laws
 from sm_nlci.inference.simulation.workers import Simulation
@@ -61,7 +60,7 @@ def laws_of(res, label):
     simulation = Simulation.checked(8192, 0, 1, False)
     with np.errstate(all="ignore"):
         laws = null_laws(res._fit, 0, 1.0, simulation)
-        return laws.of(read_target(res._fit, label).function, 0, 1.0, res.df_resid)
+        return laws.of(read_target(res._fit, label).function, 0, 1.0, None)
 
 
 def test_law_with_no_break_is_that_of_plain_refits():
@@ -147,7 +146,7 @@ def test_one_story(formula, covariance):
         assert_allclose([found.lower, found.upper], ends, atol=1e-4 * found.length)
         if covariance == "cluster":  # the target's own F takes the place of the profile's
             gradient = read_target(res._fit, target).gradient
-            df, factor = _floor(res._fit, gradient, 0.0, 1.0)
+            factor, df, _ = res._fit.adjusted(gradient)
             rise = factor * stats.f.isf(0.05, 1, df) / res._fit.inflation(gradient[None])[0]
             usual = res.conf_set(target, stats.chi2.sf(rise, 1), "profile")
         assert usual.length * (1 - 1e-6) <= found.length < 2 * usual.length

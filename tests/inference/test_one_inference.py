@@ -127,7 +127,7 @@ def test_a_clustered_threshold_has_a_confidence_curve(noise):
         ("groups", "random=['Intercept'] or cov_type='cluster'", "clusters"),
         ("lognormal", "resampling='residual'", None),
         ("ar, 0.9, short", "random walk", "ar, 0.5"),
-        ("HAC, 0.9", "random walk", "HAC, 0.3"),
+        ("HAC, 0.9", "ar=1 in place of HAC", "HAC, 0.3"),
     ],
 )
 def test_a_note_names_the_cure_and_leaves_with_it(name, note, cure):

@@ -1,7 +1,7 @@
 """The summary's intervals on data that break an assumption: its note, and the cure that it names.
 
-Each design is run in two versions, with other sizes, layouts of x and laws of the errors. The
-methods were settled on the first, and the manual reports the second. One runs by
+Each design has several versions, with other sizes, layouts of x and laws of the errors. The
+methods were settled on the earlier ones, and the manual reports the last. One runs by
 ``python -m tests.simulations.test_ordinary_data NAME VERSION DRAWS``.
 """
 
@@ -87,7 +87,7 @@ CASES = {
     "sound": Case((60, 35), sound),
     "sound, normal": Case((25, 30), lambda x, random, _: sound(x, random, 0)),
     "sound, median": Case((200, 150), sound, {"quantile": 0.5}),
-    "sound, HAC": Case((100, 140), sound, LAGS),
+    "sound, HAC": Case((100, 140, 90), sound, LAGS),
     "spread": Case((100, 80), spreading()),
     "spread, variance": Case((100, 80), spreading(), building={"variance": "~ x"}),
     "spread, HC3": Case((100, 80), spreading(), {"cov_type": "HC3"}),
@@ -95,12 +95,13 @@ CASES = {
     "median, HC1": Case((200, 240), spreading(), {"quantile": 0.5, "cov_type": "HC1"}),
     "0.9 quantile": Case((200, 240), spreading(0.9), {"quantile": 0.9}),
     "0.9 quantile, HC1": Case((200, 240), spreading(0.9), {"quantile": 0.9, "cov_type": "HC1"}),
-    "HAC, 0.3": Case((100, 70), serial(0.3), LAGS),
-    "HAC, 0.9": Case((100, 150), serial(0.9), LAGS),
-    "HAC, 0.8, step": Case((200, 170), serial(0.8), LAGS),
+    "HAC, 0.3": Case((100, 70, 130), serial(0.3), LAGS),
+    "HAC, 0.9": Case((100, 150, 120), serial(0.9), LAGS),
+    "HAC, 0.8, step": Case((200, 170, 220), serial(0.8), LAGS),
     "ar, 0.5": Case((100, 120), serial(0.5), building={"ar": 1}),
     "ar, 0.9, short": Case((40, 50), serial(0.9), building={"ar": 1}),
     "ar, 0.9": Case((100, 85), serial(0.9), building={"ar": 1}),
+    "ar, 0.8, step": Case((200, 170, 220), serial(0.8), building={"ar": 1}),
     "clusters": Case((200, 260), clustered, {"cov_type": "cluster"}, {"groups": "id"}),
     "groups": Case((200, 260), clustered, building={"groups": "id"}),
     "assay": Case((24, 21), None),
@@ -113,6 +114,7 @@ NOTES = {
     "uneven": "spread of the residuals",
     "serial": "residuals are correlated",
     "near one": "random walk",
+    "beyond": "beyond the kernel",
     "skew": "skewed or",
     "groups": "alike within",
 }
@@ -132,7 +134,7 @@ def draw(name, version, seed):
     formula, truth, mean = BROKEN_LINE, TRUTH, 1 + 0.5 * x + 1.5 * hinge(x, 5)
     building = case.building
     if "step" in name:
-        formula, mean, building = "y ~ step(x, theta)", 1.0 + (x > 5), {"trim": 0.1}
+        formula, mean, building = "y ~ step(x, theta)", 1.0 + (x > 5), building | {"trim": 0.1}
         truth = {"Intercept": 1.0, "step(x, theta)": 1.0, "theta": x[x <= 5].max()}
     y = mean + case.errors(x, random, version)
     data = {"x": x, "y": y, "id": clusters_of(size, version)}
@@ -163,7 +165,7 @@ def shares(name, version, draws):
 
 
 def reported(name):
-    found = shares(name, 1, 1000)
+    found = shares(name, len(CASES[name].sizes) - 1, 1000)
     print(name, found[found > 0].round(3).to_dict())
     is_note = found.index.str.startswith("note")
     return found[~is_note], found[is_note]
@@ -175,6 +177,8 @@ NOTED = {
     "0.9 quantile": "uneven",
     "assay": "uneven",
     "groups": "groups",
+    "HAC, 0.9": "beyond",
+    "HAC, 0.8, step": "beyond",
     "lognormal": "skew",
 }
 
@@ -191,7 +195,7 @@ def test_a_broken_assumption_is_harmless_or_noted(name):
 def test_the_cures_cover(name):
     covered, notes = reported(name)
     assert covered.between(0.92, 0.975).all()
-    # The second version's errors are logistic, and so have heavy tails.
+    # The last version's errors are logistic, and so have heavy tails.
     apart = ["note: near one"] + ["note: skew"] * (name != "sound, normal")
     assert (notes.drop(apart, errors="ignore") <= 0.06).all()
 

@@ -12,7 +12,7 @@ import pandas as pd
 
 from ...data.table import Table, no_such_column, suggestion
 from ...exceptions import DataError, FormulaError, NotApplicableError
-from ...formula.evaluator import Evaluator
+from ...formula.evaluator import PERIODS, Evaluator
 from ...formula.names import Names, classify, parse_code
 from ...formula.specification import Specification, split_formula
 from ...numerics.arrays import Array
@@ -193,10 +193,31 @@ def _steps(name: str, table: Table) -> Array:
     steps = np.round(offsets / step)
     if np.abs(offsets / step - steps).max() > _WHOLE or steps.max() >= APART // 2:
         raise DataError(
-            f"`time`: the values of {name!r} are not whole numbers of one step, as `ar` needs. "
+            f"`time`: the values of {name!r} are not whole numbers of one step, as `ar` and lags "
+            f"need. "
             f"Number the periods, or leave `time` out to take each unit's rows in their order."
         )
     return steps.astype(np.int64)
+
+
+def with_periods(structure: Structure, table: Table) -> Table:
+    """The table with the column that lags follow. A row of no unit or time has no neighbour."""
+    whole = table.whole or table
+    units = np.zeros(whole.size, dtype=np.int64)
+    if structure.groups is not None:
+        units = numbered(whole.columns[structure.groups])[0].astype(np.int64)
+    steps = pd.Series(units).groupby(units).cumcount().to_numpy(copy=True)
+    is_known = units >= 0
+    if structure.time is not None:
+        is_known &= ~np.asarray(pd.isna(whole.columns[structure.time]))
+        steps[is_known] = _steps(structure.time, whole.take(np.flatnonzero(is_known)))
+    periods = np.where(is_known, units * APART + steps, -APART * (1 + np.arange(whole.size)))
+    if not pd.Index(periods).is_unique:
+        cure = "Average replicates" if structure.groups else "Name the units in `groups`"
+        raise DataError(f"Lags need one row a period, and {structure.time!r} repeats. {cure}.")
+    own = periods[np.searchsorted(whole.positions, table.positions)]
+    whole = replace(whole, columns=whole.columns | {PERIODS: periods})
+    return replace(table, columns=table.columns | {PERIODS: own}, whole=table.whole and whole)
 
 
 def periods_of(structure: Structure, table: Table, units: Any, keep: Array | None) -> Array | None:

@@ -238,6 +238,29 @@ def quadratic_plateau(x: Any, join: Any) -> Any:
     return hinge_left(x, join) ** 2
 
 
+def box_cox(x: Any, lam: Any) -> Any:
+    """``(x**lam - 1) / lam``, and ``log(x)`` at ``lam = 0``: a power that the data choose.
+
+    Parameters
+    ----------
+    x : array_like
+        The variable. It is positive; where it is zero, `lam` must be positive.
+    lam : float
+        The power: 1 gives a line, 0 the logarithm and -1 the reciprocal.
+
+    Returns
+    -------
+    ndarray
+
+    Examples
+    --------
+    >>> from sm_nlci import box_cox
+    >>> box_cox([1, 4, 9], 0.5)
+    array([0., 2., 4.])
+    """
+    return special.boxcox(x, lam)
+
+
 @dataclass(frozen=True)
 class Curve:
     """A function of numbers, and `expand`, which builds the same function of trees.
@@ -318,6 +341,9 @@ CURVES: dict[str, Curve] = {
             lambda x, rate: _saturating(mul(rate, x)),
             positive=("rate",),
             needs_origin=True,
+        ),
+        Curve(
+            box_cox, lambda x, lam: div(call("expm1", mul(lam, call("log", x))), lam), is_dose=True
         ),
         Curve(linear_plateau, lambda x, join: neg(call("hinge_left", x, join))),
         Curve(quadratic_plateau, lambda x, join: power(call("hinge_left", x, join), const(2))),

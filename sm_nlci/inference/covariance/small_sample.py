@@ -20,7 +20,7 @@ samples. Survey Methodology 28, 169-181. For the degrees of freedom.
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import ndimage
@@ -39,8 +39,17 @@ _STEP = 1e-4
 # A sandwich whose mean is below this share of the true variance cannot see the target at all.
 _UNSEEN = 1e-8
 
-# From a target's coordinates on the tangent's basis: its variance, and the degrees of freedom.
-Adjustment = Callable[[Array], tuple[float, float]]
+
+class Adjusted(NamedTuple):
+    """A target's `variance`, which has been multiplied by `growth` to remove its bias."""
+
+    variance: float
+    df: float
+    growth: float = 1.0
+
+
+# From a target's coordinates on the tangent's basis.
+Adjustment = Callable[[Array], Adjusted]
 
 
 def _by_jackknife(tangent: Tangent, resid: Array, groups: Array) -> Adjustment:
@@ -50,13 +59,13 @@ def _by_jackknife(tangent: Tangent, resid: Array, groups: Array) -> Adjustment:
     effects = whitener.effects if isinstance(whitener, Absorbing) else None
     beside_effects = basis if effects is None else effects.remove(basis)
 
-    def adjusted(spread: Array) -> tuple[float, float]:
+    def adjusted(spread: Array) -> Adjusted:
         weights, own = spread @ basis, spread @ left_out
         # Leaving out a cluster moves the estimate by the sum of own * resid over its rows.
         moves = np.bincount(groups, own * resid)
         variances = np.bincount(groups, own * weights)
         if not variances.sum() > _UNSEEN * (spread @ spread):
-            return 0.0, len(moves) - 1.0
+            return Adjusted(0.0, len(moves) - 1)
         shared = np.array([np.bincount(groups, own * column) for column in beside_effects])
         covariance = -shared.T @ shared
         if effects is not None:
@@ -65,7 +74,8 @@ def _by_jackknife(tangent: Tangent, resid: Array, groups: Array) -> Adjustment:
                 covariance[group] += np.bincount(groups, own * left)
         np.fill_diagonal(covariance, variances)
         df = variances.sum() ** 2 / (covariance**2).sum()
-        return moves @ moves * (spread @ spread) / variances.sum(), max(df, 1.0)
+        growth = spread @ spread / variances.sum()
+        return Adjusted(moves @ moves * growth, max(df, 1.0), growth)
 
     return adjusted
 
@@ -80,20 +90,21 @@ def _by_kernel(tangent: Tangent, resid: Array, kwds: Mapping[str, Any]) -> Adjus
         window = np.r_[weights[:0:-1], weights]
         return float((values * ndimage.convolve1d(values, window, mode="constant")).sum())
 
-    def adjusted(spread: Array) -> tuple[float, float]:
+    def adjusted(spread: Array) -> Adjusted:
         on_errors = spread @ basis
         own, below, above = (on_innovations(on_errors, white.rho + h) for h in (0, -_STEP, _STEP))
         true = own @ own
         mean = true - product(own * white.basis, weights)
         if not mean > _UNSEEN * true:
-            return 0.0, len(resid) - len(white.basis)
+            return Adjusted(0.0, len(resid) - len(white.basis))
         noise = 2 * product(own**2, weights**2) / (true * mean)
         # An error in rho changes the log variance at the first rate. The kernel sees what is then
         # left in the innovations, at the second rate, and that part is in its own noise already.
         slope = np.log(above @ above / (below @ below)) / (2 * _STEP)
         seen = product(own, np.r_[0, weights[1:] * white.rho ** np.arange(len(weights) - 1)]) / true
         noise += white.rho_variance * max(slope**2 - seen**2, 0)
-        return product(own * white.resid, weights) * true / mean, max(2 / noise, 1.0)
+        growth = true / mean
+        return Adjusted(product(own * white.resid, weights) * growth, max(2 / noise, 1.0), growth)
 
     return adjusted
 

@@ -16,9 +16,9 @@ from ...design.errors.levels import numbered
 from ...numerics.arrays import Array
 from ..covariance import DEPENDENT
 from ..covariance.meat import in_time_order
-from ..covariance.prewhitening import RULED_OUT, prewhiten
+from ..covariance.prewhitening import RULED_OUT, Prewhitened, prewhiten
 from ..errors.reml import restricted
-from ..fitted_model import FittedModel
+from ..fitted_model import FittedModel, kept_with_fit
 
 # At this correlation a trend's interval is a fifth too short. It must also lie so many standard
 # errors above zero, which chance does once in 700 fits.
@@ -92,13 +92,27 @@ def serial_correlation(fit: FittedModel) -> SerialCorrelation | None:
     return max(found, key=lambda one: one.value, default=None)
 
 
+@kept_with_fit()
+def _under_hac(fit: FittedModel) -> Prewhitened:
+    kwds = fit.options.cov_kwds
+    return prewhiten(*(in_time_order(own, kwds) for own in (fit.tangent.basis, fit.working_resid)))
+
+
+def rho_beyond_lags(fit: FittedModel) -> float | None:
+    """After HAC: the errors' rho, if their correlation is still plain where the kernel ends."""
+    if fit.is_exact or fit.options.cov_type != "HAC":
+        return None
+    rho = _under_hac(fit).rho
+    lags = fit.options.cov_kwds["maxlags"]
+    # The kernel's weights fall from the first lag on, so it reaches about half of the way.
+    return rho if max(rho, 0) ** (lags / 2 + 1) > _PLAIN else None
+
+
 def may_be_random_walk(fit: FittedModel) -> bool:
     """For a fit that allows for serial errors: whether rho's upper limit is one."""
     if fit.is_exact:
         return False
     if fit.options.cov_type == "HAC":
-        kwds = fit.options.cov_kwds
-        basis, resid = (in_time_order(own, kwds) for own in (fit.tangent.basis, fit.working_resid))
-        return prewhiten(basis, resid).rise_at_one < RULED_OUT
+        return _under_hac(fit).rise_at_one < RULED_OUT
     has_lags = fit.estimates_errors and fit.setup.inputs.structure.order > 0
     return has_lags and restricted(fit).as_random_walk is not None

@@ -104,19 +104,6 @@ def for_many_columns(fit: FittedModel) -> float:
     return factor if factor > _MANY_COLUMNS and not fit.is_known else 1.0
 
 
-def _floor(
-    fit: FittedModel, gradient: Array, noise: float, inflation: float
-) -> tuple[float, float]:
-    """The degrees of freedom and the factor of a target's F, were the mean linear."""
-    spread = np.nan_to_num(gradient) @ fit.tangent.root
-    variance, df = fit.adjustment(spread) if fit.adjustment else (0.0, 0.0)
-    if not variance > 0:
-        return _f_law(fit).df if fit.adjustment is None else fit.sandwich_df, inflation
-    total = variance + noise * fit.variance
-    df = min(df * (total / variance) ** 2, fit.df_resid)
-    return df, total / (fit.dispersion * (spread @ spread + noise))
-
-
 @kept_with_fit()
 def has_uncertain_errors(fit: FittedModel) -> bool:
     """Whether profile sets are too short for taking the errors' covariance as known."""
@@ -128,8 +115,7 @@ def has_uncertain_errors(fit: FittedModel) -> bool:
     if fit.estimates_errors:
         laws = for_estimated_errors(fit, [FCutoff(fit.df_resid)] * len(matrix), matrix)
     elif fit.adjustment:
-        own = (_floor(fit, row, 0.0, factor) for row, factor in zip(matrix, inflation))
-        laws = [Rescaled(FCutoff(df), factor) for df, factor in own]
+        laws = [Rescaled(FCutoff(own.df), own.variance) for own in map(fit.adjusted, matrix)]
     else:
         return False
     rises = np.array([law.rise(_USUAL_ALPHA) for law in laws])
@@ -237,12 +223,12 @@ def _simulated_cutoff(
     fit: FittedModel, estimands: Estimands, which: int, inflation: float, simulation: Simulation
 ) -> Cutoff:
     gradient = estimands.gradient(fit.params, np.array([which]))[0]
-    df, factor = _floor(fit, gradient, float(estimands.noise[which]), inflation)
-    floor = Rescaled(FCutoff(df), factor)
+    own = fit.adjusted(gradient, float(estimands.noise[which]))
+    floor = Rescaled(FCutoff(own.df), own.variance)
     if not (doubtful := thetas_in_doubt(fit, estimands, np.array(which))):
         return floor
     laws = {
-        k: null_laws(fit, k, inflation, simulation).of(estimands, which, inflation, df)
+        k: null_laws(fit, k, inflation, simulation).of(estimands, which, inflation, own)
         for k in doubtful
     }
     draws = [_at_ends(fit, k, law) for k, law in laws.items()]

@@ -20,6 +20,7 @@ from ...numerics.arrays import EPS, Array, sobol
 from ...numerics.linalg import dot, principal_root, remove_span
 from ...profile.grid import Grid
 from ..covariance import adjusted_meat
+from ..covariance.small_sample import Adjusted
 from ..fitted_model import FittedModel
 from .workers import Simulation, on_rows, run
 
@@ -119,9 +120,9 @@ def _chi_square(simulation: Simulation, df: float) -> Array:
     return special.chdtri(df, _uniform(simulation)[0]) if df > 0 else np.zeros(simulation.reps)
 
 
-def with_noise(draws: Draws[Coordinates], df: float) -> Draws[Coordinates]:
+def with_noise(draws: Draws[Coordinates], own: Adjusted) -> Draws[Coordinates]:
     """A robust fit's draws, whose `lengths` are its estimated variance over the true one."""
-    ratios = _chi_square(draws.simulation, df) / df
+    ratios = _chi_square(draws.simulation, own.df) / own.df / max(own.growth, 1.0)
     return Draws.of(draws.simulation, draws.block(*draws.tasks[0])._replace(lengths=ratios))
 
 

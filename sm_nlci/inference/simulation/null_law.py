@@ -27,6 +27,7 @@ from ...numerics.linalg import dot, length, orthonormalise
 from ...profile.grid import Grid, gains, vertices
 from ...profile.one_theta import OneThetaProfile, as_one_theta
 from ...profile.solver import solve
+from ..covariance.small_sample import Adjusted
 from ..fitted_model import FittedModel, kept_with_fit
 from .draws import RANK, Coordinates, simulate, sobol_coordinates, with_noise
 from .kink_law import KinkLaw, off_kinks
@@ -145,11 +146,11 @@ class NullLaws:
         noise = np.sqrt(estimands.noise[which]) / unit
         return _Linearised(centre / np.sqrt(fit.variance), error, spread / unit[:, None], noise)
 
-    def of(self, estimands: Estimands, which: int, inflation: float, df: float) -> Laws:
-        """The simulated rises of one estimand, whose robust variance has `df` degrees of
+    def of(self, estimands: Estimands, which: int, inflation: float, own: Adjusted) -> Laws:
+        """The simulated rises of one estimand, whose robust variance has its `own` law
         freedom.
         """
-        draws = with_noise(self.draws, df) if self.fit.is_robust else self.draws
+        draws = with_noise(self.draws, own) if self.fit.is_robust else self.draws
         target = self._linearised(estimands, which)
         room = self.fit.cutoff(_NULL_ALPHA) * inflation - self.rises
         is_usable = (room >= 0) & np.isfinite(target.centre + target.error)
