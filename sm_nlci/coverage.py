@@ -236,6 +236,8 @@ def coverage_study(
             str(errors).lower().replace(" ", "-").replace("_", "-"), _ERRORS, "errors"
         )
     setup, options = model._setup, results._options if results else model._default_options()
+    if setup.inputs.structure.instruments:
+        raise NotApplicableError("The study holds x fixed, and so cannot make it endogenous.")
     if setup.spec.glm and errors != "normal":
         raise ValueError("A GLM's response is drawn from its family. Leave `errors` out.")
     if options.estimates_alpha and setup.inputs.weights is not None:

@@ -40,6 +40,7 @@ _NOT_OFFERED = {
     "time": "To allow for order in time, fit with cov_type='HAC'.",
     "variance": "A GLM's variance follows from its family: Gamma's is a constant coefficient of "
     "variation, and Tweedie's any power of the mean.",
+    "instruments": "They need least squares: see SemilinearModel.",
     "sigma": "A GLM's variance follows from its family. Use `weights`, or a robust cov_type.",
     "freq_weights": "Give `weights`, which are statsmodels' var_weights, or repeat the rows.",
     "var_weights": "They are called `weights` here.",

@@ -217,6 +217,7 @@ class SemilinearModel(FormulaModel):
         time: Any = None,
         random: Sequence[str] | str | None = None,
         variance: str | None = None,
+        instruments: Mapping[str, Any] | None = None,
         trim: float | None = None,
         min_obs: int | None = None,
         missing: str = "drop",
@@ -264,6 +265,9 @@ class SemilinearModel(FormulaModel):
             A formula for the log variance, such as ``"~ C(g) + np.log(x)"``, in which ``fitted``
             is the fitted mean. ``"power"`` is ``"~ np.log(fitted)"``, and ``"cv"`` holds that
             power at 2.
+        instruments : mapping, optional
+            Each endogenous column's excluded instruments, as in ``{"educ": ["z1", "z2"]}``. Its
+            first stage's residual, ``educ_resid``, joins the formula as a control function.
         trim, min_obs : optional
             The least share, and the least number, of rows in each segment.
         missing : {"drop", "raise"}
@@ -285,7 +289,7 @@ class SemilinearModel(FormulaModel):
         """
         limits = Limits.checked(bounds, start, trim, min_obs, fixed)
         scope = _calling_scope(eval_env)
-        errors = Errors(weights, sigma, absorb, ar, groups, time, random, variance)
+        errors = Errors(weights, sigma, absorb, ar, groups, time, random, variance, instruments)
         return cls._from_text("formula", formula, data, subset, scope, limits, errors, missing)
 
     @classmethod
@@ -424,6 +428,10 @@ class SemilinearModel(FormulaModel):
             )
         cov_type, kwds = read_covariance(cov_type, cov_kwds, loss, self._setup, self._source)
         structure = self._setup.inputs.structure
+        if structure.instruments and (not loss.has_normal_theory or cov_type == "fixed scale"):
+            raise NotApplicableError(
+                "`instruments` needs least squares, with an estimated variance."
+            )
         given = {
             f"ar={structure.order}": structure.order,
             "`random`": structure.random,

@@ -13,6 +13,7 @@ from ..data import dates
 from ..data.table import Table, as_frame, no_such_column, read_table
 from ..exceptions import DataError, NotApplicableError, SpecificationWarning, warn
 from ..formula import tree
+from ..formula.evaluator import CONTROLS
 from ..formula.probing.across_rows import ALL, NEAR, fitted_rows_among, reads_own_row
 from ..formula.rows import Rows
 from ..formula.specification import Specification
@@ -96,6 +97,8 @@ def rows_of(
         data = data.to_dict()
     frame = pd.DataFrame(index=range(len(data))) if spec.kind == "basis" else as_frame(data)
     evaluator = spec.evaluator
+    # On new rows the endogenous variables are set from outside, and share nothing with the error.
+    frame = frame.assign(**{n: 0.0 for n in evaluator.memory.get(CONTROLS, ()) if n not in frame})
     is_derived = all(code in frame and code in evaluator.derived for code in evaluator.across_rows)
     variables = spec.predictors if is_derived else spec.variables
     names = [] if spec.kind == "basis" else list(dict.fromkeys([*variables, *factors]))

@@ -25,14 +25,14 @@ from ..data.table import (
 )
 from ..exceptions import DataError, FormulaError, SpecificationWarning, warn
 from ..formula import tree
-from ..formula.evaluator import PERIODS, Evaluator
+from ..formula.evaluator import CONTROLS, PERIODS, Evaluator
 from ..formula.gaps import optional_columns
 from ..formula.names import Names, callee, classify, name_of, parse_code, spelling_hint
 from ..formula.probing.bars import explain_bar, refuse_bars
 from ..formula.specification import Specification, split_formula
 from ..formula.terms.lags import LAGS, MOST_DECAY, adstock
 from ..numerics.arrays import Array
-from .assembly import Inputs
+from .assembly import Inputs, set_up
 from .errors.levels import numbered, read_factors
 from .errors.reading import (
     Errors,
@@ -44,6 +44,7 @@ from .errors.reading import (
     with_periods,
 )
 from .errors.variance import FITTED
+from .instruments import control_name, control_term, first_stage, read_instruments
 from .limits import Limits
 
 # A category with more levels than this is better absorbed: the cost of dummies grows with the
@@ -63,6 +64,33 @@ def read_formula(
     offset: Array | None = None,
 ) -> Inputs:
     """`kind` is "formula" or "expression". A GLM's `offset` follows the rows of the frame."""
+    if errors.instruments is None:
+        return _read_text(kind, formula, frame, subset, scope, limits, errors, missing, offset)
+    errors = errors._replace(instruments=read_instruments(errors.instruments, frame))
+    rest = subset, scope, limits, errors, missing, offset
+    # The model without its controls shows the rows and the columns of the first stage.
+    setup = set_up(_read_text(kind, formula, frame, *rest))
+    stage = first_stage(setup, errors.instruments)
+    values = np.full((len(stage.resid), len(frame)), np.nan)
+    values[:, setup.table.positions] = setup.design.whitener.without_effects.undo(stage.resid)
+    controls = dict(zip(map(control_name, errors.instruments), values))
+    terms = map(control_term, errors.instruments)
+    inputs = _read_text(kind, " + ".join([formula, *terms]), frame.assign(**controls), *rest)
+    inputs.spec.evaluator.memory[CONTROLS] = list(controls)
+    return inputs
+
+
+def _read_text(
+    kind: str,
+    formula: str,
+    frame: pd.DataFrame,
+    subset: Any,
+    scope: Mapping[str, Any],
+    limits: Limits,
+    errors: Errors,
+    missing: str,
+    offset: Array | None = None,
+) -> Inputs:
     _check_missing(missing)
     errors.check()
     response, terms = split_formula(formula, kind)
@@ -79,6 +107,7 @@ def read_formula(
     labels |= absorbed
     of_variance = None if errors.variance is None else variance_names(errors.variance, frame, scope)
     covariates = [name for name in of_variance[1].columns if name != FITTED] if of_variance else []
+    covariates += [name for own in (errors.instruments or {}).values() for name in own]
     arrays = names.arrays | (of_variance[1].arrays if of_variance else {})
     table = read_table(
         frame,
@@ -117,6 +146,7 @@ def read_formula(
     offset = None if offset is None else offset[table.positions]
     structure = replace(
         structure,
+        instruments=errors.instruments,
         random=random_names(errors, spec),
         variance=of_variance and variance_spec(*of_variance, table),
     )

@@ -16,7 +16,12 @@ from ..inference.fitted_model import FittedModel
 
 def _takes_error_model(fit: FittedModel) -> bool:
     has_formula = fit.setup.spec.kind != "basis"
-    return fit.loss.takes_projections and not fit.design.response and has_formula
+    return (
+        fit.loss.takes_projections
+        and not fit.design.response
+        and has_formula
+        and not fit.instruments
+    )
 
 
 def _takes_sandwich(fit: FittedModel) -> bool:

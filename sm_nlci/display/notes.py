@@ -11,11 +11,12 @@ import numpy as np
 from ..data.formats import format_intervals, format_value
 from ..design.errors.estimated import EstimatedErrors
 from ..design.errors.serial import APART
+from ..design.instruments import control_term
 from ..design.limits import user_bounds
 from ..inference import needs
 from ..inference.covariance import cluster_count
 from ..inference.diagnostics.checks import FitChecks
-from ..inference.errors.report import error_parameters
+from ..inference.errors.report import describe_first_stage, error_parameters
 from ..inference.fitted_model import FittedModel
 from ..inference.methods.base import Method
 from ..inference.methods.calibrated import CALIBRATED, has_uncertain_errors, is_in_doubt
@@ -31,6 +32,8 @@ from .assumptions import assumption_notes
 
 # Below this count, clustered intervals that are not adjusted are plainly too short.
 _FEW_CLUSTERS = 20
+# The usual rule: below this F, two-stage least squares keeps over a tenth of least squares' bias.
+_WEAK_INSTRUMENTS = 10
 # Two curves are one if their squared distance is below this many error variances.
 _SAME_CURVE = 1e-4
 # Estimates that agree to this share have met: the fit is flat there to fourth order.
@@ -200,6 +203,12 @@ def fit_warnings(fit: FittedModel, checks: FitChecks) -> Iterator[str]:
             "The variance function makes some rows all but exact, and the likelihood has no "
             "maximum. Pool the levels that have few rows, or simplify `variance`."
         )
+    for name, own in describe_first_stage(fit).items() if fit.instruments else ():
+        if own["fvalue"] < _WEAK_INSTRUMENTS:
+            yield (
+                f"The instruments for {name} are weak: the first stage's F is {own['fvalue']:.3g}. "
+                f"The estimates are biased towards least squares, and the intervals do not hold."
+            )
     if checks.has_boundless_random:
         yield (
             "The units differ by over 80,000 times the errors' standard deviation, which is more "
@@ -285,7 +294,7 @@ def _covariance_notes(fit: FittedModel, method: Method) -> Iterator[str]:
             yield f"The scale is estimated from {fit.loss.scale_source}."
     elif fit.is_known:
         yield f"The error variance is taken as known: {fit.variance:g}."
-    elif fit.is_robust:
+    elif options.cov_type != "nonrobust":
         scaled = " Profile cutoffs are scaled to match." if method is PROFILE else ""
         yield f"Standard errors are robust ({options.cov_type}).{scaled}"
     if options.cov_type == "HAC":
@@ -307,6 +316,22 @@ def _covariance_notes(fit: FittedModel, method: Method) -> Iterator[str]:
         if count < _FEW_CLUSTERS and not fit.adjustment:
             advice = " With so few, intervals are too short."
         yield f"There are {count} clusters.{advice}"
+
+
+def _instrument_notes(fit: FittedModel) -> Iterator[str]:
+    for name, own in describe_first_stage(fit).items() if fit.instruments else ():
+        yield (
+            f"{name} is instrumented, with a first-stage F of {own['fvalue']:.4g}. The coefficient "
+            f"of "
+            f"{control_term(name)} tests whether it is endogenous, and every interval allows for "
+            f"the first stage."
+        )
+    if len(fit.instruments or ()) > 1:
+        yield (
+            "Each F judges one variable alone. Instruments that move all the variables alike can "
+            "be "
+            "weak although every F is large."
+        )
 
 
 def _glm_notes(fit: FittedModel, findings: Findings) -> Iterator[str]:
@@ -482,6 +507,7 @@ def write_report(fit: FittedModel, findings: Findings) -> Report:
         *_method_note(fit, findings),
         *fit_warnings(fit, findings.checks),
         *_covariance_notes(fit, findings.method),
+        *_instrument_notes(fit),
         *_glm_notes(fit, findings),
         *assumption_notes(fit),
         *_error_notes(fit),

@@ -26,6 +26,8 @@ from .terms.lags import LAGS
 
 # The column of each row's period, in a model with lags and with groups or time.
 PERIODS = "#periods"
+# The memory of which columns are first-stage residuals.
+CONTROLS = "#controls"
 _SUMMARIES = {"mean", "median", "std", "var", "min", "max", "sum", "quantile", "percentile", "ptp"}
 _SUMMARIES |= {f"nan{name}" for name in _SUMMARIES} | {"average", "amin", "amax", "len"}
 # What integers, dates and durations raise when floats stand in for them.

@@ -20,7 +20,7 @@ from ..numerics.linalg import remove_span
 from ..optimize.descent import descend
 from ..optimize.multistart import coarsened
 from ..optimize.optimum import Optimum
-from .errors.report import describe_errors
+from .errors.report import describe_errors, describe_first_stage
 from .fitted_model import FittedModel
 
 # The share of a constant's squared length that may be left by columns that span it, and by a curve
@@ -55,6 +55,7 @@ class Estimates:
     rho: float | None = None
     statistics: dict[str, float] = field(default_factory=dict)
     errors: dict[str, Any] | None = None
+    first_stage: dict[str, dict[str, float]] | None = None
 
 
 def _spans_constant(optimum: Optimum) -> bool:
@@ -169,4 +170,5 @@ def estimates_of(fit: FittedModel) -> Estimates:
         errors["params"].get("rho") if errors else None,
         statistics,
         errors,
+        describe_first_stage(fit) if fit.instruments else None,
     )

@@ -13,6 +13,7 @@ import numpy as np
 from ..design.assembly import Setup
 from ..design.design import Design
 from ..design.errors.whitening import Whitener
+from ..design.instruments import FirstStage, control_term, first_stage
 from ..design.response.family import Family
 from ..design.span import with_fewest_moving
 from ..inner.estimands import Estimands
@@ -27,6 +28,7 @@ from ..profile.one_theta import OneThetaProfile, as_one_theta
 from ..profile.solver import profile_under, solve
 from .covariance import independent_count, robust_meat
 from .covariance.densities import local_densities
+from .covariance.generated import Generated
 from .covariance.small_sample import Adjusted, Adjustment, adjustment_for
 
 # A coefficient within this share of its standard error, or of its set, lies on a bound.
@@ -121,7 +123,11 @@ class FittedModel:
         divisor = design.nobs if self.errors and self.errors.random else self.df_resid
         self.variance = max(misfit / divisor, 30 * self.noise if self.is_exact else 0.0)
         self.is_known = options.cov_type == "fixed scale"
-        self.is_robust = options.cov_type not in ("nonrobust", "fixed scale")
+        self.instruments = setup.inputs.structure.instruments
+        # An estimated first stage also gives each target a variance other than the classical one.
+        self.is_robust = options.cov_type not in ("nonrobust", "fixed scale") or bool(
+            self.instruments
+        )
         if self.is_known:
             self.variance = float(options.cov_kwds["scale"])
         self.df_inference = self.df_resid
@@ -256,17 +262,35 @@ class FittedModel:
         return twin
 
     @cached_property
+    def first_stage(self) -> FirstStage:
+        assert self.instruments is not None
+        return first_stage(self.setup, self.instruments)
+
+    @cached_property
+    def generated(self) -> Generated | None:
+        if not self.instruments:
+            return None
+        stage = self.first_stage
+        public = self.setup.coordinates.to_public(self.params)
+        terms = [self.setup.spec.names.index(control_term(name)) for name in self.instruments]
+        return Generated(
+            np.r_[stage.exogenous, stage.excluded], public[terms] @ stage.resid, len(terms)
+        )
+
+    @cached_property
     def meat(self) -> Array:
         """The estimates' covariance is ``root @ meat @ root.T``, with the tangent's root."""
         options, count = self.options, len(self.params)
         if self.is_robust and not self.is_exact:
-            return robust_meat(self.tangent, self.working_resid, options.cov_type, options.cov_kwds)
+            return robust_meat(
+                self.tangent, self.working_resid, options.cov_type, options.cov_kwds, self.generated
+            )
         return np.eye(count) * self.dispersion
 
     @cached_property
     def adjustment(self) -> Adjustment | None:
         """What allows for the bias and noise of this fit's sandwich, if it needs that."""
-        if not self.is_robust or self.is_exact:
+        if not self.is_robust or self.is_exact or self.instruments:
             return None
         options = self.options
         return adjustment_for(self.tangent, self.working_resid, options.cov_type, options.cov_kwds)

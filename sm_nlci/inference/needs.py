@@ -31,9 +31,15 @@ def normal_theory(fit: FittedModel, targets: Sequence[Target] = ()) -> str | Non
     return f"it needs least squares, and this fit has {fit.loss.option}"
 
 
+def known_columns(fit: FittedModel, targets: Sequence[Target] = ()) -> str | None:
+    return "it leaves out the error of the instruments' first stage" if fit.instruments else None
+
+
 def constant_variance(fit: FittedModel, targets: Sequence[Target] = ()) -> str | None:
     if not fit.is_robust:
         return None
+    if reason := known_columns(fit):
+        return reason
     kind = fit.options.cov_type
     return f"it assumes independent errors of constant variance, and this fit is {kind}"
 

@@ -30,6 +30,9 @@ class LeastSquaresResults(SemilinearResults):
         their place.
     rsquared_within : float
         With `absorb`, the R-squared after the effects are taken out.
+    first_stage : DataFrame
+        With `instruments`, a row for each endogenous variable: ``fvalue``, the instruments' F under
+        the fit's covariance, and ``partial_rsquared``.
     error_params : Series
         With `ar`, `random` or `variance`: all the parameters of the errors, under the names that
         `conf_set` takes.
@@ -53,6 +56,12 @@ class LeastSquaresResults(SemilinearResults):
         if not len(self._errors.get(part, ())):
             raise AttributeError(f"This model was built without `{argument}`.")
         return self._errors[part]
+
+    @property
+    def first_stage(self) -> pd.DataFrame:
+        if self._estimates.first_stage is None:
+            raise AttributeError("This model was built without `instruments`.")
+        return pd.DataFrame.from_dict(self._estimates.first_stage, orient="index")
 
     @property
     def error_params(self) -> pd.Series:

@@ -352,6 +352,8 @@ class RegressionResults(LikelihoodModelResults):
     def _compared_with(self, restricted: Any) -> float:
         """The number of restrictions, after checks that the comparison means something."""
         self._check_comparable(getattr(restricted, "_options", FitOptions()))
+        if self._estimates.first_stage is not None:
+            raise NotApplicableError("This comparison leaves out the first stage. Use f_test.")
         count = restricted.df_resid - self.df_resid
         smaller = getattr(restricted, "_errors", {})
         of_errors = self._errors.get("count", 0) - smaller.get("count", 0)

@@ -62,7 +62,7 @@ def serial(rho, size=0.5):
 
 
 def clusters_of(size, version):
-    """Ten or nine, the greatest with a third of the rows."""
+    """Ten, nine or eight, the greatest with a third of the rows."""
     shares = 1.45 ** np.arange(10 - version)
     found = np.searchsorted(np.cumsum(shares) / shares.sum(), (np.arange(size) + 0.5) / size)
     return np.random.default_rng(size).permutation(found)
@@ -102,7 +102,7 @@ CASES = {
     "ar, 0.9, short": Case((40, 50), serial(0.9), building={"ar": 1}),
     "ar, 0.9": Case((100, 85), serial(0.9), building={"ar": 1}),
     "ar, 0.8, step": Case((200, 170, 220), serial(0.8), building={"ar": 1}),
-    "clusters": Case((200, 260), clustered, {"cov_type": "cluster"}, {"groups": "id"}),
+    "clusters": Case((200, 260, 180), clustered, {"cov_type": "cluster"}, {"groups": "id"}),
     "groups": Case((200, 260), clustered, building={"groups": "id"}),
     "assay": Case((24, 21), None),
     "assay, variance": Case((24, 21), None, building={"variance": "power"}),

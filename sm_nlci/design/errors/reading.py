@@ -36,6 +36,7 @@ class Structure:
     order: int = 0
     random: tuple[str, ...] = ()
     variance: Specification | None = None
+    instruments: dict[str, list[str]] | None = None
 
     @property
     def size(self) -> int:
@@ -55,6 +56,7 @@ class Errors(NamedTuple):
     time: Any = None
     random: Any = None
     variance: Any = None
+    instruments: Any = None
 
     @property
     def random_names(self) -> list[str]:
@@ -76,6 +78,12 @@ class Errors(NamedTuple):
         ):
             raise FormulaError(
                 f"Give `{name}` or a matrix `sigma`, not both: each sets the covariance."
+            )
+        if self.instruments is not None and (any(given.values()) or np.ndim(self.sigma) == 2):
+            raise NotApplicableError(
+                "`instruments` does not go with `ar`, `random`, `variance` or a matrix `sigma`. "
+                "Fit "
+                "with a robust `cov_type` instead."
             )
         if self.weights is not None and self.sigma is not None:
             raise FormulaError("Give `weights` or `sigma`, not both.")

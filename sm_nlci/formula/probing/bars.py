@@ -19,8 +19,8 @@ if TYPE_CHECKING:
 
 _MEANING = (
     "a bar is Python's OR, and not the notation of lme4, fixest or ivreg. For random effects, "
-    "pass `groups` and `random`; for fixed effects, `absorb`. Instruments are not offered. "
-    "For a bitwise OR, write it inside I()."
+    "pass `groups` and `random`; for fixed effects, `absorb`; for an endogenous variable, "
+    "`instruments`. For a bitwise OR, write it inside I()."
 )
 
 

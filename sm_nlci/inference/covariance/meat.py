@@ -10,10 +10,12 @@ from statsmodels.stats import sandwich_covariance as sandwich
 
 from ...design.errors.effects import Absorbing
 from ...design.errors.whitening import Whitener
+from ...design.instruments import FirstStage
 from ...exceptions import NotApplicableError
 from ...inner.tangent import Tangent
 from ...numerics.arrays import Array
 from . import panel_hac
+from .generated import Generated
 from .prewhitening import on_innovations, prewhiten
 from .reading import DEPENDENT, HETEROSKEDASTIC, JACKKNIFED, KERNELS, PANEL, cluster_count
 
@@ -92,6 +94,33 @@ def _serial_scores(
     return (on_innovations(vectors, white.rho) * white.resid).T
 
 
+def _first_stage_scores(
+    generated: Generated | None, vectors: Array, cov_type: str, kwds: Mapping[str, Any]
+) -> Array | float:
+    if generated is None:
+        return 0.0
+    scores = generated.scores(vectors)
+    return (in_time_order(scores, kwds) if cov_type == "HAC" else scores).T
+
+
+def first_stage_f(
+    stage: FirstStage, dimension: int, cov_type: str, kwds: Mapping[str, Any]
+) -> Array:
+    """For each endogenous variable, Wald's F for the excluded instruments, under this
+    covariance.
+    """
+    count, found = len(stage.excluded), []
+    df = dimension - count - np.count_nonzero(stage.exogenous.any(axis=1))
+    for resid, explained in zip(stage.resid, stage.explained):
+        covariance = np.eye(count) * (resid @ resid) / df
+        if cov_type != "nonrobust":
+            scores = stage.excluded * resid
+            scores = in_time_order(scores, kwds) if cov_type == "HAC" else scores
+            covariance = _sum_of_products(scores.T, cov_type, kwds, False) * len(resid) / df
+        found.append(explained @ np.linalg.pinv(covariance) @ explained / count)
+    return np.array(found)
+
+
 def _sum_of_products(
     scores: Array, cov_type: str, kwds: Mapping[str, Any], corrects: bool | str
 ) -> Array:
@@ -112,13 +141,25 @@ def _sum_of_products(
     )
 
 
-def robust_meat(tangent: Tangent, resid: Array, cov_type: str, kwds: Mapping[str, Any]) -> Array:
+def robust_meat(
+    tangent: Tangent,
+    resid: Array,
+    cov_type: str,
+    kwds: Mapping[str, Any],
+    generated: Generated | None,
+) -> Array:
     """The covariance of the response's coordinates on the tangent's basis."""
     (count, nobs), groups = tangent.basis.shape, kwds.get("groups")
+    dimension = tangent.problem.design.dimension
+    if generated and cov_type == "nonrobust":
+        return generated.classical(tangent.basis, resid, dimension - count)
     scores = (tangent.basis * _adjusted_residuals(tangent, resid, cov_type, groups)).T
     corrects = kwds.get("use_correction", cov_type != "HAC")
     if cov_type == "HAC":
         scores = _serial_scores(tangent, resid, tangent.basis, kwds, bool(kwds.get("prewhite")))
+    scores = scores + _first_stage_scores(generated, tangent.basis, cov_type, kwds)
+    # As in two-stage least squares, the control columns do not count as parameters.
+    counted = count - (generated.width if generated else 0)
     if cov_type == "cluster-jk":  # about the mean of the refits, not about the estimate
         sizes = np.bincount(kwds["groups"])
         scores = scores - scores.sum(axis=0) / len(sizes) / sizes[groups, None]
@@ -127,22 +168,31 @@ def robust_meat(tangent: Tangent, resid: Array, cov_type: str, kwds: Mapping[str
         return factor * _sum_of_products(scores, cov_type, kwds, False)
     factor = nobs / (nobs - count) if cov_type == "HC1" else 1
     if cov_type == "HC1" or corrects and cov_type in DEPENDENT:  # the effects count as parameters
-        factor *= (nobs - count) / (tangent.problem.design.dimension - count)
+        factor *= (nobs - count) / (dimension - counted)
     return factor * _sum_of_products(scores, cov_type, kwds, corrects)
 
 
 def adjusted_meat(
-    tangent: Tangent, resid: Array, vectors: Array, cov_type: str, kwds: Mapping[str, Any]
+    tangent: Tangent,
+    resid: Array,
+    vectors: Array,
+    cov_type: str,
+    kwds: Mapping[str, Any],
+    generated: Generated | None,
 ) -> Array:
     """The covariance of the errors' coordinates on any vectors, from jackknife residuals.
 
     These keep a level better than the raw ones, whatever the fit's own correction is. Under HAC,
     prewhitened ones do.
     """
+    if generated and cov_type == "nonrobust":
+        df = tangent.problem.design.dimension - len(tangent.basis)
+        return generated.classical(vectors, resid, df)
     if cov_type == "HAC":
-        scores = _serial_scores(tangent, resid, vectors, kwds, True)
-        return _sum_of_products(scores, cov_type, kwds, False)
-    groups = kwds.get("groups")
-    kind = "cluster-crv3" if groups is not None and groups.ndim == 1 else "HC3"
-    scores = (vectors * _adjusted_residuals(tangent, resid, kind, groups)).T
+        scores = _serial_scores(tangent, resid, vectors, kwds, generated is None)
+    else:
+        groups = kwds.get("groups")
+        kind = "cluster-crv3" if groups is not None and groups.ndim == 1 else "HC3"
+        scores = (vectors * _adjusted_residuals(tangent, resid, kind, groups)).T
+    scores = scores + _first_stage_scores(generated, vectors, cov_type, kwds)
     return _sum_of_products(scores, cov_type, kwds, False)

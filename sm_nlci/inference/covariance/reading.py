@@ -76,7 +76,9 @@ def read_covariance(
     elif cov_type in ("HAC", *PANEL):
         if kwds.get("maxlags") is None and cov_type == "HAC":  # Newey and West's rule
             kwds["maxlags"] = int(4 * (setup.table.size / 100) ** (2 / 9))
-            kwds.setdefault("prewhite", True)
+            kwds.setdefault("prewhite", not structure.instruments)
+        if kwds.get("prewhite") and structure.instruments:
+            raise ValueError("`prewhite` does not go with `instruments`. Give more lags instead.")
         if kwds.get("prewhite") not in (None, True, False):
             raise ValueError(f"`prewhite` must be True or False; got {kwds['prewhite']!r}.")
         if kwds.get("maxlags") is None:

@@ -122,7 +122,8 @@ def _quoted(name: str) -> str:
 
 def _uneven_spread(fit: FittedModel) -> UnevenSpread | None:
     """Half of the level goes to a spread that grows with the mean, and half to the variables."""
-    if fit.is_robust or not (fit.loss.has_additive_errors or fit.loss.quantile):
+    is_allowed_for = fit.options.cov_type not in ("nonrobust", "fixed scale")
+    if is_allowed_for or not (fit.loss.has_additive_errors or fit.loss.quantile):
         return None
     setup = fit.setup
     rows, scores = _sizes(fit)

@@ -71,8 +71,9 @@ def _refuse_unless_one_series(fit: FittedModel) -> None:
         )
     if fit.is_robust or fit.design.mean.bounds is not None:
         raise NotApplicableError(
-            "A forecast simulates the errors, and so needs a model of them. Fit without `cov_type` "
-            "and bounds on coefficients; for serial errors, with `ar`."
+            "A forecast simulates the errors, and so needs a model of them. Fit without "
+            "`cov_type`, "
+            "`instruments` and bounds on coefficients; for serial errors, with `ar`."
         )
 
 

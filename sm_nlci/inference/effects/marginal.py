@@ -24,6 +24,7 @@ from ...design.design import Mean
 from ...design.new_rows import typical_values
 from ...exceptions import DataError, NotApplicableError
 from ...formula import tree
+from ...formula.evaluator import CONTROLS
 from ...formula.operations import derivative
 from ...formula.rows import Rows
 from ...inner.estimands import FIRST, Estimands
@@ -198,7 +199,8 @@ def _effects(
 ) -> Iterator[tuple[str, _Effect]]:
     is_relative, by_log = method.startswith("ey"), method.endswith("ex")
     mean = fit.design.mean
-    for name, own in columns.items():
+    controls = fit.setup.spec.evaluator.memory.get(CONTROLS, ())
+    for name, own in ((name, own) for name, own in columns.items() if name not in controls):
         if _is_number(fit, name):
             first = MeanEstimands(mean, _rows_with(fit, columns))
             yield name, _Effect(fit, first, _slopes(fit, columns, name, by_log), False, is_relative)

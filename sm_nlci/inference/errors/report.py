@@ -8,6 +8,7 @@ import numpy as np
 
 from ...design.errors.variance import FITTED, SHORTHANDS
 from ...formula.coding import plain_level
+from ..covariance.meat import first_stage_f
 from ..fitted_model import FittedModel
 from .units import unit_effects, unit_labels
 
@@ -22,6 +23,18 @@ def error_parameters(fit: FittedModel) -> dict[str, float]:
     if variance and variance.text == SHORTHANDS["cv"] and variance.fitted is not None:
         found["cv"] = deviation / np.exp(np.log(variance.fitted).mean())
     return {name: float(value) for name, value in found.items()}
+
+
+def describe_first_stage(fit: FittedModel) -> dict[str, dict[str, float]]:
+    """For each endogenous variable: the instruments' F, and the share that they explain."""
+    stage, options = fit.first_stage, fit.options
+    statistics = first_stage_f(stage, fit.design.dimension, options.cov_type, options.cov_kwds)
+    explained = (stage.explained**2).sum(axis=1)
+    shares = explained / (explained + (stage.resid**2).sum(axis=1))
+    return {
+        name: {"fvalue": float(value), "partial_rsquared": float(share)}
+        for name, value, share in zip(fit.instruments or (), statistics, shares)
+    }
 
 
 def describe_errors(fit: FittedModel) -> dict[str, Any] | None:

@@ -216,7 +216,7 @@ def confidence_set(
 
 BOOTSTRAP = Method(
     "bootstrap",
-    (_residuals, needs.normal_theory, needs.known_errors, needs.idle_bounds),
+    (_residuals, needs.normal_theory, needs.known_errors, needs.known_columns, needs.idle_bounds),
     test,
     confidence_set,
     has_interval_slices=False,

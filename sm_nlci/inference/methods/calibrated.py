@@ -45,7 +45,7 @@ from ...inner.estimands import FIRST, Estimands
 from ...numerics.arrays import Array
 from ...numerics.intervals import Interval
 from ...profile.cutoffs import BySide, Covering, Cutoff, FCutoff, Greater, Rescaled, SimulatedCutoff
-from ..covariance import HETEROSKEDASTIC
+from ..covariance import DEPENDENT
 from ..errors.reml import for_estimated_errors, with_known_errors, with_random_walk
 from ..existence.strength import simulable, weak_terms
 from ..existence.term_tests import alternative_for, davies_law
@@ -95,7 +95,7 @@ def _with_estimated_errors(
 
 
 def _has_no_known_cutoff(fit: FittedModel) -> bool:
-    return fit.is_robust and fit.options.cov_type not in HETEROSKEDASTIC
+    return fit.options.cov_type in DEPENDENT
 
 
 def for_many_columns(fit: FittedModel) -> float:

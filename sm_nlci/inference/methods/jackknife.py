@@ -151,7 +151,13 @@ class Jackknife:
 METHODS = tuple(
     Method(
         name,
-        (_can_leave_out_rows, needs.normal_theory, needs.idle_bounds, *WALD.needs),
+        (
+            needs.known_columns,
+            _can_leave_out_rows,
+            needs.normal_theory,
+            needs.idle_bounds,
+            *WALD.needs,
+        ),
         one.test,
         one.confidence_set,
         is_elliptic=True,

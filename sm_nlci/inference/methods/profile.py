@@ -32,7 +32,7 @@ from ...numerics.intervals import BOUND
 from ...numerics.linalg import dot
 from ...profile.cutoffs import FCutoff, HansenCutoff, Rescaled, f_tail, with_thresholds
 from .. import needs
-from ..covariance import HETEROSKEDASTIC
+from ..covariance import DEPENDENT
 from ..fitted_model import FittedModel
 from ..outcomes import SetResult, TestResults
 from ..targets import Target, joint
@@ -48,7 +48,7 @@ _LEAST_KEPT = 1e-8
 def _known_cutoff(fit: FittedModel, targets: Sequence[Target]) -> str | None:
     kind = fit.options.cov_type
     if fit.is_robust and any(fit.depends_on_jump(target.gradient) for target in targets):
-        if kind not in HETEROSKEDASTIC:
+        if kind in DEPENDENT:
             return f"no cutoff is known for a threshold under {kind} errors"
         if len(targets) > 1:
             return "no robust joint cutoff is known for a threshold"

@@ -40,6 +40,11 @@ def pointwise_method(fit: FittedModel, name: str | None) -> Method:
 
 
 def check_new_observation(fit: FittedModel) -> None:
+    if fit.instruments:
+        raise NotApplicableError(
+            "There is no interval for a new observation in a fit with `instruments`: its error "
+            "depends on how the endogenous variable came by its value."
+        )
     if not fit.loss.has_additive_errors:
         raise NotApplicableError(
             f"There is no interval for a new observation in a fit with {fit.loss.option}: it is "

@@ -122,7 +122,7 @@ def _chi_square(simulation: Simulation, df: float) -> Array:
 
 def with_noise(draws: Draws[Coordinates], own: Adjusted) -> Draws[Coordinates]:
     """A robust fit's draws, whose `lengths` are its estimated variance over the true one."""
-    ratios = _chi_square(draws.simulation, own.df) / own.df / max(own.growth, 1.0)
+    ratios = _chi_square(draws.simulation, own.df) / own.df / own.growth
     return Draws.of(draws.simulation, draws.block(*draws.tasks[0])._replace(lengths=ratios))
 
 
@@ -138,7 +138,9 @@ def sobol_coordinates(
     if fit.is_robust:
         vectors = np.r_[grid.problem.basis, grid.directions(slice(None))]
         options = fit.options
-        meat = adjusted_meat(fit.tangent, fit.resid, vectors, options.cov_type, options.cov_kwds)
+        meat = adjusted_meat(
+            fit.tangent, fit.resid, vectors, options.cov_type, options.cov_kwds, fit.generated
+        )
         root = principal_root(meat / fit.variance, RANK)
         normals = _normals(simulation, root.shape[1] + 1)
         on_fixed, moving = np.split(root @ normals[:-1], [fixed])
