@@ -27,7 +27,7 @@ class _Column(NamedTuple):
 
 
 def _number(value: float, digits: int) -> str:
-    is_plain = value == 0 or 10.0**-digits <= abs(value) < 1e6
+    is_plain = value == 0 or 10.0 ** (1 - digits) <= abs(value) < 1e6
     return f"{value:.{digits}f}" if is_plain else f"{value:.{digits}g}"
 
 
@@ -41,14 +41,14 @@ def _coefficient(
 
 
 def _shared_statistics(res: Any, digits: int) -> dict[str, str]:
-    found = {}
+    found = {"Response": str(res.model.endog_names)}
     groups = (getattr(res, "cov_kwds", None) or {}).get("groups")
     if groups is not None and str(res.cov_type).startswith("cluster"):
         columns = np.reshape(np.asarray(groups), (len(groups), -1)).T
         found["Clusters"] = ", ".join(str(len(set(column.tolist()))) for column in columns)
     found["n"] = f"{int(res.nobs):,}"
     for label, name in (("R²", "rsquared"), ("Within R²", "rsquared_within")):
-        if (value := getattr(res, name, None)) is not None:
+        if np.isfinite(value := getattr(res, name, np.nan)):
             found[label] = f"{value:.{digits}f}"
     return found
 
@@ -56,11 +56,15 @@ def _shared_statistics(res: Any, digits: int) -> dict[str, str]:
 def _foreign_column(res: Any, alpha: float, digits: int, by_interval: bool) -> _Column:
     if not all(hasattr(res, name) for name in ("params", "bse", "pvalues", "conf_int", "nobs")):
         raise ValueError(f"results_table takes fitted results; got {type(res).__name__}.")
+    if np.ndim(res.params) != 1:
+        raise ValueError("results_table takes fits of one equation each.")
     names = list(getattr(res.params, "index", res.model.exog_names))
     spreads = np.asarray(res.conf_int(alpha) if by_interval else np.c_[res.bse])
     rows = zip(names, np.asarray(res.params), np.asarray(res.pvalues), spreads)
     cells = {str(name): _coefficient(*own, digits) for name, *own in rows}  # type: ignore[call-arg]
-    return _Column(cells, {}, _shared_statistics(res, digits))
+    family = getattr(res.model, "family", res.model)
+    kind = {"Model": type(family).__name__}
+    return _Column(cells, {}, kind | _shared_statistics(res, digits))
 
 
 def _own_column(res: SemilinearResults, alpha: float, digits: int, by_interval: bool) -> _Column:
@@ -85,7 +89,9 @@ def _own_column(res: SemilinearResults, alpha: float, digits: int, by_interval: 
         open_ends = report.open_ends.get(name, {}).get(method, ())
         below = format_interval(low, high, zone, width, open_ends) if method else "n/a"
         nonlinear[name] = format_value(value, zone, width), below
-    statistics = {}
+    options = res._options
+    kind = options.family[0] if options.family else str(content.left["Method"])
+    statistics = {"Model": "Control Function" if res._estimates.first_stage else kind}
     for name, (_, _, pvalue) in report.tests.items():
         least = 10.0**-digits
         shown = f"< {least:.{digits}f}" if pvalue < least else f"{pvalue:.{digits}f}"
@@ -179,7 +185,7 @@ def results_table(
     body = []
     for label, row in rows.items():
         body += [[label, *(cells[0] for cells in row)], ["", *(cells[1] for cells in row)]]
-    last = ["Absorbed effects", "Clusters", "n", "R²", "Within R²"]
+    last = ["Response", "Model", "Absorbed effects", "Clusters", "n", "R²", "Within R²"]
     kinds = dict.fromkeys(name for column in columns for name in column.statistics)
     order = sorted(kinds, key=lambda name: last.index(name) if name in last else -1)
     foot = [[name, *(column.statistics.get(name, "") for column in columns)] for name in order]

@@ -74,7 +74,8 @@ class BreakSelection:
 
     def __repr__(self) -> str:
         is_last = self.n_breaks == self.table.index[-1]
-        parts = [self.table.to_string(formatters={"pvalue": "{:.4f}".format}, na_rep="")]
+        pvalues = {"pvalue": lambda p: "< 0.0001" if p < 1e-4 else f"{p:.4f}"}
+        parts = [self.table.to_string(formatters=pvalues, na_rep="")]
         if len(places := getattr(self, "breaks", pd.DataFrame())):  # older pickles have none
             parts.append(places.to_string(na_rep="").replace(" NaT", "    "))
         parts.append(f"Chosen: {self.n_breaks}" + ", the most that were tried" * is_last)

@@ -109,10 +109,18 @@ def _read_text(
     covariates = [name for name in of_variance[1].columns if name != FITTED] if of_variance else []
     covariates += [name for own in (errors.instruments or {}).values() for name in own]
     arrays = names.arrays | (of_variance[1].arrays if of_variance else {})
+    has_lags = any(value is own for value in names.scope.values() for own in LAGS.values())
+    is_timed = structure.groups is not None or structure.time is not None
+    if has_lags and absorbed and not is_timed:
+        raise FormulaError(
+            "With `absorb`, lags need `groups` to name the units, or `time` for a single series."
+        )
+    if has_lags and keep is not None:  # a lag reaches back to rows outside the subset
+        usable = usable & keep
     table = read_table(
         frame,
         dict.fromkeys([*names.columns, *labels, *covariates]),
-        subset=keep,
+        subset=None if has_lags else keep,
         usable=usable,
         optional=set(optional_columns(factors, names.columns)) - {*labels, *covariates},
         missing=missing,
@@ -125,10 +133,7 @@ def _read_text(
     _check_rows(table, frame)
     evaluator = Evaluator(names.scope, names.columns)
     evaluator.note_types(frame)
-    lags = [
-        name for name, value in names.scope.items() if any(value is own for own in LAGS.values())
-    ]
-    if lags and (structure.groups is not None or structure.time is not None):
+    if has_lags and is_timed:
         table = with_periods(structure, table)
         evaluator.memory[PERIODS] = True
     limits = replace(limits, bounds=_decay_bounds(factors, names, limits) | dict(limits.bounds))

@@ -342,7 +342,7 @@ class _Binder(ast.NodeTransformer):
                 raise DataError(
                     f"{called}() follows the fitted rows' groups and time, and so has no value on "
                     f"other rows. Give each lag as a column that is named by its code, such as "
-                    f"'lag(y)'; or use forecast."
+                    f"'lag(y)'. An adstock has values only on the fitted rows."
                 )
             node.keywords.append(ast.keyword("periods", self.bind(self.table.columns[PERIODS])))
         if getattr(function, "__is_stateful_transform__", False):  # formulaic's keep their state so

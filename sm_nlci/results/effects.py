@@ -74,6 +74,28 @@ class MarginalEffects:
         ends = [self._ends(target, alpha, name) for target in self._targets]
         return pd.DataFrame(np.reshape(ends, (-1, 2)), self.margeff.index)
 
+    def summary_frame(self, alpha: float = 0.05, method: str | None = None) -> pd.DataFrame:
+        """The effects, their standard errors and their intervals, as numbers.
+
+        Parameters
+        ----------
+        alpha, method
+            As for `conf_int`.
+
+        Returns
+        -------
+        DataFrame
+
+        Examples
+        --------
+        >>> from sm_nlci import SemilinearModel, datasets
+        >>> res = SemilinearModel.from_formula("y ~ x", datasets.load("bod")).fit()
+        >>> list(res.get_margeff().summary_frame())
+        ['effect', 'std_err', 'lower', 'upper']
+        """
+        table = pd.concat([self.margeff, self.margeff_se, self.conf_int(alpha, method)], axis=1)
+        return table.set_axis(["effect", "std_err", "lower", "upper"], axis=1)
+
     @user_call
     def summary(self, alpha: float = 0.05, method: str | None = None) -> Summary:
         """The effects with their standard errors and intervals.
@@ -94,10 +116,15 @@ class MarginalEffects:
         >>> "dydx" in str(res.get_margeff().summary())
         True
         """
-        table = pd.concat([self.margeff, self.margeff_se, self.conf_int(alpha, method)], axis=1)
+        table = self.summary_frame(alpha, method)
         rows = [[name, *(f"{value:.5g}" for value in own)] for name, *own in table.itertuples()]
         headers = ["effect", "std err", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
-        name = requests.printed_method(self._fit, method).name
-        return Summary(
-            [Block(rows, headers, self._title)], [f"The intervals are by the {name} method."]
-        )
+        name, spec = requests.printed_method(self._fit, method).name, self._fit.setup.spec
+        lines = [
+            f"The effects are on {spec.response_label}. The intervals are by the {name} method."
+        ]
+        if self._fit.design.space.jumps.any():
+            lines.append("A derivative leaves out the jumps at thresholds.")
+        if spec.zones:
+            lines.append("The effect of a date is per day.")
+        return Summary([Block(rows, headers, self._title)], lines)

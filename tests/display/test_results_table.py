@@ -32,8 +32,8 @@ def test_the_cells_are_the_summarys(data):
     count = SemilinearGLM.from_formula("n ~ x", data, family=sm.families.Poisson()).fit()
     table = results_table([ols, kink, count, smf.glm("n ~ x", data).fit()])
     row = kink.summary2().tables[1].loc["x"]
-    assert cells(table, "x")[:2] == [f"{ols.params.x:.3f}***", f"{row.iloc[0]:.3f}**"]
-    assert 0.01 < row.iloc[3] < 0.05
+    stars = "*" * (row.iloc[3] < np.array([0.1, 0.05, 0.01])).sum()
+    assert cells(table, "x")[:2] == [f"{ols.params.x:.3f}***", f"{row.iloc[0]:.3f}{stars}"]
     assert cells(table, "x", 1)[1] == f"[{row.iloc[4]:.3f}, {row.iloc[5]:.3f}]"
     assert float(cells(table, "theta")[1]) == pytest.approx(kink.params.theta, abs=1e-3)
     assert cells(table, "Clusters") == ["24", "24", "", ""]

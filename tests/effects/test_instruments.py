@@ -112,6 +112,7 @@ def test_weak_and_impossible_instruments():
         res.model.fit(quantile=0.5)
     with pytest.raises(NotApplicableError, match="new observation"):
         res.get_prediction().conf_int(obs=True)
+    assert "obs_ci_lower" not in res.get_prediction(DATA[:2]).summary_frame()
     for method in ("clr", "bootstrap", "jackknife"):
         with pytest.raises(NotApplicableError, match="first stage"):
             res.conf_set("theta", method=method)

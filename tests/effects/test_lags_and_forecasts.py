@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 from scipy import optimize, signal
 
 from sm_nlci import SemilinearModel, box_cox
-from sm_nlci.exceptions import DataError, NotApplicableError
+from sm_nlci.exceptions import DataError, FormulaError, NotApplicableError, SpecificationWarning
 
 from ..helpers import fit, shared, unwarned, words
 
@@ -69,6 +69,29 @@ def test_adstock_against_sums_that_are_written_out(panel):
     with unwarned():
         swinging = fit("y ~ adstock(x, decay)", {"x": x, "y": signal.lfilter([1], [1, 0.5], x)})
     assert swinging.params["decay"] == 0
+
+
+@pytest.mark.parametrize("term", ["lag(x)", "adstock(x, 0.6)"])
+def test_rows_outside_the_subset_are_history(panel, term):
+    options = {"groups": "id", "time": "year"}
+    late = panel.year > 2006
+    res = fit(f"y ~ {term}", panel, subset=late, **options)
+    assert_allclose(
+        res.params, fit(f"y ~ {term}", panel.assign(y=panel.y.where(late)), **options).params
+    )
+    with pytest.raises(FormulaError, match="lags need `groups`"):
+        fit(f"y ~ {term}", panel, absorb="id")
+
+
+def test_a_forecast_starts_after_the_last_fitted_row():
+    months = pd.date_range("2020-01-01", periods=42, freq="MS")
+    data = pd.DataFrame({"t": months, "y": np.random.default_rng(0).normal(size=42)})
+    res = fit("y ~ t + lag(y)", data[:39], time="t")
+    assert len(res.forecast(2, data[39:41])) == 2
+    with pytest.raises(DataError, match="follow the last fitted row"):
+        res.forecast(2, data[40:])
+    with pytest.warns(SpecificationWarning, match="after the row at index 40"):
+        fit("y ~ lag(y)", data.assign(y=data.y[:41])).forecast(1)
 
 
 def test_a_lag_of_ones_own_is_kept(panel):

@@ -76,6 +76,14 @@ def test_absorbed_effects_steps_and_refusals():
         assert fit("y ~ step(x, c)", DATA).get_margeff().conf_int().loc["x"].tolist() == [0, 0]
     with pytest.raises(NotApplicableError, match="log of the response"):
         absorbed.get_margeff(method="eyex")
+    with pytest.raises(NotApplicableError, match="logarithm already"):
+        fit("np.log(y) ~ x", DATA).get_margeff(method="eyex")
+    with pytest.raises(DataError, match="must have a derivative"):
+        fit("y ~ np.sqrt(event)", DATA).get_margeff()
+    wide = fit("y ~ np.log(x)", DATA.assign(x=10**DATA.x))
+    assert wide.get_margeff(method="dyex").margeff.item() == pytest.approx(
+        wide.params.iloc[1], rel=1e-3
+    )
     with pytest.raises(DataError, match="mean be positive"):
         fit("I(y - 10) ~ x", DATA).get_margeff(method="eydx")
 

@@ -175,7 +175,7 @@ def random_names(errors: Errors, spec: Specification) -> tuple[str, ...]:
     return tuple(dict.fromkeys(found))
 
 
-def _steps(name: str, table: Table) -> Array:
+def time_steps(name: str, table: Table) -> Array:
     """Times as whole numbers of their common step."""
     values = table.columns[name]
     if isinstance(values, pd.Categorical) and values.ordered:
@@ -218,7 +218,7 @@ def with_periods(structure: Structure, table: Table) -> Table:
     is_known = units >= 0
     if structure.time is not None:
         is_known &= ~np.asarray(pd.isna(whole.columns[structure.time]))
-        steps[is_known] = _steps(structure.time, whole.take(np.flatnonzero(is_known)))
+        steps[is_known] = time_steps(structure.time, whole.take(np.flatnonzero(is_known)))
     periods = np.where(is_known, units * APART + steps, -APART * (1 + np.arange(whole.size)))
     if not pd.Index(periods).is_unique:
         cure = "Average replicates" if structure.groups else "Name the units in `groups`"
@@ -242,7 +242,7 @@ def periods_of(structure: Structure, table: Table, units: Any, keep: Array | Non
         counts = pd.Series(np.ones(size, dtype=np.int64) if keep is None else keep).groupby(codes)
         steps = counts.cumsum().to_numpy(dtype=np.int64)[table.positions] - (keep is None)
     elif structure.order:
-        steps = _steps(structure.time, table)
+        steps = time_steps(structure.time, table)
     else:
         steps = numbered(table.columns[structure.time])[0]
     periods = codes[table.positions].astype(np.int64) * APART + steps

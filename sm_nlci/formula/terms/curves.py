@@ -303,8 +303,9 @@ class CurveCall(NamedTuple):
         if self.dose and (values < 0).any():
             raise DataError(
                 f"{self.curve.function.__name__}() needs an x that is not negative, but "
-                f"{self.dose!r} goes down to {values.min():g}. Give the dose itself; for its "
-                f"logarithm, use logistic() or gompertz()."
+                f"{self.dose!r} goes down to {values.min():g}."
+                + " Give the dose itself; for its logarithm, use logistic() or gompertz()."
+                * (self.curve.function is not box_cox)
             )
         return values
 

@@ -18,10 +18,11 @@ import numpy as np
 import pandas as pd
 from statsmodels.tsa.arima_process import arma_acovf
 
-from ...data.table import as_frame
+from ...data.table import Table, as_frame, read_table
 from ...design.errors.estimated import EstimatedErrors
+from ...design.errors.reading import time_steps
 from ...design.new_rows import read_rows
-from ...exceptions import DataError, NotApplicableError
+from ...exceptions import DataError, NotApplicableError, SpecificationWarning, warn
 from ...formula.evaluator import PERIODS
 from ...formula.names import callee, parse_code
 from ...numerics.arrays import Array
@@ -89,6 +90,28 @@ def _last_rows(fit: FittedModel, count: int) -> Array:
     return rows
 
 
+def _check_start(fit: FittedModel, exog: pd.DataFrame) -> None:
+    """The steps are the periods right after the last fitted row."""
+    table, time = fit.setup.table, fit.setup.inputs.structure.time
+    if time is not None and time in exog and table.is_numeric(time):
+        zones = {name: zone for name, zone in table.zones.items() if name == time}
+        new = read_table(exog, [time], missing="raise", zones=zones).columns[time]
+        both = np.r_[np.sort(table.columns[time]), new]
+        rows = np.arange(len(both))
+        steps = time_steps(time, Table({time: both}, pd.Index(rows), rows, zones))
+        if (np.diff(steps[table.size - 1 :]) != 1).any():
+            raise DataError(
+                f"`exog` must hold the periods of {time!r} that follow the last fitted row, in "
+                f"order."
+            )
+    elif time is None and table.positions[-1] < len(table.source_index) - 1:
+        warn(
+            f"The data's last rows were not fitted, so the forecast starts after the row at index "
+            f"{table.index[-1]}.",
+            SpecificationWarning,
+        )
+
+
 class _Paths:
     def __init__(self, fit: FittedModel, steps: int, exog: Any) -> None:
         spec = fit.setup.spec
@@ -105,6 +128,8 @@ class _Paths:
             raise DataError(
                 f"`exog` needs {steps} rows, one for each step, with the columns {needed}."
             )
+
+        _check_start(fit, self.inputs)
 
     def _lagged(self, lag: _Lag, step: int, y: list[Any]) -> Any:
         if lag.column is None:

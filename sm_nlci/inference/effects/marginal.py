@@ -133,12 +133,14 @@ def _slopes(fit: FittedModel, columns: Mapping[str, Any], name: str, by_log: boo
     """The predictor's derivative on each row, by a variable or by its log."""
     mean, x = fit.design.mean, columns[name].astype(float)
     step = _STEP * np.nanstd(fit.setup.table.columns[name])
+    if (x > 0).all():  # a logarithm or a power bends most near zero
+        step = np.minimum(step, _STEP * x)
     rows, below, above = (_rows_with(fit, {**columns, name: x + h}) for h in (0, -step, step))
     rates = {}
     for key, values in rows.leaves.items():
         before, after = (values - below.leaves[key]) / step, (above.leaves[key] - values) / step
-        lesser = np.where(np.isnan(after) | (np.abs(before) < np.abs(after)), before, after)
-        is_smooth = np.abs(before + after) <= _JUMP * np.abs(lesser)
+        lesser = np.where(np.abs(before) < np.abs(after), before, after)
+        is_smooth = ~(np.abs(before + after) > _JUMP * np.abs(lesser))  # and a NaN stays one
         rates[f"#rate {key}", 0.0] = np.where(is_smooth, (before + after) / 2, lesser) * (
             x if by_log else 1
         )
@@ -159,6 +161,10 @@ def _slopes(fit: FittedModel, columns: Mapping[str, Any], name: str, by_log: boo
 def _places(fit: FittedModel, at: str, atexog: Mapping[str, Any] | None) -> dict[str, Array]:
     """Each variable on the rows over which the effects are averaged."""
     setup = fit.setup
+    if atexog is not None and (
+        not hasattr(atexog, "items") or any(np.ndim(v) for _, v in atexog.items())
+    ):
+        raise ValueError("`atexog` gives one value for each variable by name, such as {'x': 3}.")
     typical = typical_values(setup, atexog)
     columns = {}
     for name in setup.spec.predictors:
@@ -179,6 +185,11 @@ def _refuse_unless_defined(fit: FittedModel, is_relative: bool) -> None:
         raise NotApplicableError(
             "Marginal effects need a formula that is written out, and in which each row has a mean "
             "of its own. Take a difference of mean_at targets instead."
+        )
+    if is_relative and re.match(r"(np\.)?log", spec.response) and spec.response.endswith(")"):
+        raise NotApplicableError(
+            "The response is a logarithm already: method='dyex' gives the elasticity, and 'dydx' "
+            "the relative change."
         )
     if is_relative and spec.absorbed:
         raise NotApplicableError(
@@ -201,6 +212,8 @@ def _effects(
     mean = fit.design.mean
     controls = fit.setup.spec.evaluator.memory.get(CONTROLS, ())
     for name, own in ((name, own) for name, own in columns.items() if name not in controls):
+        if by_log and name in fit.setup.spec.zones:  # a date has no zero, and so no elasticity
+            continue
         if _is_number(fit, name):
             first = MeanEstimands(mean, _rows_with(fit, columns))
             yield name, _Effect(fit, first, _slopes(fit, columns, name, by_log), False, is_relative)
@@ -227,7 +240,7 @@ def marginal_effects(
         means = fit.on_response_scale(effect.first.value(fit.params, np.arange(effect.first.size)))
         if not np.isfinite(target.estimate) or effect.is_relative and means.min() <= 0:
             raise DataError(
-                f"The effect of {label} is undefined there: the formula must have a value"
+                f"The effect of {label} is undefined there: the formula must have a derivative"
                 + ", and the mean be positive" * effect.is_relative
                 + ", on every row."
             )

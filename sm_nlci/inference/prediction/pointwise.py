@@ -231,7 +231,8 @@ class Prediction:
         [61.6]
         """
         columns = {"mean": self.predicted_mean, "mean_se": self.se_mean}
-        for kind in ("mean", "obs")[: 1 + self._fit.loss.has_additive_errors]:
+        has_observations = self._fit.loss.has_additive_errors and not self._fit.instruments
+        for kind in ("mean", "obs")[: 1 + has_observations]:
             lower, upper = self.conf_int(kind == "obs", alpha).T
             columns |= {f"{kind}_ci_lower": lower, f"{kind}_ci_upper": upper}
         return pd.DataFrame(columns, index=self.row_labels)
