@@ -31,8 +31,8 @@ FAULTS = [
     (
         "absorbed errors not restored",
         "inference/methods/profile.py",
-        "fit.resid**2 / np.maximum(kept, _LEAST_KEPT)",
-        "fit.resid**2",
+        "fit.working_resid**2 / np.maximum(kept, _LEAST_KEPT)",
+        "fit.working_resid**2",
         "design/test_absorb",
     ),
     (
@@ -241,7 +241,7 @@ FAULTS = [
     (
         "a new observation has no noise",
         "inference/prediction/pointwise.py",
-        "self._noise if obs else 0.0",
+        "self._new_noise() if obs else 0.0",
         "0.0",
         "inference/test_prediction",
     ),
@@ -323,6 +323,20 @@ FAULTS = [
         "inference/test_one_inference",
     ),
     (
+        "instruments: the first stage counts as known",
+        "inference/covariance/generated.py",
+        "self.basis * self.error",
+        "self.basis * 0",
+        "effects/test_instruments",
+    ),
+    (
+        "lags cross units",
+        "design/errors/reading.py",
+        "np.where(is_known, units * APART + steps,",
+        "np.where(is_known, np.arange(whole.size),",
+        "effects/test_lags_and_forecasts",
+    ),
+    (
         "REML is ML",
         "inference/errors/reml.py",
         " + diagonal[:, :-1].sum(axis=1)",
@@ -334,7 +348,7 @@ FAULTS = [
         "design/errors/composite.py",
         "float(serial - units)",
         "float(serial)",
-        "errors/test_published",
+        "errors/test_against_others",
     ),
     (
         "a mirror is reported",
@@ -409,7 +423,7 @@ FAULTS = [
     (
         "outliers do not lengthen a quantile's sets",
         "inference/methods/calibrated.py",
-        "is None else np.inf",
+        "is None else _for_few_rows(fit, index)",
         "is None else 1.0",
         "simulations/test_glm",
     ),

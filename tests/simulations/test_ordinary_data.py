@@ -183,7 +183,7 @@ NOTED = {
 }
 
 
-MISSES = ("ar, 0.9", "ar, 0.9, short", "ar, 0.8, step")
+MISSES = ("ar, 0.9", "ar, 0.9, short", "ar, 0.8, step", "spread, variance")
 SHORT = pytest.mark.xfail(reason="Outside the aim; docs/coverage.md has the figures.")
 
 

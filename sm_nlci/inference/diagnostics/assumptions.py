@@ -32,7 +32,7 @@ _FULL_LEVERAGE = 1 - 1e-6
 # With fewer degrees of freedom the residuals mostly show the design, and not the errors.
 _LEAST_DF = 8
 # So many rows show any change of spread that matters, and more would slow a summary.
-_MOST_ROWS = 5000
+_MOST_ROWS = 2000
 # Huber's usual 1.345 standard deviations, in median absolute residuals.
 _HUBER = 2.0
 # Each round takes most of what is left of an outlier's pull.
