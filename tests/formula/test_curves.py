@@ -26,6 +26,7 @@ CASES = {
     "weibull": ("1 - exp(-(x / p)**q)", {"p": (3, 1), "q": (0.8, 0)}),
     "michaelis_menten": ("x / (p + x)", {"p": (2, 1)}),
     "asymptotic": ("1 - exp(-p * x)", {"p": (0.4, -1)}),
+    "box_cox": ("(x**p - 1) / p", {"p": (0.4, 0)}),
     "linear_plateau": ("where(x < p, x - p, 0)", {"p": (4, 1)}),
     "quadratic_plateau": ("where(x < p, (x - p)**2, 0)", {"p": (6, 1)}),
 }
