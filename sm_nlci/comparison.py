@@ -10,11 +10,9 @@ import numpy as np
 from .data.formats import format_interval, format_value
 from .data.table import suggestion
 from .display.paper import ResultsTable
+from .display.text import STARRED
 from .inference.options import check_alpha, check_choice, check_count
 from .results import SemilinearResults
-
-# A p-value below each of these earns one star, as in summary_col.
-_STARRED = (0.1, 0.05, 0.01)
 
 
 class _Column(NamedTuple):
@@ -36,7 +34,7 @@ def _coefficient(
 ) -> tuple[str, str]:
     """`spread` is a standard error, or the two ends of an interval."""
     text = ", ".join(_number(one, digits) for one in spread)
-    stars = "*" * sum(pvalue < level for level in _STARRED)
+    stars = "*" * sum(pvalue < level for level in STARRED)
     return _number(value, digits) + stars, f"({text})" if len(spread) == 1 else f"[{text}]"
 
 
@@ -193,5 +191,5 @@ def results_table(
     note = f"{100 * (1 - alpha):g}% intervals in brackets" + "; standard errors in parentheses" * (
         not by_interval
     )
-    stars = ", ".join(f"{'*' * count} p < {level:g}" for count, level in enumerate(_STARRED, 1))
+    stars = ", ".join(f"{'*' * count} p < {level:g}" for count, level in enumerate(STARRED, 1))
     return ResultsTable(["", *map(str, named)], body, foot, f"{note}. {stars}.")

@@ -9,14 +9,12 @@ from typing import Any
 import numpy as np
 
 from ..data.formats import format_intervals, format_value
-from ..design.errors.estimated import EstimatedErrors
-from ..design.errors.serial import APART
 from ..design.instruments import control_term
 from ..design.limits import user_bounds
 from ..inference import needs
 from ..inference.covariance import cluster_count
 from ..inference.diagnostics.checks import FitChecks
-from ..inference.errors.report import describe_first_stage, error_parameters
+from ..inference.errors.report import describe_first_stage
 from ..inference.fitted_model import FittedModel
 from ..inference.methods.base import Method
 from ..inference.methods.calibrated import CALIBRATED, has_uncertain_errors, is_in_doubt
@@ -29,6 +27,7 @@ from ..inference.summary import BreakFinding, Findings
 from ..numerics.arrays import Array
 from ..numerics.intervals import BOUND, DOMAIN, UNBOUNDED
 from .assumptions import assumption_notes
+from .error_notes import error_notes
 
 # Below this count, clustered intervals that are not adjusted are plainly too short.
 _FEW_CLUSTERS = 20
@@ -38,8 +37,6 @@ _WEAK_INSTRUMENTS = 10
 _SAME_CURVE = 1e-4
 # Estimates that agree to this share have met: the fit is flat there to fourth order.
 _MET = 1e-3
-# A random part below this share of the errors' standard deviation is zero, to the fit's accuracy.
-_NO_VARIANCE = 2e-3
 
 
 @dataclass(frozen=True)
@@ -322,15 +319,13 @@ def _instrument_notes(fit: FittedModel) -> Iterator[str]:
     for name, own in describe_first_stage(fit).items() if fit.instruments else ():
         yield (
             f"{name} is instrumented, with a first-stage F of {own['fvalue']:.4g}. The coefficient "
-            f"of "
-            f"{control_term(name)} tests whether it is endogenous, and every interval allows for "
-            f"the first stage."
+            f"of {control_term(name)} tests whether it is endogenous, and every interval allows "
+            f"for the first stage."
         )
     if len(fit.instruments or ()) > 1:
         yield (
             "Each F judges one variable alone. Instruments that move all the variables alike can "
-            "be "
-            "weak although every F is large."
+            "be weak although every F is large."
         )
 
 
@@ -345,59 +340,6 @@ def _glm_notes(fit: FittedModel, findings: Findings) -> Iterator[str]:
         yield (
             f"The data separate at some values in the set for {', '.join(findings.separating)}. "
             f"Such a value keeps its limiting deviance."
-        )
-
-
-def _error_notes(fit: FittedModel) -> Iterator[str]:
-    if (errors := fit.errors) is None or fit.is_exact:
-        return
-    inputs = fit.setup.inputs
-    structure = inputs.structure
-    params = error_parameters(fit)
-    if inputs.periods is not None:
-        steps = np.diff(
-            np.sort(inputs.periods[np.isin(inputs.table.positions, fit.setup.table.positions)])
-        )
-        if gaps := int((steps[steps < APART // 2] - 1).sum()):
-            yield f"The AR({structure.order}) errors run on through the {gaps} missing rows."
-    if errors.variance:
-        held = " The sets hold the weights at their estimates." * errors.variance.follows_mean
-        yield (
-            f"The log variance is linear in {errors.variance.text.lstrip('~ ')}, and sigma is the "
-            f"standard deviation of a typical row.{held}"
-        )
-    if errors.random:
-        yield (
-            f"The coefficients are the population's; {', '.join(structure.random)} vary over "
-            f"{structure.groups}."
-        )
-        yield from _boundary_notes(errors)
-    if set(params) - {"rho", "sigma", "cv"}:
-        yield (
-            f"conf_set gives the sets of the errors' parameters, as in "
-            f"conf_set({next(iter(params))!r})."
-        )
-
-
-def _boundary_notes(errors: EstimatedErrors) -> Iterator[str]:
-    random = errors.random
-    assert random is not None
-    columns = random.on(random.rows)[0] * np.sqrt(np.mean(1 / errors.model.variances))
-    sizes = np.sqrt((columns**2).mean(axis=1))
-    is_zero = sizes * np.linalg.norm(errors.random_root, axis=1) < _NO_VARIANCE
-    for name in np.array(random.names)[is_zero]:
-        yield (
-            f"The variance of {name} is estimated as zero: the units differ in it no more than "
-            f"chance would make them. That is a valid fit, and its correlations mean nothing."
-        )
-    # The spread of the units' curves, which does not depend on where x has its zero.
-    spreads = (
-        np.linalg.svd(columns.T @ errors.random_root, compute_uv=False) / random.rows.size**0.5
-    )
-    if (spreads > _NO_VARIANCE).sum() < (~is_zero).sum() > 1:
-        yield (
-            "The random coefficients are estimated as perfectly correlated. That is a valid fit, "
-            "and common with few units; the data would do with fewer random coefficients."
         )
 
 
@@ -510,7 +452,7 @@ def write_report(fit: FittedModel, findings: Findings) -> Report:
         *_instrument_notes(fit),
         *_glm_notes(fit, findings),
         *assumption_notes(fit),
-        *_error_notes(fit),
+        *error_notes(fit),
         *_estimate_notes(fit, findings),
         *_data_notes(fit),
         *_interval_notes(fit, findings),

@@ -17,6 +17,8 @@ from statsmodels.iolib.tableformatting import fmt_2cols, fmt_params
 from ..inference.methods import REGISTRY
 
 WIDTH = 78
+# A p-value below each of these earns one star, as in summary_col.
+STARRED = (0.1, 0.05, 0.01)
 _SIGNED_NUMBER = re.compile(r"[-+](inf|(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?)")
 _LATEX = {
     "\\": r"\textbackslash{}",

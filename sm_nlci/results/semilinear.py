@@ -14,7 +14,7 @@ from statsmodels.base.wrapper import ResultsWrapper
 from ..display.foreign_tables import discards_intervals, errors_for_caller
 from ..display.notes import Report, write_report
 from ..display.summaries import Content
-from ..display.text import Summary, Summary2
+from ..display.text import STARRED, Summary, Summary2
 from ..exceptions import InferenceWarning, SemilinearWarning, muted, warn
 from ..inference import requests
 from ..inference.arithmetic import MeanAt
@@ -36,9 +36,6 @@ from . import unpickling
 from .foreign_tools import GUARDED, refuse_misreading
 from .objects import ConfidenceCurve, ConfidenceRegion, Curvature
 from .predictions import PredictionResults
-
-# The levels at which tables of models give stars.
-_STARRED = (0.1, 0.05, 0.01)
 
 
 class SemilinearResults(PredictionResults):
@@ -111,7 +108,7 @@ class SemilinearResults(PredictionResults):
             return
         for name, wald in zip(self.model.exog_names, self.pvalues):
             pair = sorted([wald, other := own.get(name, np.nan)])
-            if any(pair[0] < level <= pair[1] for level in _STARRED):
+            if any(pair[0] < level <= pair[1] for level in STARRED):
                 warn(
                     f"The summary's p-values differ from these, which are Wald's: {name} has "
                     f"{other:.3f} there and {wald:.3f} here. For one method throughout, use "

@@ -153,10 +153,11 @@ def robust_meat(
     dimension = tangent.problem.design.dimension
     if generated and cov_type == "nonrobust":
         return generated.classical(tangent.basis, resid, dimension - count)
-    scores = (tangent.basis * _adjusted_residuals(tangent, resid, cov_type, groups)).T
     corrects = kwds.get("use_correction", cov_type != "HAC")
     if cov_type == "HAC":
         scores = _serial_scores(tangent, resid, tangent.basis, kwds, bool(kwds.get("prewhite")))
+    else:
+        scores = (tangent.basis * _adjusted_residuals(tangent, resid, cov_type, groups)).T
     scores = scores + _first_stage_scores(generated, tangent.basis, cov_type, kwds)
     # As in two-stage least squares, the control columns do not count as parameters.
     counted = count - (generated.width if generated else 0)

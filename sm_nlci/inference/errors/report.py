@@ -9,7 +9,7 @@ import numpy as np
 from ...design.errors.variance import FITTED, SHORTHANDS
 from ...formula.coding import plain_level
 from ..covariance.meat import first_stage_f
-from ..fitted_model import FittedModel
+from ..fitted_model import FittedModel, kept_with_fit
 from .units import unit_effects, unit_labels
 
 
@@ -25,6 +25,7 @@ def error_parameters(fit: FittedModel) -> dict[str, float]:
     return {name: float(value) for name, value in found.items()}
 
 
+@kept_with_fit()
 def describe_first_stage(fit: FittedModel) -> dict[str, dict[str, float]]:
     """For each endogenous variable: the instruments' F, and the share that they explain."""
     stage, options = fit.first_stage, fit.options

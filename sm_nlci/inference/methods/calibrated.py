@@ -108,7 +108,6 @@ def for_many_columns(fit: FittedModel) -> float:
 def has_uncertain_errors(fit: FittedModel) -> bool:
     """Whether profile sets are too short for taking the errors' covariance as known."""
     matrix = fit.setup.coordinates.matrix
-    inflation = fit.inflation(matrix)
     laws: list[Cutoff]
     if is_weak_in_random_walk(fit):
         return True
@@ -119,7 +118,7 @@ def has_uncertain_errors(fit: FittedModel) -> bool:
     else:
         return False
     rises = np.array([law.rise(_USUAL_ALPHA) for law in laws])
-    return bool((rises > _NOTABLE_FACTOR * inflation * fit.cutoff(_USUAL_ALPHA)).any())
+    return bool((rises > _NOTABLE_FACTOR * fit.inflation(matrix) * fit.cutoff(_USUAL_ALPHA)).any())
 
 
 def is_weak_in_random_walk(fit: FittedModel) -> bool:
