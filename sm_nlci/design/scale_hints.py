@@ -235,7 +235,7 @@ _RULES: dict[str, _Rule] = {
     "add": _sum,
     "neg": _negation,
     "pow": _power,
-    **dict.fromkeys(("abs", "where"), _unchanged),
+    **dict.fromkeys(("abs", "where", "idle"), _unchanged),
     **dict.fromkeys(("mul", "div"), _product),
     **dict.fromkeys(("greater", "maximum", "minimum"), _comparison),
     **dict.fromkeys(BUILT_IN, _term),

@@ -7,7 +7,7 @@ import copy
 from collections.abc import Callable, Collection, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cache, cached_property
 from types import ModuleType
 from typing import Any
 
@@ -68,10 +68,14 @@ class Evaluator:
 
     def __call__(self, code: str, table: Table, args: Sequence[Any] = ()) -> Any:
         """The value of `code`, in which ``_0``, ``_1``, ... stand for `args`."""
-        return self.prepare(code, table)(args)
+        with np.errstate(all="ignore"):
+            return self.prepare(code, table)(args)
 
     def prepare(self, code: str, table: Table) -> Callable[[Sequence[Any]], Any]:
-        """Compile `code` into a function of its arguments. See `gaps` for the rows it sees."""
+        """Compile `code` into a function of its arguments. See `gaps` for the rows it sees.
+
+        A search calls that very often, so the caller silences NumPy's warnings, once.
+        """
         if code in table.columns:
             return lambda args: self.column(table, code)
         first = self.memory.get(f"#first {code}", {})
@@ -240,6 +244,11 @@ class Evaluator:
         ) * bool(names)
 
 
+@cache
+def _slots(count: int) -> list[str]:
+    return [f"_{i}" for i in range(count)]
+
+
 class _Attempt:
     """Code compiled for the rows of `source`, whose values are wanted on those of `table`."""
 
@@ -260,9 +269,10 @@ class _Attempt:
         return self.binder.compile(self.binder.visit(parse_code(self.code)))
 
     def __call__(self, args: Sequence[Any]) -> Any:
-        with np.errstate(all="ignore"):
-            compiled = self._compiled
-            value = eval(compiled, self.binder.bound | {f"_{i}": a for i, a in enumerate(args)})
+        compiled = self._compiled
+        scope = self.binder.bound.copy()
+        scope.update(zip(_slots(len(args)), args))
+        value = eval(compiled, scope)
         if self.binder.own_types:
             value = dates.as_days(value)
         if self.source is self.table:

@@ -102,6 +102,7 @@ OPERATIONS: dict[str, tuple[Callable[..., Any], Callable[..., list[Node]] | None
     "greater": (_as_number(np.greater), None),
     "equal": (_as_number(np.equal), None),
     # Differentiated branch by branch:
+    "idle": (lambda u: u, None),  # an argument of unknown code that this call of it does not use
     "where": (np.where, None),
     "pick": (_pick, None),
 }
@@ -114,6 +115,8 @@ def derivative(node: Node, name: str) -> Node:
         return ZERO
     if node.op == "param":
         return ONE
+    if node.op == "opaque" and all(a.op == "idle" for a in node.args if name in parameters(a)):
+        return ZERO
     if node.op in ("opaque", "column", "difference"):
         return Node("difference", (node,), name)
     if node.op in ("where", "pick"):

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Collection, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -20,8 +20,13 @@ _LEAST_CHANGE = 1e-8
 _MOST_BEND = 1e-3
 _STEP_FACTOR = 30
 _STEP_ROUNDS = 6
+# A search ends on at most this many points, whose derivatives must have all their digits.
+_FEW_POINTS = 4
 # Rows that are enough to show the form of a function.
 _SAMPLE = 20
+# Unknown code's last results are kept, since each derivative asks again for those of the fit.
+_KEPT_RESULTS = 12
+_MOST_KEPT_NUMBERS = 200_000
 
 
 @dataclass(frozen=True)
@@ -37,6 +42,7 @@ class Rows:
     run: Callable[[str, Sequence[Any]], Array] | None = None
     source: tuple[Rows, Array] | None = None
     batched: Collection[str] = ()
+    _recent: dict[Any, Array] = field(default_factory=dict, init=False, compare=False)
 
     def take(self, index: Array) -> Rows:
         """Some of the rows; `index` may have any shape."""
@@ -86,7 +92,7 @@ class Rows:
         points = np.array([array.ravel() for array in arrays]).T if names else np.zeros((1, 0))
         which = np.arange(len(points))
         if len(points) > 1 and (node.key not in self.batched or np.shape(arrays[0])[-1] > 1):
-            points, which = np.unique(points, axis=0, return_inverse=True)
+            points, which = _distinct(points)
         results = whole._at_points(node, names, points)
         return results[which.reshape(arrays[0].shape if names else ()), positions]
 
@@ -97,12 +103,28 @@ class Rows:
             return self.evaluate(node.args, dict(zip(names, points.T[..., None])))
 
         if node.op == "difference":
-            return _central_differences(lambda at: arguments(at)[0], points, names.index(node.key))
+            return _differences(lambda at: arguments(at)[0], points, names.index(node.key))
         assert self.run is not None
-        if node.key in self.batched and len(points) > 1:
-            return np.broadcast_to(self.run(node.key, arguments(points)), (len(points), self.size))
-        args = [_for_each(arg, len(points)) for arg in arguments(points)]
-        return np.array([self.run(node.key, own) for own in zip(*args)])
+        key = node, points.tobytes()
+        if (found := self._recent.pop(key, None)) is None:
+            if node.key in self.batched and len(points) > 1:
+                shape = (len(points), self.size)
+                found = np.broadcast_to(self.run(node.key, arguments(points)), shape)
+            else:
+                args = [_for_each(arg, len(points)) for arg in arguments(points)]
+                found = np.array([self.run(node.key, own) for own in zip(*args)])
+        if found.size <= _MOST_KEPT_NUMBERS:
+            self._recent[key] = found
+        for old in list(self._recent)[:-_KEPT_RESULTS]:
+            self._recent.pop(old, None)
+        return found
+
+
+def _distinct(points: Array) -> tuple[Array, Array]:
+    """The distinct rows, and the number of each. `np.unique` by axis is several times slower."""
+    keys = np.ascontiguousarray(points).view(f"V{points[0].nbytes}")[:, 0]
+    _, first, which = np.unique(keys, return_index=True, return_inverse=True)
+    return points[first], which
 
 
 def _for_each(values: Any, count: int) -> Any:
@@ -112,19 +134,28 @@ def _for_each(values: Any, count: int) -> Any:
     return values[:, 0] if values.shape[1] == 1 else values
 
 
-def _central_differences(function: Callable[[Array], Array], points: Array, k: int) -> Array:
-    """The derivative by coordinate `k` at each point, with a step fitted to the function."""
+def _differences(function: Callable[[Array], Array], points: Array, k: int) -> Array:
+    """The derivative by coordinate `k` at each point, with a step fitted to the function.
+
+    Differences are central. Many points at once are a search's trials, for which a forward one will
+    do where it shows a small but clear change.
+    """
     size = np.where(points[:, k] == 0, 1.0, np.abs(points[:, k]))
     step = _FIRST_STEP * size
     todo = np.arange(len(points))
-    for turn in range(_STEP_ROUNDS):
-        move = np.outer(step[todo], np.arange(points.shape[1]) == k)
+    centre = function(points)
+    slopes = np.zeros(centre.shape)
+    direction = np.arange(points.shape[1]) == k
+    if len(points) > _FEW_POINTS:
+        slopes = function(points + np.outer(step, direction)) - centre
+        change = np.abs(slopes).max(axis=1)
+        slopes /= step[:, None]
+        is_clear = change >= _LEAST_CHANGE * np.abs(centre).max(axis=1)
+        is_straight = change <= _MOST_BEND * np.ptp(centre, axis=1)
+        todo = todo[~(is_clear & is_straight | (change == 0))]
+    for _ in range(_STEP_ROUNDS if len(todo) else 0):
+        move = np.outer(step[todo], direction)
         up, down = np.split(function(np.r_[points[todo] + move, points[todo] - move]), 2)
-        if not turn:
-            slopes = np.zeros(up.shape)
-            if (up == down).all():  # a column of a function seldom holds all its parameters
-                break
-            centre = function(points)
         slopes[todo] = (up - down) / (2 * step[todo, None])
         change = np.abs(up - down).max(axis=1)
         bend = np.abs(up - 2 * centre[todo] + down).max(axis=1)

@@ -65,6 +65,10 @@ def untraceable(x, *args):
     return peaks(np.asarray(x), *args)
 
 
+def unbatched(x, *args):
+    return peaks(np.asarray(x), *map(float, args))
+
+
 def beside_written(name, origin):
     def build(n):
         x = np.linspace(0, 10, n)
@@ -108,6 +112,7 @@ CASES = [
         for name, label in (
             ("peaks", "as a function"),
             ("untraceable", "as a function that cannot be traced"),
+            ("unbatched", "as one that takes only numbers"),
         )
         for origin in (0, 1e4)
     ),

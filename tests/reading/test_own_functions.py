@@ -35,6 +35,10 @@ def hidden_growth(x, *args):
     return growth(np.asarray(x, dtype=float), *map(float, args))  # nor does a batch
 
 
+def single_peaks(x, *args):
+    return hidden_peaks(x, *map(float, args))
+
+
 PEAKS = "c + a1 * exp(-0.5 * ((x - m1) / s1)**2) + a2 * exp(-0.5 * ((x - m2) / s2)**2)"
 MODELS = {
     "peaks": ("x, c, a1, m1, s1, a2, m2, s2", PEAKS, lambda x: peaks(x, 1, 5, 3.5, 0.6, 3, 6, 0.9)),
@@ -53,11 +57,13 @@ def drawn(name, origin, seed):
 
 
 @pytest.mark.parametrize("origin", [0, 6555, 1e4])
-@pytest.mark.parametrize("name", ["peaks", "growth", "hidden_peaks", "hidden_growth"])
+@pytest.mark.parametrize(
+    "name", ["peaks", "growth", "hidden_peaks", "hidden_growth", "single_peaks"]
+)
 @settings(phases=[Phase.generate], max_examples=2)
 @given(seed=st.integers(0, 10**6))
 def test_a_function_has_the_fit_of_the_model_written_out(name, origin, seed):
-    arguments, written, _ = MODELS[kind := name.removeprefix("hidden_")]
+    arguments, written, _ = MODELS[kind := name.rpartition("_")[2]]
     data = drawn(kind, origin, seed)
     res = fit_expression(f"y ~ {name}({arguments})", data)
     plain = fit_expression(f"y ~ {written}", data)
@@ -110,6 +116,17 @@ def test_what_a_tree_cannot_say_is_run_as_it_is(function):
 def test_a_parameter_that_is_linear_only_near_zero_is_not_taken_for_linear():
     model = SemilinearModel.from_expression("y ~ clipped(x, a, k)", broken_line())
     assert model._spec.theta_names == ["a", "k"]
+
+
+def test_a_parameter_that_moves_a_column_only_on_the_real_rows_keeps_its_derivative():
+    def late(x, a, b, k):
+        x = np.asarray(x)
+        return a * np.exp(-k * x / 10) + b * (1 + k * (x > 5))
+
+    data = broken_line()
+    res = SemilinearModel.from_expression("y ~ late(x, a, b, k)", data).fit()
+    plain = fit_expression("y ~ a * exp(-k * x / 10) + b * (1 + k * (x > 5))", data)
+    np.testing.assert_allclose(res.bse, plain.bse[res.bse.index], rtol=1e-3)
 
 
 def test_a_kink_in_a_function_is_a_break():

@@ -9,8 +9,9 @@ close to zero so that nothing underflows, show what a tree would:
 3. It changes only by a factor when x, `m` and `s` are all doubled. So `s` is a width. A rate would
    have to be halved, and a shape left alone.
 
-A fourth shows whether the function takes a column of values for each parameter. If so, a whole
-batch of trial values costs one call.
+A fourth shows which parameters a column does not hold, so that no derivative is taken by those. A
+fifth shows whether the function takes a column of values for each parameter. If so, a whole batch
+of trial values costs one call.
 """
 
 from __future__ import annotations
@@ -52,13 +53,15 @@ class Roles(NamedTuple):
     """Of the arguments of some code, by position.
 
     `has_rest` says whether anything is left with the `linear` ones at zero. `units` maps an
-    argument to a variable and to its degree in that variable's unit, or to "place".
+    argument to a variable and to its degree in that variable's unit, or to "place". `idle` lists,
+    for the rest and then for each linear one's column, the arguments that have no effect on it.
     """
 
     broadcasts: bool
     linear: list[int]
     has_rest: bool
     units: dict[int, tuple[str, Any]]
+    idle: Sequence[Sequence[int]] = ()
 
 
 def _agree(one: Array, other: Array, size: float = 0.0) -> bool:
@@ -146,6 +149,21 @@ class _Experiments:
                 own += [k] * (not _agree(old, new, size))
         return found
 
+    def idle(self, linear: list[int]) -> list[list[int]]:
+        """For each of the `parts`, the arguments that move only other parts, wherever tried."""
+        affects = self.affects(linear)
+        found = [sorted(set().union(*affects) - set(own)) for own in affects]
+        point = self.points[0]
+        for function in (self.function, self.on_data):
+            before = np.array(self.parts(function, point, linear))
+            for k, value in product(set().union(*found), _FAR_VALUES):
+                there = np.where(np.arange(len(point)) == k, value, point)
+                gaps = np.abs(self.parts(function, there, linear) - before)
+                for own, gap, old in zip(found, gaps, before):
+                    if k in own and (gap > _SAME * np.abs(old)).any():
+                        own.remove(k)
+        return found
+
     def units(self, linear: list[int]) -> dict[int, Any]:
         found: dict[int, Any] = {}
         for name, (j, own) in product(self.variables, enumerate(self.affects(linear))):
@@ -199,9 +217,10 @@ def roles_in(node: Node, evaluator: Evaluator, table: Table | None) -> Roles | N
                 for j in range(len(node.args)):
                     linear += [j] * trial.is_linear([*linear, j])
                 found = trial.broadcasts(), linear, trial.has_rest(linear), trial.units(linear)
+                idle = trial.idle(linear) if linear else []
         except (DataError, FormulaError):  # made-up values may be none that the function takes
             return None
-        evaluator.memory[key] = found
+        evaluator.memory[key] = (*found, idle)
     return Roles(*evaluator.memory[key]) if key in evaluator.memory else None
 
 
@@ -221,6 +240,9 @@ def with_roles(node: Node, roles: Roles, may_split: bool) -> Node:
 
     def at(coefficient: int | None) -> Node:
         values = {j: ONE if j == coefficient else ZERO for j in roles.linear}
+        part = 0 if coefficient is None else 1 + roles.linear.index(coefficient)
+        if roles.idle and not roles.has_rest:  # else each call holds the rest's parameters too
+            values |= {k: tree.call("idle", args[k]) for k in roles.idle[part]}
         return node._replace(args=tuple(values.get(k, arg) for k, arg in enumerate(args)))
 
     rest = at(None) if roles.has_rest else ZERO
