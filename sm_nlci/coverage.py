@@ -93,7 +93,7 @@ class _Study:
     def _drawn(self, random: np.random.Generator) -> Design:
         design = self.setup.design
         if response := design.response:
-            mean = response.family.mean(design.fitted(self.truth) + response.offset)
+            mean = response.family.mean(design.predictor(self.truth))
             assert self.fitted.response is not None
             y = self.fitted.response.family.draw(random, mean, response.weights, self.deviation**2)
             return design.with_glm_response(replace(response, y=y))

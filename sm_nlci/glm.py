@@ -32,7 +32,6 @@ from .results.glm import SemilinearGLMResults
 from .results.semilinear import SemilinearResultsWrapper
 
 _NOT_OFFERED = {
-    "absorb": "Effects cannot be projected out of a GLM. Write them as C(...).",
     "ar": "A GLM has no additive errors to correlate. Fit with cov_type='HAC'.",
     "random": "Its likelihood would need an integral. Give each unit its own coefficient with "
     "C(g), or fit with cov_type='cluster'.",
@@ -47,12 +46,12 @@ _NOT_OFFERED = {
 }
 
 
-def _errors(weights: Any, other: Mapping[str, Any]) -> Errors:
+def _errors(weights: Any, absorb: Any, other: Mapping[str, Any]) -> Errors:
     for name in other:
         if name not in _NOT_OFFERED:
             raise TypeError(f"SemilinearGLM has no argument {name!r}.")
         raise NotApplicableError(f"SemilinearGLM takes no `{name}`. {_NOT_OFFERED[name]}")
-    return Errors(weights)
+    return Errors(weights, absorb=absorb)
 
 
 class SemilinearGLM(FormulaModel):
@@ -95,6 +94,7 @@ class SemilinearGLM(FormulaModel):
         exposure: Any = None,
         offset: Any = None,
         weights: Any = None,
+        absorb: Any = None,
         bounds: Mapping[str, Any] | None = None,
         start: Mapping[str, Any] | None = None,
         fixed: Mapping[str, Any] | None = None,
@@ -121,10 +121,13 @@ class SemilinearGLM(FormulaModel):
             The offset, and the logarithm of the exposure, are added to the linear predictor.
         weights : array_like, Series or column name, optional
             statsmodels' ``var_weights``. With an estimated alpha they count repeated rows.
+        absorb : column name, array_like, or a list of them, optional
+            Factors whose fixed effects are estimated but not reported. A level whose counts are all
+            zero, or whose binary responses are all alike, says nothing and is left out.
         data, subset, bounds, start, fixed, trim, min_obs, missing, eval_env
             As for `SemilinearModel.from_formula`.
         **other
-            Refused, with the reason: ``absorb``, ``ar``, ``sigma`` and ``freq_weights``.
+            Refused, with the reason: ``ar``, ``sigma`` and ``freq_weights``.
 
         Returns
         -------
@@ -142,7 +145,7 @@ class SemilinearGLM(FormulaModel):
         ['Intercept', 'hinge(dose, theta)', 'theta']
         """
         limits = Limits.checked(bounds, start, trim, min_obs, fixed)
-        offsets, errors = {"exposure": exposure, "offset": offset}, _errors(weights, other)
+        offsets, errors = {"exposure": exposure, "offset": offset}, _errors(weights, absorb, other)
         scope = _calling_scope(eval_env)
         return cls._from_text(
             "formula", formula, data, subset, family, offsets, scope, limits, errors, missing
@@ -159,6 +162,7 @@ class SemilinearGLM(FormulaModel):
         exposure: Any = None,
         offset: Any = None,
         weights: Any = None,
+        absorb: Any = None,
         bounds: Mapping[str, Any] | None = None,
         start: Mapping[str, Any] | None = None,
         fixed: Mapping[str, Any] | None = None,
@@ -177,7 +181,7 @@ class SemilinearGLM(FormulaModel):
             mean.
         data, subset, family, exposure, offset, weights, bounds, start, fixed, trim, min_obs
             As for `from_formula`.
-        missing, eval_env, **other
+        absorb, missing, eval_env, **other
             As for `from_formula`.
 
         Returns
@@ -196,7 +200,7 @@ class SemilinearGLM(FormulaModel):
         59.43
         """
         limits = Limits.checked(bounds, start, trim, min_obs, fixed)
-        offsets, errors = {"exposure": exposure, "offset": offset}, _errors(weights, other)
+        offsets, errors = {"exposure": exposure, "offset": offset}, _errors(weights, absorb, other)
         scope = _calling_scope(eval_env)
         return cls._from_text(
             "expression", formula, data, subset, family, offsets, scope, limits, errors, missing
@@ -427,7 +431,7 @@ class SemilinearGLM(FormulaModel):
         -16.8
         """
         working = self._working(params)
-        eta = self._setup.design.fitted(working) + self._response.offset
+        eta = self._setup.design.predictor(working)
         return self._response.log_likelihood(eta, scale or self._scale_at(working))
 
     def _scale_at(self, working: Array) -> float:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -28,6 +29,7 @@ from .glm import SemilinearGLM
 from .inference.diagnostics.checks import check_fit
 from .inference.existence import one_more
 from .inference.options import check_alpha, check_choice, check_count, user_call
+from .inference.outcomes import HypothesisTest
 from .inner.least_squares import LeastSquares
 from .model import SemilinearModel, _calling_scope
 from .optimize.breaks.partition import exact_steps
@@ -42,6 +44,10 @@ _LEAST_DF, _LEAST_DF_SHARE = 3, 1 / 3
 _REPS = 1999
 # The options that go to `fit`, and not to the constructor.
 _FIT_OPTIONS = ("norm", "quantile", "scale", "inference")
+
+
+def _pvalue_text(pvalue: float) -> str:
+    return "< 0.0001" if pvalue < 1e-4 else f"{pvalue:.4f}"
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -59,6 +65,9 @@ class BreakSelection:
     breaks : DataFrame
         By number of breaks, their places; as dates if they lie in a column of dates. A step's place
         is the last value before the change.
+    udmax : HypothesisTest or None
+        With `switching`, in least squares with independent errors: Bai and Perron's test of no
+        break against any number up to the most that were tried.
 
     Examples
     --------
@@ -71,13 +80,19 @@ class BreakSelection:
     n_breaks: int
     results: Any
     breaks: pd.DataFrame = field(default_factory=pd.DataFrame)
+    _structural: Sequence[Any] = ()
+
+    @cached_property
+    def udmax(self) -> HypothesisTest | None:
+        return one_more.udmax([res._fit for res in self._structural]) if self._structural else None
 
     def __repr__(self) -> str:
         is_last = self.n_breaks == self.table.index[-1]
-        pvalues = {"pvalue": lambda p: "< 0.0001" if p < 1e-4 else f"{p:.4f}"}
-        parts = [self.table.to_string(formatters=pvalues, na_rep="")]
+        parts = [self.table.to_string(formatters={"pvalue": _pvalue_text}, na_rep="")]
         if len(places := getattr(self, "breaks", pd.DataFrame())):  # older pickles have none
             parts.append(places.to_string(na_rep="").replace(" NaT", "    "))
+        if test := self.udmax:
+            parts.append(f"UDmax: {test.statistic:.4g}, p-value {_pvalue_text(test.pvalue)}")
         parts.append(f"Chosen: {self.n_breaks}" + ", the most that were tried" * is_last)
         return "\n\n".join(parts)
 
@@ -340,4 +355,5 @@ def select_breaks(
     for message in fit_warnings(fit := fits[chosen]._fit, user_call(check_fit)(fit)):
         warn(message, FitWarning)
     fits[chosen]._results._options = fit.options = replace(fit.options, is_selected=True)
-    return BreakSelection(table, chosen, fits[chosen], _places(fits, candidates.names(len(fits))))
+    places = _places(fits, candidates.names(len(fits)))
+    return BreakSelection(table, chosen, fits[chosen], places, fits if is_structural else ())

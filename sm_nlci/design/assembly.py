@@ -27,6 +27,8 @@ from .errors.levels import Levels
 from .errors.reading import Structure
 from .errors.whitening import Correlated, ErrorModel, Whitener
 from .limits import Limits, beta_bounds, build_space, date_zones
+from .response.deviance import Deviance
+from .response.effects import informative_rows
 from .response.family import Family
 from .response.rows import Response
 from .space import Space
@@ -53,13 +55,17 @@ class Inputs:
 
 @dataclass(frozen=True)
 class Setup:
-    """A design, with what is needed to speak to users about it. `table` has its rows."""
+    """A design, with what is needed to speak to users about it. `table` has its rows.
+
+    In a GLM, so many levels of each absorbed factor are `uninformative`, and are left out.
+    """
 
     inputs: Inputs
     design: Design
     coordinates: Coordinates
     table: Table
     levels: Levels | None = None
+    uninformative: tuple[int, ...] = ()
 
     @property
     def spec(self) -> Specification:
@@ -80,8 +86,9 @@ class Setup:
         values = design.mean.value(rows, params) + np.zeros(rows.size)
         if self.levels is None:
             return values
-        resid = design.y - design.fitted(params)
-        return values + self.levels.effects_at(table, cast(Absorbing, whitener), resid)
+        rest = design.fitted(params)
+        whole = design.with_best_effects(rest) if design.response else design.y
+        return values + self.levels.effects_at(table, cast(Absorbing, whitener), whole - rest)
 
     @cached_property
     def date_zones(self) -> dict[str, str]:
@@ -108,6 +115,9 @@ def set_up(inputs: Inputs) -> Setup:
     y = spec.evaluator.numbers(spec.response, table)
     rows = spec.rows(table, spec.trees)
     kept = _usable_rows(inputs, y, rows)
+    uninformative: tuple[int, ...] = ()
+    if spec.glm and spec.absorbed:
+        kept, uninformative = _informative(inputs, y, kept)
     if kept is not None:
         rows, y = rows.take(kept), y[kept]
     if not spec.names:
@@ -144,7 +154,38 @@ def set_up(inputs: Inputs) -> Setup:
     origins = coordinates.shift[[spec.names.index(name) for name in spec.theta_names]]
     space = build_space(design, spec, inputs.limits, origins)
     mean = replace(mean, bounds=beta_bounds(spec, inputs.limits, coordinates))
-    return Setup(inputs, replace(design, mean=mean, space=space), coordinates, table, levels)
+    design = replace(design, mean=mean, space=space)
+    return Setup(inputs, design, coordinates, table, levels, uninformative)
+
+
+def _informative(
+    inputs: Inputs, y: Array, kept: Array | None
+) -> tuple[Array | None, tuple[int, ...]]:
+    """The rows of a GLM whose absorbed effects are finite, and each factor's levels that go."""
+    spec = inputs.spec
+    index = np.arange(len(y)) if kept is None else kept
+    response = _response(inputs, y[index], kept)
+    family = response.family
+    if family.has_unknown_alpha:
+        raise NotApplicableError(
+            "`absorb` does not go with an estimated alpha, which so many effects would bias. Fit "
+            "Poisson's family with cov_type='cluster': it needs only the mean to be right."
+        )
+    if np.isfinite(family.edges).any() or not Deviance(response).is_convex:
+        raise NotApplicableError(
+            f"`absorb` needs a link under which any effect gives a mean, and one fits best: the "
+            f"log for counts and amounts, or logit, probit or cloglog. Write the effects as C(...) "
+            f"for a {family.name} model with the {family.link.label} link."
+        )
+    codes = Levels.of(inputs.table.take(index), spec.absorbed).codes
+    is_kept = informative_rows(family, y[index], codes)
+    if not is_kept.any():
+        raise DataError(
+            f"{spec.response!r} does not vary within the levels of {spec.absorbed}, so their "
+            f"effects fit it perfectly."
+        )
+    lost = tuple(int(own.max()) + 1 - len(np.unique(own[is_kept])) for own in codes)
+    return (kept, ()) if is_kept.all() else (index[is_kept], lost)
 
 
 def _fitted_table(spec: Specification, table: Table, kept: Array | None) -> Table:

@@ -16,7 +16,10 @@ from ..formula.probing import removable
 from ..formula.rows import Rows
 from ..formula.tree import ZERO, Node
 from ..numerics.arrays import Array
+from .errors.effects import Absorbing
 from .errors.whitening import Whitener
+from .response.deviance import Deviance
+from .response.effects import GLMEffects
 from .response.rows import Response
 from .space import BetaBounds, Space
 
@@ -237,13 +240,35 @@ class Design:
         return self.take(self.whitener.spread_sample(self.canonical_order, size))
 
     def with_glm_response(self, response: Response) -> Design:
-        y, whitener = response.pilot()
-        return replace(self, y=y, whitener=whitener, response=response)
+        y, root = response.pilot()
+        return replace(self, y=y, whitener=self.whitener.reweighted(root), response=response)
+
+    def at_predictor(self, response: Response, eta: Array) -> Design:
+        """For a GLM, the working response and weights at this whole predictor."""
+        y, root = response.working(eta)
+        return replace(self, y=y, whitener=self.whitener.reweighted(root), response=response)
+
+    def with_best_effects(self, values: Array) -> Array:
+        """A GLM's predictor less its offset, with any absorbed effects at their best."""
+        response = self.response
+        if response is None or not isinstance(self.whitener, Absorbing):
+            return values
+        effects = GLMEffects(self.whitener)
+        weights = self.whitener.without_effects(np.ones((1, self.nobs))) ** 2
+        start = values + effects.fitted((weights * (self.y - values))[None], weights)[0]
+        deviance = Deviance(response)
+        unit = float(deviance(start + response.offset).value[0]) / self.nobs
+        found = effects.completed(deviance, start + response.offset, min(unit, 1.0))
+        return found.eta[0] - response.offset
+
+    def predictor(self, params: Array) -> Array:
+        """A GLM's whole linear predictor, with its offset and its absorbed effects."""
+        assert self.response is not None
+        return self.with_best_effects(self.fitted(params)) + self.response.offset
 
     def reweighted(self, response: Response, params: Array) -> Design:
         """For a GLM, the working response and weights at these parameters."""
-        y, whitener = response.working(self.fitted(params) + response.offset)
-        return replace(self, y=y, whitener=whitener, response=response)
+        return self.at_predictor(response, self.predictor(params))
 
     def with_response(self, y: Array) -> Design:
         twin = replace(self, y=y)

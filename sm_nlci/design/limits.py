@@ -129,8 +129,8 @@ def build_space(design: Design, spec: Specification, limits: Limits, origins: Ar
     zones = date_zones(spec) if spec.zones else {}
     space = _users_space(design.mean.theta_names, limits, zones, origins)
     places = locations(design.mean.trees)
-    if not places and (limits.trim or limits.min_obs) and not limits.fixed:
-        raise FormulaError("`trim` and `min_obs` apply to breaks, and this model has none.")
+    if not places and (limits.trim or limits.min_obs):
+        _trim_transitions(design, spec, limits, space, origins)
     least = {}
     for k, name in enumerate(design.mean.theta_names):
         if own := _mark_break(design, space, k, [place for place in places if place.name == name]):
@@ -145,6 +145,31 @@ def build_space(design: Design, spec: Specification, limits: Limits, origins: Ar
     _bound_curves(design, spec, space)
     orders = [[design.mean.theta_names.index(name) for name in order] for order in spec.orders]
     return replace(space, chains=_chains(design, space, least, orders))
+
+
+def _trim_transitions(
+    design: Design, spec: Specification, limits: Limits, space: Space, origins: Array
+) -> None:
+    """In a model without breaks, keep some rows on each side of a logistic curve's midpoint."""
+    transitions = [call.args for call in spec.curves if call.is_transition]
+    if not transitions and not limits.fixed:
+        raise FormulaError(
+            "`trim` and `min_obs` apply to breaks and to logistic(), and this model has neither."
+        )
+    for x, mid, _ in transitions:
+        if mid.key not in design.mean.theta_names:  # it is fixed
+            continue
+        k = design.mean.theta_names.index(mid.key)
+        key = next(key for key in design.rows.leaves if key[0] == x.key[0])
+        values = np.sort(design.rows.leaves[key]) + (key[1] - origins[k])
+        least = min(_least_rows(limits, len(values)), len(values))
+        space.lower[k] = max(space.lower[k], values[least - 1])
+        space.upper[k] = min(space.upper[k], values[-least])
+        if not space.lower[k] < space.upper[k]:
+            raise FormulaError(
+                f"No place for {mid.key!r} within its bounds leaves {least} of the {len(values)} "
+                f"rows on each side. Widen `bounds`, or lower `trim` or `min_obs`."
+            )
 
 
 def _users_space(

@@ -142,6 +142,12 @@ def fit_warnings(fit: FittedModel, checks: FitChecks) -> Iterator[str]:
             + " For a break, set `trim` or `min_obs`."
             * bool(fit.design.space.axes)
         )
+    if each := checks.glm.rows_per_effect:
+        yield (
+            f"With a binary response and {each:.3g} observations for each absorbed effect, the "
+            f"coefficients are biased away from zero, by roughly {1 / max(each - 1, 1):.0%}, and "
+            f"their intervals do not allow for that. Least squares with `absorb` has no such bias."
+        )
     if checks.tied:
         yield (
             f"{checks.tied} rows lie exactly on the fit. Its intervals assume a continuous "
@@ -343,6 +349,17 @@ def _glm_notes(fit: FittedModel, findings: Findings) -> Iterator[str]:
         )
 
 
+def _transition_notes(fit: FittedModel, findings: Findings) -> Iterator[str]:
+    spec = fit.setup.spec
+    for x, mid, scale in dict.fromkeys(call.args for call in spec.curves if call.is_transition):
+        sets = [own for m, own in findings.sets.get(scale.key, {}).items() if m is not WALD]
+        if scale.op == "param" and sets and sets[0].lower <= 0 <= sets[0].upper:
+            yield (
+                f"A sharp step fits about as well as the best transition: the set for {scale.key} "
+                f"reaches zero. step({spec.describe(x.key[0])}, {mid.key}) has one parameter fewer."
+            )
+
+
 def _estimate_notes(fit: FittedModel, findings: Findings) -> Iterator[str]:
     names, space, theta = fit.setup.spec.theta_names, fit.design.space, fit.optimum.theta
     if steps := [names[k] for k in np.flatnonzero(space.jumps)]:
@@ -359,6 +376,7 @@ def _estimate_notes(fit: FittedModel, findings: Findings) -> Iterator[str]:
         )
     if any(found.test for found in findings.breaks.values()) and needs.idle_bounds(fit):
         yield "The test for a break leaves out the bounds on coefficients."
+    yield from _transition_notes(fit, findings)
     for first, second, *_ in findings.checks.orders:
         yield (
             f"The breaks are kept in the order of their terms, {first} < {second}. The optimum and "
@@ -388,8 +406,15 @@ def _data_notes(fit: FittedModel) -> Iterator[str]:
     if levels := fit.setup.levels:
         listed = ", ".join(f"{name} ({len(own)} levels)" for name, own in levels.labels.items())
         yield f"Absorbed fixed effects, which count in R-squared: {listed}."
+        if lost := [
+            f"{n} of {name}" for name, n in zip(levels.labels, fit.setup.uninformative) if n
+        ]:
+            is_binary = fit.family is not None and fit.family.name == "Binomial"
+            alike = "all alike" if is_binary else "all zero"
+            yield f"Levels left out, since their responses are {alike}: {', '.join(lost)}."
     if dropped := len(table.source_index) - table.size:
-        yield f"Rows left out, as missing or outside the subset: {dropped}."
+        reason = "in those levels, " * bool(fit.setup.uninformative)
+        yield f"Rows left out, as {reason}missing or outside the subset: {dropped}."
 
 
 def _unbounded_note(fit: FittedModel, labels: list[str]) -> str:

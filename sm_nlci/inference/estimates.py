@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -97,7 +97,9 @@ def constant_count(optimum: Optimum) -> int:
 
 def null_fit(design: Design, response: Response) -> tuple[float, Array]:
     """The deviance of a GLM with a constant alone, and its predictor with the offset."""
-    likelihood, size = DevianceLikelihood(design.with_glm_response(response)), design.nobs**-0.5
+    plain = replace(design, whitener=design.whitener.without_effects)
+    likelihood = DevianceLikelihood(plain.with_glm_response(response))
+    size = design.nobs**-0.5
     start = response.family.link(response.average) - response.offset.mean()
     tasks = Regressions.free(np.full((1, 1, design.nobs), size), np.full((1, design.nobs), start))
     found = likelihood.minimise(tasks, likelihood.first_reference())
@@ -105,12 +107,13 @@ def null_fit(design: Design, response: Response) -> tuple[float, Array]:
 
 
 def _glm_statistics(fit: FittedModel, response: Response) -> dict[str, float]:
-    design, offset = fit.design, response.offset
+    design = fit.design
     null_deviance, null_predictor = null_fit(design, response)
     scale = reported = 1.0 if fit.is_robust and response.family.has_known_scale else fit.variance
     if response.family.is_least_squares and not fit.is_known:  # as for OLS
         scale *= fit.df_resid / design.nobs
-    eta, found = design.fitted(fit.params) + offset, {"deviance": fit.profile.ssr}
+    eta = fit.predictor
+    found = {"deviance": fit.profile.ssr}
     if fit.options.estimates_alpha:
         deviance = float(Deviance(response)(eta[None]).value[0])
         found = {"deviance": deviance, "alpha": round(response.family.parameter, 50)}

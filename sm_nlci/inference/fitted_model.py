@@ -179,6 +179,11 @@ class FittedModel:
         family = self.design.response and self.design.response.family
         return family if family and not family.is_least_squares else None
 
+    @cached_property
+    def predictor(self) -> Array:
+        """A GLM's linear predictor on the rows, with its offset and its absorbed effects."""
+        return self.design.predictor(self.params)
+
     def on_response_scale(self, values: Array) -> Array:
         """The means that go with values of the formula: in a GLM, of the linear predictor."""
         return self.family.mean(values) if self.family else values

@@ -14,6 +14,7 @@ from ..exceptions import InferenceWarning, NotApplicableError, warn
 from ..inference.estimates import Estimates, null_fit
 from ..inference.fitted_model import FitOptions, FittedModel
 from ..inference.options import check_choice, user_call
+from ..inference.prediction.absorbed import AbsorbedGLMPrediction
 from ..inference.prediction.pointwise import GLMPrediction, Prediction
 from ..inference.requests import warn_if_in_doubt
 from ..numerics.arrays import Array
@@ -305,7 +306,8 @@ class SemilinearGLMResults(SemilinearResults):
         else:
             index = pd.DataFrame(exog if np.ndim(exog) == 2 else [exog]).index
         own = self.model._offset_for(exog, index, exposure, offset)
-        found = GLMPrediction(own, is_linear, fit, exog, method, weights, transform, row_labels)
+        kind = AbsorbedGLMPrediction if fit.setup.levels else GLMPrediction
+        found = kind(own, is_linear, fit, exog, method, weights, transform, row_labels)
         warn_if_in_doubt(fit, method)
         return found
 

@@ -319,7 +319,8 @@ class PredictionResults(ResidualResults):
         """Each regime's own coefficients, with intervals that allow for the estimated breaks.
 
         A regime is a stretch between steps or hinges. `params` holds the changes at the breaks, and
-        this table their sums. Coefficients that do not change are listed in every regime.
+        this table their sums. Coefficients that do not change are listed in every regime. In a
+        model without breaks, the regimes are the two limits of a ``logistic`` transition.
 
         Parameters
         ----------
@@ -509,7 +510,9 @@ class PredictionResults(ResidualResults):
         ax : Axes, optional
             By default those of a new figure.
         along : str, optional
-            The variable on the horizontal axis; by default that of the nonlinear terms.
+            The variable on the horizontal axis; by default that of the nonlinear terms. If only
+            slopes switch at a threshold, it is the first such variable, with a line for each
+            regime.
         alpha : float
             One less the confidence level.
         band : bool

@@ -1,5 +1,7 @@
 """Absorbed effects beside `smf.ols`, and GLMs beside `smf.glm`."""
 
+from operator import methodcaller
+
 import numpy as np
 import pandas as pd
 import statsmodels.api as sm
@@ -34,6 +36,43 @@ def beside_a_tenth(n):
     return lambda: absorbed(large), lambda: absorbed(small)
 
 
+def counts(n):
+    data = panel(n).assign(year=np.arange(n) % 10)
+    random = np.random.default_rng(1)
+    effect = random.normal(0, 0.5, n // 10)[data.firm] + 0.02 * data.year
+    return data.assign(y=random.poisson(np.exp(effect + 0.2 * data.x - 0.4 * hinge(data.x, 5))))
+
+
+def absorbed_counts(data, absorb="firm"):
+    family = sm.families.Poisson()
+    return SemilinearGLM.from_formula(FORMULA, data, family=family, absorb=absorb).fit().summary()
+
+
+def beside_plain_counts(absorb):
+    def build(n):
+        data = counts(n)
+        return (
+            lambda: absorbed_counts(data, absorb),
+            lambda: smf.glm(KNOWN, data, family=sm.families.Poisson()).fit(),
+        )
+
+    return build
+
+
+def beside_exogenous(finish, cov_type):
+    def build(n):
+        z, shared, noise = np.random.default_rng(0).normal(size=(3, n))
+        data = pd.DataFrame({"z": z, "x": z + shared})
+        data["y"] = data.x - 2 * hinge(data.x, 0) + shared + noise
+        make = SemilinearModel.from_formula
+        return (
+            lambda: finish(make(FORMULA, data, instruments={"x": "z"}).fit(cov_type)),
+            lambda: finish(make(FORMULA, data).fit(cov_type)),
+        )
+
+    return build
+
+
 def beside_glm(name):
     def build(n):
         random, family = np.random.default_rng(0), getattr(sm.families, name)()
@@ -55,6 +94,28 @@ ABSORBED = "One hinge, n / 10 absorbed levels: fit, `summary()`"
 CASES = [
     (ABSORBED, "`smf.ols`, no effects", beside_ols, {200_000: 100}),
     (ABSORBED, "own, a tenth the size", beside_a_tenth, {200_000: 15, 2_000_000: 15}),
+    *(
+        (
+            f"Poisson hinge, n / 10 absorbed levels{label}: fit, `summary()`",
+            "`smf.glm`, no effects",
+            beside_plain_counts(absorb),
+            {100_000: 50},
+        )
+        for label, absorb in (("", "firm"), (" and 10 years", ["firm", "year"]))
+    ),
+    *(
+        (
+            f"An instrumented hinge, {cov_type}: fit, `{call}()`",
+            "own, no instruments",
+            beside_exogenous(methodcaller(call), cov_type),
+            {1000: 3, 100_000: 3},
+        )
+        for call, cov_type in (
+            ("conf_int", "nonrobust"),
+            ("summary", "nonrobust"),
+            ("summary", "HC1"),
+        )
+    ),
     *(
         (
             f"{label} hinge: fit, `conf_int()`",

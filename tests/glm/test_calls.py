@@ -175,7 +175,6 @@ def test_separation_is_named_and_its_set_is_one_sided():
         ("share ~ x", "Binomial", {"exposure": "t"}, FormulaError, "log link"),
         ("y ~ x", "Poisson", {"exposure": "z"}, DataError, "must be positive"),
         ("y ~ x", sm.families.Poisson, {}, FormulaError, "an instance"),
-        ("y ~ x", "Poisson", {"absorb": "g"}, NotApplicableError, "C"),
         ("y ~ x", "Poisson", {"ar": 1}, NotApplicableError, "HAC"),
         ("y ~ 0 + z", family("Poisson", "Identity"), {}, ValueError, "keep every mean between"),
     ],

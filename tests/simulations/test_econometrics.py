@@ -1,6 +1,11 @@
 """Coverage and levels in a clustered panel, and under AR(1) errors."""
 
+import numpy as np
+import pandas as pd
 import pytest
+import statsmodels.api as sm
+
+from sm_nlci import SemilinearGLM, select_breaks
 
 from ..design.test_serial import series
 from ..helpers import BROKEN_LINE, HINGE, fit
@@ -31,6 +36,46 @@ def test_level_of_the_test_for_a_panel_threshold(options):
     def verdicts(random, seed):
         res = fit(THRESHOLD, clustered_threshold(random, jump=0), options, absorb="firm", trim=0.1)
         return {"rejected": res.test_term("gamma", reps=199, rng=seed).pvalue <= 0.05}
+
+    assert_between(shares(verdicts, DRAWS), 0.035, 0.065, DRAWS)
+
+
+def clustered_counts(random, jump):
+    """80 firms in 6 years. Each has its own slope and dispersion, so only the mean is Poisson's."""
+    firm, year = np.divmod(np.arange(480), 6)
+    x = random.normal(size=480)
+    z = random.normal(size=480)
+    slope = 0.2 + jump * (x > 0) + random.normal(0, 0.1, 80)[firm]
+    mean = np.exp(random.normal(1.5, 0.5, 80)[firm] + 0.05 * year + slope * z)
+    shape = random.uniform(5, 20, 80)[firm]
+    y = random.poisson(mean * random.gamma(shape) / shape)
+    data = pd.DataFrame({"firm": firm, "year": year, "x": x, "z": z, "y": y})
+    options = {"family": sm.families.Poisson(), "absorb": ["firm", "year"], "trim": 0.1}
+    return SemilinearGLM.from_formula(THRESHOLD, data, **options).fit(**CLUSTERED)
+
+
+def test_a_clustered_poisson_threshold():
+    def verdicts(random, _):
+        res = clustered_counts(random, 0.35)
+        truth = {"gamma": 0, "z": 0.2, f"z + {JUMP}": 0.55, JUMP: 0.35}
+        return {k: res.test_value(k, b, "calibrated").pvalue > 0.05 for k, b in truth.items()}
+
+    assert_between(shares(verdicts, DRAWS), 0.93, 0.975, DRAWS)
+
+
+def test_level_of_the_test_for_a_poisson_threshold():
+    def verdicts(random, seed):
+        test = clustered_counts(random, 0).test_term("gamma", reps=199, rng=seed)
+        return {"rejected": test.pvalue <= 0.05}
+
+    assert_between(shares(verdicts, DRAWS), 0.035, 0.065, DRAWS)
+
+
+def test_level_of_udmax():
+    def verdicts(random, _):
+        data = {"t": np.arange(90), "x": random.normal(size=90), "y": random.normal(size=90)}
+        found = select_breaks("y ~ x", data, "t", 3, switching="all", trim=0.15)
+        return {"rejected": found.udmax.pvalue <= 0.05}
 
     assert_between(shares(verdicts, DRAWS), 0.035, 0.065, DRAWS)
 

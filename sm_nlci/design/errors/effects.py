@@ -16,7 +16,7 @@ a search projects thousands; nor do they give the leverages, or the exact rank f
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -194,11 +194,12 @@ class Absorbing(Whitener):
     """Weights, and then the projection off the effects of the levels in `codes`.
 
     If it `keeps_constant`, the effects have a weighted mean of zero, and leave room for an
-    intercept.
+    intercept. Weights that change with the fit do not count in that mean: it `has_plain_mean`.
     """
 
     codes: tuple[Array, ...]
     keeps_constant: bool = False
+    has_plain_mean: bool = False
 
     mixes_rows = True
 
@@ -209,6 +210,8 @@ class Absorbing(Whitener):
     @cached_property
     def _constant(self) -> Array:
         ones = self.without_effects(np.ones(len(self.codes[0])))
+        if self.has_plain_mean:
+            ones = 1 / ones - self.effects.remove(1 / ones)
         return ones / np.linalg.norm(ones)
 
     def within(self, values: Array) -> Array:
@@ -225,8 +228,10 @@ class Absorbing(Whitener):
 
     def take(self, index: Array) -> Whitener:
         codes = tuple(one[index] for one in self.codes)
-        root = super().take(index).root
-        return Absorbing(root, codes=codes, keeps_constant=self.keeps_constant)
+        return replace(self, root=super().take(index).root, codes=codes)
+
+    def reweighted(self, root: Array | None) -> Whitener:
+        return replace(self, root=root, has_plain_mean=True)
 
     def spread_sample(self, order: Array, size: int) -> Array:
         """Rows of some levels of the largest factor: rows alone in their levels say nothing."""

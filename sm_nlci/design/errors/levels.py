@@ -82,6 +82,8 @@ class Levels:
                 raise DataError(
                     f"{name!r} has the level {plain_level(values[found[-1].argmin()])!r}, which "
                     f"the model has not seen, and so has no effect for."
+                    + " A level whose effect would be infinite is left out of the fit."
+                    * whitener.has_plain_mean
                 )
         if len(found) > 1 and not (is_known := whitener.effects.are_estimable(found)).all():
             raise DataError(

@@ -74,6 +74,10 @@ class Whitener:
     def take(self, index: Array) -> Whitener:
         return Whitener(None if self.root is None else self.root[index])
 
+    def reweighted(self, root: Array | None) -> Whitener:
+        """Independent errors with a GLM's working weights, and the same absorbed effects."""
+        return Whitener(root)
+
     def spread_sample(self, order: Array, size: int) -> Array:
         """About `size` rows that stand for all of them, which come in this `order`."""
         return order[evenly(len(order), size)]

@@ -8,7 +8,6 @@ from functools import cached_property
 import numpy as np
 
 from ...numerics.arrays import Array
-from ..errors.whitening import Whitener
 from .family import Family
 
 # A mean that can reach an edge of its range is kept this far inside, relative to its usual size.
@@ -49,8 +48,8 @@ class Response:
         is_edge = np.isfinite(family.edges)
         return np.where(is_edge, np.sort(family.link(inner)), family.link.reach(size))
 
-    def working(self, eta: Array) -> tuple[Array, Whitener]:
-        """The response and weights of iteratively reweighted least squares, at this predictor."""
+    def working(self, eta: Array) -> tuple[Array, Array]:
+        """The response and root weights of iteratively reweighted least squares there."""
         family = self.family
         at, usual = (
             family.link.inverse(own)
@@ -64,13 +63,13 @@ class Response:
             gap = self.y * at.complement - (1 - self.y) * at.mean
         # Whitened residuals are Pearson's, whatever was done to the weights.
         resid = gap * np.sign(at.slope) / np.sqrt(family.variance(at) * weights)
-        return eta - self.offset + resid, Whitener(np.sqrt(weights * self.weights))
+        return eta - self.offset + resid, np.sqrt(weights * self.weights)
 
-    def pilot(self) -> tuple[Array, Whitener]:
+    def pilot(self) -> tuple[Array, Array]:
         """A least-squares problem that needs no fit, and whose solution gives the first starts."""
         family = self.family
         if family.is_least_squares:
-            return self.y - self.offset, Whitener(np.sqrt(self.weights))
+            return self.y - self.offset, np.sqrt(self.weights)
         y, centre = self.y.clip(*family.means), np.full(len(self.y), self.average)
         if family.link.name == "log":  # the average rate, at each row's exposure
             exposure = np.exp(self.offset - self.offset.max())

@@ -291,6 +291,12 @@ class CurveCall(NamedTuple):
         return [name for arg in args if arg.op in ("param", "pick") for name in parameters(arg)]
 
     @property
+    def is_transition(self) -> bool:
+        """Whether it is a logistic curve in a variable, with a midpoint to estimate."""
+        x, mid = self.args[:2]
+        return self.curve.function is logistic and x.op == "data" and mid.op == "param"
+
+    @property
     def dose(self) -> str | None:
         """The code of an x that must not be negative, unless it holds a parameter."""
         x = self.args[0]

@@ -28,15 +28,21 @@ _RANK, _INVOLVED = 1e-9, 1e-6
 # At this dispersion intervals are a tenth too short. It must also be so unlikely by chance, on rows
 # whose expected counts are large enough for Pearson's statistic to mean something.
 _OVERDISPERSED, _BY_CHANCE, _LEAST_COUNT = 1.25, 0.02, 1.0
+# With T binary rows for each effect, coefficients are too large by about 1 / T of themselves.
+_SHORT_PANEL = 30
 
 
 class GLMChecks(NamedTuple):
-    """The rows that separate and the coefficients that they free; rows on an edge; a dispersion."""
+    """The rows that separate and the coefficients that they free; rows on an edge; a dispersion.
+
+    `rows_per_effect` is given if it is so low as to bias a binary model.
+    """
 
     separated: int = 0
     infinite: tuple[str, ...] = ()
     on_edge: int = 0
     dispersion: float | None = None
+    rows_per_effect: float | None = None
 
 
 def _freed(fit: FittedModel, theta: Array, others: Array) -> tuple[str, ...]:
@@ -44,7 +50,8 @@ def _freed(fit: FittedModel, theta: Array, others: Array) -> tuple[str, ...]:
     design = fit.design
     columns = design.raw(design.mean.columns, theta)
     sizes = np.abs(columns).max(axis=1)  # a norm could overflow
-    triangle = np.linalg.qr((columns[:, others] / sizes[:, None]).T, mode="r")
+    within = design.whitener.reweighted(None).take(np.flatnonzero(others))
+    triangle = np.linalg.qr(within(columns[:, others] / sizes[:, None]).T, mode="r")
     free = linalg.null_space(np.r_[triangle, np.zeros((1, len(sizes)))], _RANK) / sizes[:, None]
     matrix = fit.setup.coordinates.matrix[:, : design.n_linear]
     is_moved = np.abs(matrix @ free) > _INVOLVED * np.abs(matrix) @ (1 / sizes[:, None])
@@ -56,7 +63,7 @@ def separation(fit: FittedModel, params: Array) -> GLMChecks:
     family, design = fit.family, fit.design
     if family is None or design.response is None or not np.isfinite(params).all():
         return GLMChecks()
-    y, mean = design.response.y, family.mean(design.fitted(params) + design.response.offset)
+    y, mean = design.response.y, family.mean(design.predictor(params))
     unreached = [end for end in family.means if np.isinf(family.link(end))]
     is_limit = np.abs(mean - y) < _FITTED_EXACTLY * max(design.response.average, 1)
     if not (is_limit := is_limit & np.isin(y, unreached)).any() or not design.n_linear:
@@ -83,13 +90,16 @@ def check_glm(fit: FittedModel) -> GLMChecks:
     family, response = fit.family, fit.design.response
     if family is None or response is None:
         return GLMChecks()
-    mean = family.mean(fit.design.fitted(fit.params) + response.offset)
+    mean = family.mean(fit.predictor)
     found = separation(fit, fit.params)
     for end in filter(np.isfinite, family.means):
         if np.isfinite(family.link(end)):
             moves = np.abs(fit.design.raw(fit.design.mean.columns, fit.optimum.theta)).any(axis=0)
             is_near = np.abs(mean - end) < _ON_THE_EDGE * abs(response.average)
             found = found._replace(on_edge=found.on_edge + int((is_near & moves).sum()))
+    effects = fit.design.whitener.absorbed
+    if family.name == "Binomial" and response.weights.sum() < _SHORT_PANEL * effects:
+        found = found._replace(rows_per_effect=float(response.weights.sum() / effects))
     counts = response.weights * (np.minimum(mean, 1 - mean) if family.name == "Binomial" else mean)
     is_large = counts > _LEAST_COUNT
     if family.has_known_scale and fit.is_known and (df := is_large.sum() - len(fit.params)) > 0:

@@ -191,17 +191,18 @@ def _refuse_unless_defined(fit: FittedModel, is_relative: bool) -> None:
             "The response is a logarithm already: method='dyex' gives the elasticity, and 'dydx' "
             "the relative change."
         )
-    if is_relative and spec.absorbed:
+    if is_relative and spec.absorbed and not fit.family:
         raise NotApplicableError(
             "With absorbed effects, take the log of the response and method='dydx' or 'dyex'."
         )
     is_free_of_offset = fit.family and fit.family.link.name == (
         "log" if is_relative else "identity"
     )
-    if response and response.offset.any() and not is_free_of_offset:
+    is_shifted = response and (response.offset.any() or fit.family and spec.absorbed)
+    if is_shifted and not is_free_of_offset:
         raise NotApplicableError(
-            "With an offset or exposure, the effects would depend on it. Under a log link, "
-            "method='eydx' and 'eyex' do not."
+            "With an offset, an exposure or absorbed effects, the marginal effects would depend on "
+            "those. Under a log link, method='eydx' and 'eyex' do not."
         )
 
 

@@ -53,7 +53,7 @@ def _bartlett_factor(fit: FittedModel, path: OneThetaProfile) -> float:
     family, response = fit.family, fit.design.response
     if family is None or response is None or not (family.has_known_scale and fit.is_known):
         return 1.0
-    eta = (fit.design.fitted(fit.params) + response.offset).clip(*response.limits())
+    eta = fit.predictor.clip(*response.limits())
     at = family.link.inverse(eta)
     # These variances are mean + bend * mean**2, which gives the cumulants.
     bend = {"Binomial": -1.0, "Poisson": 0.0}.get(family.name, family.parameter)

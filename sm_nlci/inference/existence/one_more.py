@@ -1,4 +1,4 @@
-"""Bai and Perron's test of k steps against k + 1.
+"""Bai and Perron's tests of k steps against k + 1, and of none against any number.
 
 The k steps of the smaller fit stay where they are. One more is tried at every place that `bounds`,
 `trim` and `min_obs` allow beside them, and the statistic is the greatest F. Bai and Perron refer it
@@ -11,6 +11,9 @@ after the rows 15 to 32 and 62 to 64. With no place left, the statistic is 0 and
 With no step in the smaller fit and normal errors, the test is exact. Otherwise it takes those steps
 as known, which holds as they become clear. Steps that are in doubt make it conservative.
 
+Their UDmax is the greatest F of 1, 2, ... steps against none. It finds what one step would miss,
+such as a level that rises and then returns. Its law is simulated in the same way.
+
 References
 ----------
 The manual of the R package mbreaks, "Sequential Sup F tests". It describes the test of Bai and
@@ -19,19 +22,23 @@ Perron (1998).
 
 from __future__ import annotations
 
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from ...inner.least_squares import LeastSquares
-from ...numerics.arrays import evenly
+from ...numerics.arrays import Array, evenly
+from ...numerics.linalg import dot, remove_span
 from ...optimize.breaks.exact_scan import BreakScan
+from ...optimize.breaks.partition import StepGains, switching_columns
 from ...profile.cutoffs import f_tail
 from ...profile.grid import Grid
 from ..errors.reml import restricted, with_known_errors
 from ..fitted_model import FittedModel
 from ..options import user_call
 from ..outcomes import HypothesisTest, simulation_error
+from ..simulation.draws import simulate
 from ..simulation.resampling import Resampler
 from ..simulation.workers import Simulation
 from .greatest_f import statistic_for
@@ -42,6 +49,8 @@ _PILOT_REPS, _PLAINLY_LARGE, _REPS = 199, 0.25, 1999
 # Data and draws are fitted at the same places, so thinning these keeps the level. So many lose no
 # power to speak of.
 _MOST_PLACES = 2000
+# For UDmax each draw costs the square of the places.
+_MOST_JOINT_PLACES = 60
 
 
 def applies(larger: FittedModel) -> bool:
@@ -81,13 +90,58 @@ def one_more_step(smaller: FittedModel, larger: FittedModel) -> HypothesisTest:
         bound = len(grid) * float(f_tail(observed, grid.width, df))
         if bound < 1 / (_REPS + 1):  # less than the draws could show
             return HypothesisTest(float(observed), bound, "bonferroni")
+    if smaller.is_robust:
+        size = smaller.design.nobs * grid.width
+        return _by_simulation(
+            lambda draws: test.resampled_law(Resampler(smaller, "wild", draws), size),
+            float(observed),
+            method,
+        )
+    return _by_simulation(test.normal_law, float(observed), method)
+
+
+def _by_simulation(
+    law: Callable[[Simulation], Array], observed: float, method: str
+) -> HypothesisTest:
     for reps in (_PILOT_REPS, _REPS):
         simulation = Simulation.checked(reps, 0, None, True)
-        if smaller.is_robust:
-            size = smaller.design.nobs * grid.width
-            law = test.resampled_law(Resampler(smaller, "wild", simulation), size)
-        else:
-            law = test.normal_law(simulation)
-        if (pvalue := float(simulation.pvalue(law, observed))) > _PLAINLY_LARGE:
+        if (
+            pvalue := float(simulation.pvalue(law(simulation), np.array(observed)))
+        ) > _PLAINLY_LARGE:
             break
-    return HypothesisTest(float(observed), pvalue, method, simulation_error(pvalue, reps))
+    return HypothesisTest(observed, pvalue, method, simulation_error(pvalue, reps))
+
+
+@user_call
+def udmax(fits: Sequence[FittedModel]) -> HypothesisTest | None:
+    """From the fits with 0, 1, 2, ... steps. None unless their errors are independent."""
+    null = fits[0]
+    largest = fits[-1].design
+    if len(fits) < 2 or not applies(fits[-1]) or null.errors or largest.whitener.is_correlated:
+        return None
+    is_chain = largest.n_theta > 1
+    switching = switching_columns(largest) if is_chain else None
+    if null.is_exact or null.design.n_theta or is_chain and switching is None:
+        return None
+    if switching is None:
+        return one_more_step(null, fits[1])
+    gains = StepGains(largest, switching, _MOST_JOINT_PLACES)
+    counts = gains.width * np.arange(1, len(fits))
+
+    def greatest_f(gain: Array, total: Array) -> Array:
+        variance = np.maximum(total - gain, null.noise) / (null.df_resid - counts)
+        return np.nanmax(gain / counts / (null.variance if null.is_known else variance), axis=-1)
+
+    def of_errors(errors: Array) -> Array:
+        remove_span(errors, null.optimum.problem.basis)
+        return greatest_f(gains(errors), dot(errors, errors)[:, None])
+
+    def law(simulation: Simulation) -> Array:
+        size = max(null.design.nobs, _MOST_JOINT_PLACES * len(fits))
+        resampler = Resampler(null, None, simulation)
+        return simulate(of_errors, resampler.draws(null.resid, null.df_resid, size))
+
+    compared = float(of_errors(null.resid[None].copy())[0])  # fitted just as the draws are
+    found = _by_simulation(law, compared, "bootstrap" if null.is_robust else "exact")
+    exact = greatest_f(null.ssr - np.array([fit.ssr for fit in fits[1:]]), np.array(null.ssr))
+    return replace(found, statistic=float(exact))

@@ -19,7 +19,7 @@ from ..at_levels import with_dummies
 from ..errors.units import new_variances, unit_departures, unit_variances, units_of
 from ..fitted_model import FittedModel
 from ..options import check_alpha, user_call
-from .pointwise import Prediction, mean_ends
+from .pointwise import GLMPrediction, Prediction, mean_ends
 
 # The levels of the largest factor in one batch. Each batch costs a fit, which grows with their
 # square; near this number the cost for each level is least.
@@ -60,9 +60,7 @@ class AbsorbedPrediction(Prediction):
             found[index] = function(fit, MeanEstimands(fit.design.mean, rows, own)).T
         return new.spread(found)
 
-    @cached_property
-    @user_call
-    def predicted_mean(self) -> Array:
+    def _values(self) -> Array:
         return self._new.spread(
             self._fit.setup.predicted(
                 self._new.rows, self._new.table, self._fit.params, self._fit.design.whitener
@@ -82,6 +80,10 @@ class AbsorbedPrediction(Prediction):
         """The interval for the mean on each row or, with `obs`, for a new observation."""
         cutoff, noise = self._fit.cutoff(check_alpha(alpha)), self._new_noise() if obs else 0.0
         return self._each(lambda fit, means: mean_ends(fit, means, cutoff, self._method), noise)
+
+
+class AbsorbedGLMPrediction(GLMPrediction, AbsorbedPrediction):
+    """The same, taken through the inverse link."""
 
 
 class UnitPrediction(Prediction):

@@ -8,9 +8,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ...design.new_rows import main_variable
+from ...design.assembly import Setup
+from ...design.new_rows import is_continuous, main_variable
 from ...exceptions import NotApplicableError
 from ...formula import tree
+from ...formula.breaks import locations
 from ...numerics.arrays import Array, evenly, just_above, just_below
 from ..errors.units import unit_departures
 from ..fitted_model import FittedModel
@@ -103,7 +105,7 @@ def _points(line: MeanLine) -> Array:
     resid = design.whitener.undo(fit.resid)
     if fit.family and (response := design.response):
         observed = fit.family.link(response.y.clip(*fit.family.means))
-        resid = observed - response.offset - design.fitted(fit.params)
+        resid = observed - fit.predictor
     return fit.on_response_scale(line.evaluate(line.data) + resid[line.selected])
 
 
@@ -186,6 +188,25 @@ def _series(
     )
 
 
+def _switching_variable(setup: Setup) -> str | None:
+    """The first variable whose slope switches at a threshold, if nothing else does.
+
+    The response against the threshold variable would then show nothing.
+    """
+    spec = setup.spec
+    places = locations(spec.trees)
+    if not places or any(place.op != "step" for place in places):
+        return None
+    thresholds = set().union(*map(spec.variables_in, spec.break_codes()))
+    found = []
+    for root in filter(tree.parameters, spec.trees):
+        used = set().union(*map(spec.variables_in, spec.codes_in([root]))) - thresholds
+        if not (own := [n for n in spec.predictors if n in used and is_continuous(setup, n)]):
+            return None
+        found += own
+    return found[0]
+
+
 @user_call
 def plot_data(
     fit: FittedModel,
@@ -198,7 +219,7 @@ def plot_data(
 ) -> PlotData:
     """`xscale` is the scale that was asked for, and `axes_scale` the one that the axes have."""
     alpha, setup = check_alpha(alpha), fit.setup
-    along = main_variable(setup, along)
+    along = main_variable(setup, along or _switching_variable(setup))
     xscale, x = choose_scale(setup, along, xscale, axes_scale), setup.table.columns[along]
     least = float(x[x > 0].min()) if xscale == "log" else None
     lines = lines_along(fit.for_drawing(), along)

@@ -145,9 +145,12 @@ class Prediction:
     @cached_property
     @user_call
     def predicted_mean(self) -> Array:
-        return self._new.spread(
-            self._targets.value(self._fit.params, np.arange(self._targets.size))
-        )
+        return self._values()
+
+    def _values(self) -> Array:
+        """Of the formula; in a GLM, of the linear predictor without its offset."""
+        every = np.arange(self._targets.size)
+        return self._new.spread(self._targets.value(self._fit.params, every))
 
     @user_call
     def _errors(self, noise: Array | float) -> Array:
@@ -255,8 +258,7 @@ class GLMPrediction(Prediction):
     def __init__(self, offset: Array | float, is_linear: bool, *arguments: Any) -> None:
         super().__init__(*arguments)
         self._offset, self._family = offset, None if is_linear else self._fit.family
-        means = self._targets.value(self._fit.params, np.arange(self._targets.size))
-        self.linpred = self._new.spread(means) + offset
+        self.linpred = self._values() + offset
         if self._family:
             warn_if_out_of_range(self._family, self.linpred)
 

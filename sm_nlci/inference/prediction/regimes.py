@@ -9,6 +9,9 @@ Take ``a + b * x + c * hinge(x, theta) + d * z * step(x, theta)``:
     0        a               b       0
     1        a - c * theta   b + c   d
 
+A smooth transition, ``logistic(x, mid, scale)``, counts as a step at `mid` in a model that has no
+break. Its regimes are then the two limits, which the coefficients approach far from `mid`.
+
 Terms are compared by their values on the rows, since patsy may code a category in one way beside a
 step and in another way alone.
 """
@@ -34,6 +37,7 @@ from ...formula.breaks import locations
 from ...formula.names import callee, match_column, name_of, parse_code, uses
 from ...formula.piecewise.polynomial import Monomial, Polynomial
 from ...formula.terms import BREAK_TERMS
+from ...formula.terms.curves import CurveCall
 from ...formula.tree import ONE, ZERO, Node
 from ...inner.estimands import JointEstimands
 from ...inner.model_estimands import ExpressionEstimand
@@ -69,10 +73,19 @@ class _OpenModel:
         self.public = dict(zip(self.spec.names, fit.setup.coordinates.to_public(fit.params)))
         self._given: set[str] = set()
         self.trees = [tree.rewrite(root, self._opened) for root in self.spec.trees]
+        if not any(part.op in BREAK_TERMS for root in self.trees for part in tree.walk(root)):
+            steps = dict(map(self._as_step, (c for c in self.spec.curves if c.is_transition)))
+            self.trees = [tree.rewrite(root, steps.get) for root in self.trees]
         self._without_given = copy.copy(self.spec)
         if (coding := self.spec.coding) is not None:
             products = [[f for f in each if f[0] not in self._given] for each in coding.products]
             self._without_given.coding = replace(coding, products=products)
+
+    def _as_step(self, call: CurveCall) -> tuple[Node, Node]:
+        """A transition's tree, and the step that it is far from its midpoint."""
+        step = tree.call("step", *call.args[:2])
+        rises = self.spec.rows(self.table, call.args).evaluate(call.args[2:], self.public)[0] > 0
+        return call.curve.expand(*call.args), step if np.all(rises) else tree.sub(ONE, step)
 
     def _given_break(self, code: str) -> Node | None:
         """The node of a factor such as ``step(year, 1973)``."""
@@ -118,7 +131,7 @@ class _OpenModel:
         names = sorted(set().union(*map(self.variables, axes)))
         if not found:
             raise NotApplicableError(
-                "The model has no step() or hinge(), and so no regimes."
+                "The model has no step(), hinge() or logistic(), and so no regimes."
                 if not axes
                 else f"`along` must be a variable with breaks, one of {names}; got {along!r}."
             )
@@ -142,10 +155,11 @@ class _OpenModel:
         theta, found = self.fit.optimum.theta, []
         working = {p.name: tree.sub(p.x, tree.param(p.name)) for p in locations(design.mean.trees)}
         for place in jumps:
-            if place.op == "param":
-                value, gaps = self.public[place.key], design.raw([working[place.key]], theta)[0]
+            value = self.public[place.key] if place.op == "param" else place.key
+            if place.key in working:
+                gaps = design.raw([working[place.key]], theta)[0]
             else:
-                value, gaps = place.key, self.values([x])[0] - place.key
+                gaps = self.values([x])[0] - value
             found.append(_Break(place, value, gaps > 0, jumps[place]))
         return sorted(found, key=lambda one: one.value)
 

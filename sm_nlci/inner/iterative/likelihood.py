@@ -10,7 +10,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...design.design import Design
-from ...design.errors.whitening import Whitener
 from ...design.response.family import RowLoss
 from ...numerics.arrays import EPS, Array
 from ...numerics.linalg import combine, inner_products, times
@@ -278,6 +277,6 @@ class RowLikelihood(Likelihood):
         usual = reference.scales.information
         weights = curvature.clip(usual / _WEIGHT_RANGE, usual * _WEIGHT_RANGE)
         whitener = self.design.whitener
-        root = whitener(np.sqrt(weights))
+        root = whitener.without_effects(np.sqrt(weights))
         y = whitener.undo(reference.predictor + score / weights)
-        return replace(self.design, y=y, whitener=Whitener(root), response=None), 1.0
+        return replace(self.design, y=y, whitener=whitener.reweighted(root), response=None), 1.0

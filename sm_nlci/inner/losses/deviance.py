@@ -11,17 +11,19 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
 from ...design.design import Design
-from ...design.errors.whitening import Whitener
+from ...design.errors.effects import Absorbing
 from ...design.response.deviance import Deviance
+from ...design.response.effects import GLMEffects
 from ...design.response.family import Family, RowLoss
-from ...numerics.arrays import Array
+from ...numerics.arrays import Array, finite
+from ...numerics.linalg import combine, inner_products, times
 from ..iterative.likelihood import Likelihood, Reference, Regressions, RowLikelihood
-from ..iterative.newton import Scales
+from ..iterative.newton import Expand, Expansion, Scales
 from .base import Loss
 
 # A start beyond an edge is led back by deviances that go on as parabolas from these margins.
@@ -35,12 +37,12 @@ class DevianceLikelihood(RowLikelihood):
     """Its columns are not whitened. Its `y` is the pilot's working response."""
 
     def __init__(self, design: Design, margin: float | None = None) -> None:
-        super().__init__(replace(design, whitener=Whitener()))
+        super().__init__(replace(design, whitener=design.whitener.reweighted(None)))
         assert design.response is not None
         self.given = design
         self.response = design.response
         self.deviance = Deviance(self.response, margin)
-        self.weights = design.whitener(np.ones(design.nobs)) ** 2
+        self.weights = design.whitener.without_effects(np.ones(design.nobs)) ** 2
         self._is_offset = self.response.offset.any()
         average = np.full((1, design.nobs), self.response.family.link(self.response.average))
         self.ceiling = float(self.deviance(average).value[0])
@@ -73,8 +75,7 @@ class DevianceLikelihood(RowLikelihood):
         return Reference(predictor, psi, self._scales(value, pearson / max(len(eta) - n_params, 1)))
 
     def fitted_design(self, eta: Array, psi: Array) -> Design:
-        y, whitener = self.response.working(eta + self.response.offset)
-        return replace(self.given, y=y, whitener=whitener)
+        return self.given.at_predictor(self.response, eta + self.response.offset)
 
     @cached_property
     def saturated(self) -> Array:
@@ -102,6 +103,55 @@ class DevianceLikelihood(RowLikelihood):
         return self._relaxed
 
 
+class AbsorbedLikelihood(DevianceLikelihood):
+    """With absorbed effects, which are profiled out of every expansion.
+
+    With the effects at their best, the gradient and the Hessian in the other coefficients are those
+    of the columns less their weighted regressions on the dummies. So Newton's method takes the
+    steps that it would with every dummy in the model, at a cost that is linear in the rows.
+    """
+
+    effort = 24
+    additive_power = None
+
+    def __init__(self, design: Design) -> None:
+        super().__init__(design)
+        assert isinstance(design.whitener, Absorbing)
+        self.y = design.y
+        self.effects = GLMEffects(design.whitener)
+        self.proof_work = 0.0  # the bounds on segments leave rows out, and so whole levels
+
+    def along(self, tasks: Regressions, scales: Scales) -> Expand:
+        # Each task's last expansion predicts its effects at the next point.
+        starts = tasks.offset.copy()
+        slopes = tasks.columns.copy()
+
+        def expand(z: Array, index: Array) -> Expansion:
+            start = starts[index] + combine(z, slopes[index])
+            rows = partial(self.rows, scales=scales)
+            eta, (value, score, curvature) = self.effects.completed(rows, start, scales.unit)
+            columns = tasks.pick(index).columns
+            if columns.shape[1]:
+                columns = columns - self.effects.fitted(columns * curvature[:, None], curvature)
+            is_sound = (value < self.ceiling) & np.isfinite(columns.sum(axis=(1, 2)))
+            starts[index[is_sound]] = (eta - combine(z, columns))[is_sound]
+            slopes[index[is_sound]] = columns[is_sound]
+            hessian = inner_products(columns * curvature[:, None], columns)
+            return Expansion(value, times(columns, score), hessian)
+
+        return expand
+
+    def _with_effects(self, eta: Array) -> Array:
+        return self.given.with_best_effects(finite(eta))
+
+    def reference(self, eta: Array, psi: Array, value: float, n_params: int) -> Reference:
+        count = n_params + self.design.whitener.absorbed
+        return super().reference(self._with_effects(eta), psi, value, count)
+
+    def fitted_design(self, eta: Array, psi: Array) -> Design:
+        return super().fitted_design(self._with_effects(eta), psi)
+
+
 class DevianceLoss(Loss):
     """Whitened residuals are Pearson's. With `by_deviance`, the deviance estimates the scale."""
 
@@ -122,7 +172,8 @@ class DevianceLoss(Loss):
         )
 
     def likelihood(self, design: Design) -> Likelihood:
-        return DevianceLikelihood(design)
+        is_absorbing = isinstance(design.whitener, Absorbing)
+        return AbsorbedLikelihood(design) if is_absorbing else DevianceLikelihood(design)
 
     def misfit(self, ssr: float, objective: float) -> float:
         return objective if self.by_deviance else ssr

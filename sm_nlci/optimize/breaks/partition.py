@@ -203,6 +203,25 @@ def exact_steps(problems: Sequence[LeastSquares]) -> list[ExactSteps | None]:
     return [steps if steps.holds else None for steps in found]
 
 
+class StepGains:
+    """For any responses, what 1, 2, ... steps of a design take off their sums of squares.
+
+    Only the switching columns are fitted, and at no more than `most` places. So a gain is exact if
+    every coefficient switches and there are no more places, and otherwise somewhat less.
+    """
+
+    def __init__(self, design: Design, switching: list[tree.Node], most: int) -> None:
+        self._places = _Places([design], most)
+        columns = design.raw(switching, np.zeros(design.n_theta)) * design.whitener.variances**-0.5
+        self._columns = _independent(columns)[:, self._places.order]
+        self.width = len(self._columns)
+
+    def __call__(self, responses: Array) -> Array:
+        """With a row for each response; minus infinity where so many steps have no room."""
+        table = partition(self._columns, responses[:, self._places.order], self._places.cuts)
+        return table.costs[:, 1:2, -1] - table.costs[:, 2:, -1]
+
+
 def step_seeds(problem: LeastSquares, starts: Array) -> Array:
     """From each start, the best cuts while the coefficients that do not switch are held."""
     design = problem.design
