@@ -1,6 +1,8 @@
 """Regression with breaks, thresholds and nonlinear terms, and confidence sets to trust."""
 
 from . import _moved, datasets, exceptions
+from .averaging import compare_models
+from .by_group.call import fit_by
 from .comparison import results_table
 from .coverage import coverage_study
 from .formula.terms import bent_cable, hinge, hinge_left, hyperbola, offset, step
@@ -16,6 +18,15 @@ from .formula.terms.curves import (
     weibull,
 )
 from .formula.terms.lags import adstock, lag
+from .formula.terms.shapes import (
+    cosinor,
+    exponential_decay,
+    gaussian_peak,
+    hormesis,
+    log_logistic5,
+    lorentzian_peak,
+    voigt_peak,
+)
 from .glm import SemilinearGLM
 from .inference.outcomes import ConfidenceSet
 from .model import SemilinearModel
@@ -41,6 +52,15 @@ __all__ = [
     "coverage_study",
     "datasets",
     "exceptions",
+    "fit_by",
+    "compare_models",
+    "cosinor",
+    "exponential_decay",
+    "gaussian_peak",
+    "hormesis",
+    "log_logistic5",
+    "lorentzian_peak",
+    "voigt_peak",
     "gompertz",
     "hinge",
     "hinge_left",

@@ -13,6 +13,10 @@ class DataError(ValueError):
     """The data cannot be used as they are."""
 
 
+class TooFewRowsError(DataError):
+    """There are no more rows than parameters."""
+
+
 class FormulaError(ValueError):
     """The formula, an option of the model or a target is at fault."""
 

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import numbers
 from collections.abc import Mapping
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -23,7 +22,7 @@ from .exceptions import NotApplicableError
 from .formula.specification import Specification
 from .inference.covariance import read_covariance
 from .inference.fitted_model import FitOptions, FittedModel
-from .inference.options import check_choice, check_inference, user_call
+from .inference.options import check_choice, user_call
 from .inference.prediction.pointwise import warn_if_out_of_range
 from .inner.losses import loss_for
 from .model import FormulaModel, _calling_scope
@@ -91,6 +90,7 @@ class SemilinearGLM(FormulaModel):
         subset: Any = None,
         *,
         family: Any = None,
+        link: str | None = None,
         exposure: Any = None,
         offset: Any = None,
         weights: Any = None,
@@ -113,10 +113,13 @@ class SemilinearGLM(FormulaModel):
         formula : str
             Such as ``"y ~ x + hinge(x, theta)"``. A binomial response is 0 or 1; or a share, with
             the trials as `weights`; or two columns, ``"successes + failures ~ ..."``.
-        family : statsmodels family or "negativebinomial", optional
+        family : statsmodels family or its name, optional
             With any of statsmodels' links. The default is the Gaussian. ``"negativebinomial"`` has
             the log link, and its alpha is estimated and profiled; statsmodels' family of that name
             keeps the alpha that it was given.
+        link : {"identity", "log", "logit", "probit", "cloglog", "loglog", "cauchy"}, optional
+            In the place of the family's own. With ``"identity"`` the formula is the mean itself,
+            as for a dose-response curve with a floor.
         exposure, offset : array_like, Series or column name, optional
             The offset, and the logarithm of the exposure, are added to the linear predictor.
         weights : array_like, Series or column name, optional
@@ -147,6 +150,7 @@ class SemilinearGLM(FormulaModel):
         limits = Limits.checked(bounds, start, trim, min_obs, fixed)
         offsets, errors = {"exposure": exposure, "offset": offset}, _errors(weights, absorb, other)
         scope = _calling_scope(eval_env)
+        family = Family.read(family, link)
         return cls._from_text(
             "formula", formula, data, subset, family, offsets, scope, limits, errors, missing
         )
@@ -159,6 +163,7 @@ class SemilinearGLM(FormulaModel):
         subset: Any = None,
         *,
         family: Any = None,
+        link: str | None = None,
         exposure: Any = None,
         offset: Any = None,
         weights: Any = None,
@@ -181,7 +186,7 @@ class SemilinearGLM(FormulaModel):
             mean.
         data, subset, family, exposure, offset, weights, bounds, start, fixed, trim, min_obs
             As for `from_formula`.
-        absorb, missing, eval_env, **other
+        link, absorb, missing, eval_env, **other
             As for `from_formula`.
 
         Returns
@@ -202,6 +207,7 @@ class SemilinearGLM(FormulaModel):
         limits = Limits.checked(bounds, start, trim, min_obs, fixed)
         offsets, errors = {"exposure": exposure, "offset": offset}, _errors(weights, absorb, other)
         scope = _calling_scope(eval_env)
+        family = Family.read(family, link)
         return cls._from_text(
             "expression", formula, data, subset, family, offsets, scope, limits, errors, missing
         )
@@ -214,14 +220,14 @@ class SemilinearGLM(FormulaModel):
         formula: str,
         data: Any,
         subset: Any,
-        given_family: Any,
+        family: Family,
         offsets: Mapping[str, Any],
         scope: Any,
         limits: Limits,
         errors: Errors,
         missing: str,
     ) -> SemilinearGLM:
-        frame, family = as_frame(data), Family.read(given_family)
+        frame = as_frame(data)
         keep = subset_mask(subset, frame.index)
         offset = read_offset(family, offsets["exposure"], offsets["offset"], frame, keep)
         with with_spelling_hints(formula, frame):
@@ -261,6 +267,7 @@ class SemilinearGLM(FormulaModel):
         *,
         scale: Any = None,
         inference: str | None = None,
+        search: str = "global",
     ) -> SemilinearResultsWrapper:
         """Find the least deviance. No start values are needed.
 
@@ -277,6 +284,10 @@ class SemilinearGLM(FormulaModel):
         inference : {"calibrated", "profile", "wald"}, optional
             One method for everything: the summary, `conf_int`, `pvalues`, predictions and tables.
             Without it the summary chooses, `conf_int` is the profile's and `pvalues` are Wald's.
+        search : {"global", "local"}
+            ``"local"`` descends from `start`, which every nonlinear parameter then needs, and
+            profiles that minimum only. It suits a dear function, or a solution that you have
+            chosen.
 
         Returns
         -------
@@ -295,7 +306,7 @@ class SemilinearGLM(FormulaModel):
         """
         options = self._options(cov_type, cov_kwds, use_t, scale)
         refuse_impossible_rows(self._setup.design, self._setup.table.index)
-        return self._results(replace(options, inference=check_inference(inference)))
+        return self._results(options, inference, search)
 
     def _default_options(self) -> FitOptions:
         return self._options("nonrobust", None, None, None)

@@ -28,7 +28,7 @@ from .inference.covariance import read_covariance
 from .inference.diagnostics.checks import check_fit
 from .inference.estimates import estimates_of
 from .inference.fitted_model import FitOptions, FittedModel
-from .inference.options import check_inference, user_call
+from .inference.options import check_choice, check_inference, user_call
 from .inner.losses import loss_for
 from .model_base import RegressionModel
 from .numerics.arrays import Array
@@ -85,7 +85,8 @@ class FormulaModel(RegressionModel):
 
     @user_call
     def _fit(self, options: FitOptions) -> FittedModel:
-        return FittedModel(self._setup, self._least_squares_for(options.loss), options)
+        pilot = self._least_squares_for(options.loss)  # it may narrow the setup's range of theta
+        return FittedModel(self._setup, pilot, options)
 
     @user_call
     def _predict(self, params: Any, exog: Any, fit: FittedModel | None = None) -> pd.Series:
@@ -144,11 +145,16 @@ class FormulaModel(RegressionModel):
     def _default_options(self) -> FitOptions:
         return FitOptions()
 
-    def _results(self, options: FitOptions) -> SemilinearResultsWrapper:
-        fit = self._fit(options)
+    def _results(
+        self, options: FitOptions, inference: Any = None, search: Any = "global"
+    ) -> SemilinearResultsWrapper:
+        is_local = check_choice(search, ("global", "local"), "search") == "local"
+        options = replace(options, inference=check_inference(inference), is_local=is_local)
+        model = self._searching(is_local)
+        fit = model._fit(options)
         for message in fit_warnings(fit, check_fit(fit)):
             warn(message, FitWarning)
-        model = self._bound_to(fit.loss, fit.optimum)
+        model = model._bound_to(fit.loss, fit.optimum)
         return SemilinearResultsWrapper(self._results_class(model, estimates_of(fit), options, fit))
 
 
@@ -377,6 +383,7 @@ class SemilinearModel(FormulaModel):
         norm: float = 2,
         quantile: float | None = None,
         inference: str | None = None,
+        search: str = "global",
     ) -> SemilinearResultsWrapper:
         """Find the global minimum. No start values are needed.
 
@@ -403,6 +410,10 @@ class SemilinearModel(FormulaModel):
         inference : {"calibrated", "profile", "wald"}, optional
             One method for everything: the summary, `conf_int`, `pvalues`, predictions and tables.
             Without it the summary chooses, `conf_int` is the profile's and `pvalues` are Wald's.
+        search : {"global", "local"}
+            ``"local"`` descends from `start`, which every nonlinear parameter then needs, and
+            profiles that minimum only. It suits a dear function, or a solution that you have
+            chosen.
 
         Returns
         -------
@@ -456,7 +467,7 @@ class SemilinearModel(FormulaModel):
         if use_t is None:
             use_t = cov_type == "nonrobust" and loss.has_normal_theory and not is_profiled
         options = FitOptions(cov_type, kwds, bool(use_t), float(norm), quantile)
-        return self._results(replace(options, inference=check_inference(inference)))
+        return self._results(options, inference, search)
 
 
 # Saved files name these two functions, so they keep their names and their module.
@@ -473,6 +484,8 @@ def _load_model(
 def _load_results(state: dict[str, Any], *subclass: Any) -> SemilinearResults:
     model = _load_model(state, *subclass)
     estimates, options, kept = saving.read_results(state)
-    results = model._results_class(model._bound_to(options.loss), estimates, options)
+    results = model._results_class(
+        model._searching(options.is_local)._bound_to(options.loss), estimates, options
+    )
     results._kept = kept
     return results

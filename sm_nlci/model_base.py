@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -15,7 +16,8 @@ from statsmodels.base.model import LikelihoodModel
 from .design.assembly import Inputs, Setup
 from .design.design import Design
 from .design.errors.whitening import Whitener
-from .exceptions import NotApplicableError
+from .design.rhythms import around_peaks
+from .exceptions import FormulaError, NotApplicableError
 from .formula.specification import Specification
 from .inference.estimates import constant_count
 from .inference.options import user_call
@@ -68,7 +70,11 @@ class RegressionModel(LikelihoodModel):
     @user_call
     def _solved(self, thorough: bool) -> Profile:
         profile = solve(self._setup.design, self._spec.working_names, thorough=thorough)
-        check_origin(profile, self._spec.working_names)
+        if (narrowed := around_peaks(self._setup, profile.params)) is not self._setup:
+            self._setup = narrowed
+            return self._solved(thorough)
+        if not self._setup.design.space.is_local:
+            check_origin(profile, self._spec.working_names)
         return profile
 
     @cached_property
@@ -96,7 +102,24 @@ class RegressionModel(LikelihoodModel):
     @cached_property
     @user_call
     def _optimum(self) -> Optimum:
-        return profile_under(self._loss, self._setup.design, self._least_squares_for(self._loss))
+        pilot = self._least_squares_for(self._loss)
+        return profile_under(self._loss, self._setup.design, pilot)
+
+    def _searching(self, is_local: bool) -> Any:
+        """The same model, whose minimum is local or global."""
+        setup = self._setup if self._inputs is not None else None
+        if setup is None or not setup.design.n_theta or setup.design.space.is_local == is_local:
+            return self
+        space = setup.design.space
+        if is_local and np.isnan(space.start).any():
+            missing = [n for n, v in zip(self._spec.theta_names, space.start) if np.isnan(v)]
+            raise FormulaError(f"search='local' needs `start` for {missing}, in the constructor.")
+        twin = type(self).__new__(type(self))
+        stale = (*_AT_THE_ESTIMATES, "_profile", "_pilot", "k_constant")
+        twin.__dict__.update({k: v for k, v in vars(self).items() if k not in stale})
+        design = replace(setup.design, space=replace(space, is_local=is_local))
+        twin._setup = replace(setup, design=design)
+        return twin
 
     def _bound_to(self, loss: Loss, optimum: Optimum | None = None) -> Any:
         if loss.option == self._loss.option:

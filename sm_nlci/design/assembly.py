@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from ..data.table import Table
-from ..exceptions import DataError, NotApplicableError, SpecificationWarning, warn
+from ..exceptions import DataError, NotApplicableError, SpecificationWarning, TooFewRowsError, warn
 from ..formula import tree
 from ..formula.breaks import locations
 from ..formula.gaps import looks_across_rows
@@ -125,7 +125,7 @@ def set_up(inputs: Inputs) -> Setup:
     count = len(spec.names) + inputs.structure.size
     if len(y) <= count:
         dropped = len(table.source_index) - len(y)
-        raise DataError(
+        raise TooFewRowsError(
             f"There are too few rows: {len(y)}, for {count} parameters. The model "
             f"needs at least {count + 1}."
             + (f" {dropped} rows were missing or outside `subset`." if dropped else "")

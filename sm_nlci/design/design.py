@@ -31,6 +31,7 @@ class Mean:
     A parameter vector is beta, then theta. Leading axes of `theta` and `params` broadcast
     against the leaves of `rows`, and results gain one last axis. `bounds` are the user's on beta.
     It `has_known_branches` if each theta is just an argument of a built-in term or a named curve.
+    Unless it `takes_limits`, a row on which it is 0/0 has no value.
     """
 
     columns: tuple[Node, ...]
@@ -39,6 +40,7 @@ class Mean:
     bounds: BetaBounds | None = field(default=None, compare=False)
     zero_over_zero: Sequence[removable.Removable] = field(default=(), compare=False)
     has_known_branches: bool = field(default=False, compare=False)
+    takes_limits: bool = field(default=True, compare=False)
 
     @property
     def trees(self) -> list[Node]:
@@ -79,7 +81,8 @@ class Mean:
     def divisors(self) -> list[Node]:
         """Those that may vanish on single rows."""
         found = removable.denominators([root for root in self.trees if tree.parameters(root)])
-        return [] if self.is_opaque else [node for node in found if removable.may_vanish(node)]
+        is_wanted = self.takes_limits and not self.is_opaque
+        return [node for node in found if removable.may_vanish(node)] if is_wanted else []
 
     def combine(self, nodes: Sequence[Node], rows: Rows, params: Array) -> Any:
         """Add up `nodes`, one for each column and one for the offset, as the mean does."""

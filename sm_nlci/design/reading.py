@@ -23,7 +23,7 @@ from ..data.table import (
     subset_mask,
     warn_of_twin_labels,
 )
-from ..exceptions import DataError, FormulaError, SpecificationWarning, warn
+from ..exceptions import DataError, FormulaError, SpecificationWarning, TooFewRowsError, warn
 from ..formula import tree
 from ..formula.evaluator import CONTROLS, PERIODS, Evaluator
 from ..formula.gaps import optional_columns
@@ -193,7 +193,7 @@ def _check_labels(spec: Specification, table: Table) -> None:
 def _check_rows(table: Table, frame: pd.DataFrame) -> None:
     if not table.size:
         empty = [name for name in table.columns if name in frame and frame[name].isna().all()]
-        raise DataError(
+        raise TooFewRowsError(
             "There are no rows to fit"
             + (f": column {empty[0]!r} is all missing." if empty and len(frame) else ".")
         )

@@ -93,7 +93,8 @@ class Space:
     """Bounds, breaks and hints, by the position of each nonlinear parameter.
 
     `jumps` marks parameters at which the mean is discontinuous. `start` is NaN where no hint
-    was given. `mirrors` keep theta on one branch of a model with equivalent solutions.
+    was given. `mirrors` keep theta on one branch of a model with equivalent solutions. If it
+    `is_local`, only the minimum next to `start` is sought.
     """
 
     lower: Array
@@ -103,6 +104,7 @@ class Space:
     axes: dict[int, Axis] = field(default_factory=dict)
     chains: list[Chain] = field(default_factory=list)
     mirrors: list[Mirror] = field(default_factory=list)
+    is_local: bool = False
 
     def part(self, kept: list[int]) -> Space:
         """The space of some of the thetas; breaks gain the room that their neighbours leave."""

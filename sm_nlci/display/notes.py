@@ -382,7 +382,12 @@ def _estimate_notes(fit: FittedModel, findings: Findings) -> Iterator[str]:
             f"The breaks are kept in the order of their terms, {first} < {second}. The optimum and "
             f"the sets hold for that order."
         )
-    if space.axes and not fit.is_proven:
+    if space.is_local:
+        yield (
+            "The search was local: this is the minimum next to `start`, and the sets hold only "
+            "what is joined to it. A better fit may lie elsewhere."
+        )
+    elif space.axes and not fit.is_proven:
         yield "The optimum was found by a search, and is not proven to be the global one."
     for mirror in space.mirrors:
         pair = np.argsort(mirror.normal)[[0, -1]]

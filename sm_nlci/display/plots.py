@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import textwrap
 from collections.abc import Sequence
 from typing import Any
 
@@ -29,9 +30,11 @@ _LEAST_AXES = (0.14, 0.12, 0.84, 0.83)
 _DENSE, _RASTERIZED = 300, 5000
 # The bars of the breaks' sets are stacked this share of the axes' height apart.
 _BAR_SPACING = 0.02
+# A line of a small panel's title has room for so many letters.
+_TITLE_LETTERS = 34
 
 
-def _figure(size: tuple[float, float]) -> Any:
+def new_figure(size: tuple[float, float]) -> Any:
     try:
         from matplotlib import pyplot
     except ImportError as error:
@@ -43,7 +46,7 @@ def _figure(size: tuple[float, float]) -> Any:
 
 def _axes(ax: Any) -> Any:
     if ax is None:
-        ax = _figure(_FIGURE_SIZE).subplots()
+        ax = new_figure(_FIGURE_SIZE).subplots()
         ax.set_position(_LEAST_AXES)
         ax.set_in_layout(True)
     return ax
@@ -54,19 +57,19 @@ def scale_of(ax: Any) -> str:
     return "linear" if ax is None else ax.get_xscale()
 
 
-def _text(label: str) -> str:
+def as_text(label: str) -> str:
     return label.replace("$", r"\$")  # else matplotlib reads it as mathematics
 
 
-def _on_axis(values: Any, zone: str | None) -> Any:
+def on_axis(values: Any, zone: str | None) -> Any:
     if zone is None:
         return values
     stamps = dates.to_dates(values, zone).tz_localize(None).to_numpy()
     return stamps if np.ndim(values) else stamps[0]
 
 
-def _label(axis: Any, label: str, zone: str | None = None, is_short: bool = False) -> None:
-    axis.set_label_text(_text(label))
+def label_axis(axis: Any, label: str, zone: str | None = None, is_short: bool = False) -> None:
+    axis.set_label_text(as_text(label))
     if zone is not None:
         from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 
@@ -91,6 +94,18 @@ def _vertical_limits(series: Sequence[Series]) -> tuple[float, float]:
     return _padded(shown.min(initial=low), shown.max(initial=high))
 
 
+def point_style(count: int, colour: str) -> dict[str, Any]:
+    is_dense = count > _DENSE
+    return {
+        "s": 5 if is_dense else 18,
+        "color": colour,
+        "alpha": 0.3 if is_dense else 0.85,
+        "linewidths": 0,
+        "zorder": 1.5 if is_dense else 3,
+        "rasterized": count > _RASTERIZED,
+    }
+
+
 class _Panel:
     """One pair of axes of the plot of a fit. All the panels of a plot have the same limits."""
 
@@ -110,7 +125,7 @@ class _Panel:
         for number, one in enumerate(series):
             colour = f"C{number}"
             self._points(one, "0.2" if is_alone else colour)
-            label = "fit" if len(series) < len(self.picture.series) else _text(one.label) or "fit"
+            label = "fit" if len(series) < len(self.picture.series) else as_text(one.label) or "fit"
             self.ax.plot(*self._curve(one.grid, one.mean), color=colour, linewidth=1.7, label=label)
             self._bands(one, colour)
             self._scatter(one, colour)
@@ -136,7 +151,7 @@ class _Panel:
         return sorted(found, key=lambda entry: entry[1] in self.shared_labels)
 
     def _positions(self, x: Any) -> Any:
-        return _on_axis(x, self.picture.zone) if self.zero is None else self.zero.positions(x)
+        return on_axis(x, self.picture.zone) if self.zero is None else self.zero.positions(x)
 
     def _curve(self, grid: Array, values: Array) -> tuple[Any, Array]:
         return (
@@ -151,17 +166,7 @@ class _Panel:
         return label if is_new else None
 
     def _points(self, one: Series, colour: str) -> None:
-        is_dense = len(one.x) > _DENSE
-        self.ax.scatter(
-            self._positions(one.x),
-            one.y,
-            s=5 if is_dense else 18,
-            color=colour,
-            alpha=0.3 if is_dense else 0.85,
-            linewidths=0,
-            zorder=1.5 if is_dense else 3,
-            rasterized=len(one.x) > _RASTERIZED,
-        )
+        self.ax.scatter(self._positions(one.x), one.y, **point_style(len(one.x), colour))
 
     def _bands(self, one: Series, colour: str) -> None:
         for band, name, opacity in (
@@ -190,12 +195,16 @@ class _Panel:
                 )
 
 
-def _panel_axes(count: int) -> list[Any]:
-    """Axes with shared scales, in a grid that is about square."""
+def _panel_axes(count: int, is_shared: bool = True) -> list[Any]:
+    """Axes in a grid that is about square."""
     columns = int(np.ceil(np.sqrt(count)))
     rows = -(-count // columns)
     width, height = np.multiply(_PANEL_SIZE, (columns, rows)) + _SHARED_SIZE
-    axes = list(_figure((width, height)).subplots(rows, columns, sharex=True, sharey=True).flat)
+    axes = list(
+        new_figure((width, height))
+        .subplots(rows, columns, sharex=is_shared, sharey=is_shared, squeeze=False)
+        .flat
+    )
     for spare in axes[count:]:
         spare.remove()
     for lowest in axes[count - columns : count]:
@@ -210,15 +219,34 @@ def _plot_panels(picture: PlotData, limits: tuple[float, float]) -> Any:
         panel = _Panel(ax, picture, limits)
         panel.draw([one])
         handles |= {label: handle for handle, label in panel.entries()}
-        ax.set_title(_text(one.label), fontsize="medium")
-        _label(ax.xaxis, "", picture.zone, is_short=True)
+        ax.set_title(as_text(one.label), fontsize="medium")
+        label_axis(ax.xaxis, "", picture.zone, is_short=True)
     figure = axes[0].figure
-    figure.supxlabel(_text(picture.xlabel), fontsize="medium")
-    figure.supylabel(_text(picture.ylabel), fontsize="medium")
+    figure.supxlabel(as_text(picture.xlabel), fontsize="medium")
+    figure.supylabel(as_text(picture.ylabel), fontsize="medium")
     figure.legend(
         handles.values(), handles, loc="outside upper center", ncols=len(handles), **STYLE
     )
     return figure
+
+
+def plot_page(panels: Sequence[tuple[str, str, PlotData | None]]) -> Any:
+    """Some groups' names, statuses and pictures. A group that failed has none."""
+    axes = _panel_axes(len(panels), is_shared=False)
+    for ax, (name, status, picture) in zip(axes, panels):
+        lines = (
+            textwrap.shorten(text, _TITLE_LETTERS, placeholder="...") for text in (name, status)
+        )
+        ax.set_title(as_text("\n".join(lines)), fontsize="small")
+        ax.tick_params(labelsize="small")
+        if picture is None:
+            ax.set_axis_off()
+            continue
+        _Panel(ax, picture, _vertical_limits(picture.series)).draw(picture.series)
+        label_axis(ax.xaxis, "", picture.zone, is_short=True)
+        ax.figure.supxlabel(as_text(picture.xlabel), fontsize="medium")
+        ax.figure.supylabel(as_text(picture.ylabel), fontsize="medium")
+    return axes[0].figure
 
 
 def plot_fit(picture: PlotData, ax: Any) -> Any:
@@ -228,15 +256,15 @@ def plot_fit(picture: PlotData, ax: Any) -> Any:
     ax = _axes(ax)
     panel = _Panel(ax, picture, limits)
     panel.draw(picture.series)
-    _label(ax.xaxis, picture.xlabel, picture.zone)
-    _label(ax.yaxis, picture.ylabel)
+    label_axis(ax.xaxis, picture.xlabel, picture.zone)
+    label_axis(ax.yaxis, picture.ylabel)
     add_legend(ax, panel.entries())
     return ax.figure
 
 
 def plot_curve(curve: CurveData, ax: Any) -> Any:
     ax, frame = _axes(ax), curve.frame
-    values, size = _on_axis(frame["value"].to_numpy(), curve.zone), frame["profile_t"].abs()
+    values, size = on_axis(frame["value"].to_numpy(), curve.zone), frame["profile_t"].abs()
     critical = curve.levels[1 - curve.alpha]
     reach = max(min(size.max(), 1.8 * critical), 1.15 * critical)
     steps = "steps-pre" if curve.is_stepwise else "default"  # the values run up the vertical axis
@@ -246,7 +274,7 @@ def plot_curve(curve: CurveData, ax: Any) -> Any:
         wald = curve.estimate + error * reach * np.array([-1, 0, 1])
         ax.plot(
             [reach, 0, reach],
-            _on_axis(wald, curve.zone),
+            on_axis(wald, curve.zone),
             "--",
             color="0.35",
             linewidth=1.1,
@@ -258,8 +286,8 @@ def plot_curve(curve: CurveData, ax: Any) -> Any:
     top = ax.secondary_xaxis("top")
     top.set_xticks(list(ticks.values()), [f"{100 * level:g}%" for level in ticks])
     top.set_xlabel("confidence level")
-    _label(ax.xaxis, "|t|")
-    _label(ax.yaxis, curve.label, curve.zone)
+    label_axis(ax.xaxis, "|t|")
+    label_axis(ax.yaxis, curve.label, curve.zone)
     add_legend(ax)
     return ax.figure
 
@@ -267,7 +295,7 @@ def plot_curve(curve: CurveData, ax: Any) -> Any:
 def plot_ssr(curve: CurveData, ax: Any) -> Any:
     ax, frame = _axes(ax), curve.frame
     ax.plot(
-        _on_axis(frame["value"].to_numpy(), curve.zone),
+        on_axis(frame["value"].to_numpy(), curve.zone),
         frame["ssr"],
         linewidth=1.7,
         drawstyle="steps-post" if curve.is_stepwise else "default",
@@ -276,14 +304,14 @@ def plot_ssr(curve: CurveData, ax: Any) -> Any:
     label = f"{100 * (1 - curve.alpha):g}% cutoff"
     ax.axhline(curve.cutoff_ssr, color="C3", linestyle="--", linewidth=1, label=label)
     ax.axvline(
-        _on_axis(curve.estimate, curve.zone),
+        on_axis(curve.estimate, curve.zone),
         color="0.35",
         linestyle=":",
         linewidth=1,
         label="estimate",
     )
-    _label(ax.xaxis, curve.label, curve.zone)
-    _label(ax.yaxis, "residual sum of squares")
+    label_axis(ax.xaxis, curve.label, curve.zone)
+    label_axis(ax.yaxis, "residual sum of squares")
     add_legend(ax)
     return ax.figure
 
@@ -296,7 +324,7 @@ def plot_regions(regions: Sequence[JointRegion], ax: Any, style: dict[str, Any])
     ]
 
     def placed(points: Array) -> list[Any]:
-        return [_on_axis(points[..., 0], first.zone), _on_axis(points[..., 1], second.zone)]
+        return [on_axis(points[..., 0], first.zone), on_axis(points[..., 1], second.zone)]
 
     for region, curves in zip(regions, outlines):
         drawn.append(["region", region.method.name, str(region.alpha)])
@@ -319,8 +347,8 @@ def plot_regions(regions: Sequence[JointRegion], ax: Any, style: dict[str, Any])
             pick(region.window[side, j] for region in regions)
             for side, pick in enumerate((max, min))
         )
-        set_limits(*(_on_axis(end, zone) if np.isfinite(end) else None for end in (low, high)))
-    _label(ax.xaxis, first.label, first.zone)
-    _label(ax.yaxis, second.label, second.zone)
+        set_limits(*(on_axis(end, zone) if np.isfinite(end) else None for end in (low, high)))
+    label_axis(ax.xaxis, first.label, first.zone)
+    label_axis(ax.yaxis, second.label, second.zone)
     add_legend(ax)
     return ax.figure

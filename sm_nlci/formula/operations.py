@@ -60,6 +60,20 @@ def _either(first_wins: Node) -> list[Node]:
     return [first_wins, sub(ONE, first_wins)]
 
 
+def _voigt_slopes(_: Node, u: Node, a: Node) -> list[Node]:
+    """From ``w'(z) = 2i / sqrt(pi) - 2 z w(z)``."""
+    real = call("voigt", u, a)
+    imaginary = call("voigt_imaginary", u, a)
+    by_u = sub(mul(a, imaginary), mul(u, real))
+    by_a = sub(add(mul(u, imaginary), mul(a, real)), const(1 / math.sqrt(math.pi)))
+    return [mul(const(2), by_u), mul(const(2), by_a)]
+
+
+def _voigt_imaginary_slopes(own: Node, u: Node, a: Node) -> list[Node]:
+    by_u, by_a = _voigt_slopes(own, u, a)
+    return [neg(by_a), by_u]
+
+
 # name: (function, its partial derivatives given the node itself and its arguments)
 OPERATIONS: dict[str, tuple[Callable[..., Any], Callable[..., list[Node]] | None]] = {
     "add": (np.add, lambda f, u, v: [ONE, ONE]),
@@ -88,6 +102,10 @@ OPERATIONS: dict[str, tuple[Callable[..., Any], Callable[..., list[Node]] | None
     "tanh": (np.tanh, lambda f, u: [power(call("cosh", u), const(-2))]),
     "arcsinh": (np.arcsinh, lambda f, u: [_inverse_root(add(ONE, _square(u)))]),
     "expit": (special.expit, lambda f, u: [mul(f, call("expit", neg(u)))]),
+    "log_expit": (special.log_expit, lambda f, u: [call("expit", neg(u))]),
+    # The real and the imaginary part of Faddeeva's function at u + ia:
+    "voigt": (lambda u, a: special.wofz(u + 1j * a).real, _voigt_slopes),
+    "voigt_imaginary": (lambda u, a: special.wofz(u + 1j * a).imag, _voigt_imaginary_slopes),
     "erf": (special.erf, lambda f, u: [_bell(u, 1, 2 / math.sqrt(math.pi))]),
     "ndtr": (special.ndtr, lambda f, u: [_bell(u, 0.5, 1 / math.sqrt(2 * math.pi))]),
     "abs": (np.abs, lambda f, u: [call("sign", u)]),

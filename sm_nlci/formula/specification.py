@@ -123,6 +123,7 @@ class Specification:
         translate = Translator(
             self.parameters, known, self.evaluator.scope, lambda g: self._levels_of(g, table)
         )
+        self.curves = translate.curves  # which it fills as it reads
         syntax = {code: parse_code(code) for term in terms for code in term}
         used = (match_column(n, known) for node in syntax.values() for n, _ in uses(node))
         self.variables = list(dict.fromkeys(name for name in used if name is not None))
@@ -155,7 +156,6 @@ class Specification:
             self.names = [name for name in self.names if name not in constants]
         (*columns, self.offset), self.orders, self.strict = canonical_breaks(self.trees)
         self.columns = dict(zip(self.columns, columns))
-        self.curves = translate.curves
         return self
 
     def _probed(self, root: Node, table: Table | None) -> Node:
@@ -171,7 +171,11 @@ class Specification:
         memory = self.evaluator.memory
         if table is not None and "#removable" not in memory:
             found = removable.find_removable(trees, lambda: self.rows(table, trees).sample())
-            memory["#removable"] = [tuple(plane) for plane in found]
+            # Zero is the edge of a positive parameter's range, and no fit lies on it.
+            edges = [{name} for curve in self.curves for name in curve.positive]
+            memory["#removable"] = [
+                tuple(p) for p in found if p.constant or {*p.slopes} not in edges
+            ]
         self.zero_over_zero = [
             removable.Removable(*plane) for plane in memory.get("#removable", ())
         ]

@@ -92,7 +92,8 @@ def _can_be_constant(optimum: Optimum) -> bool:
 
 def constant_count(optimum: Optimum) -> int:
     """One if the model can fit a constant, so that it is compared with the mean."""
-    return int(_spans_constant(optimum) or len(optimum.theta) > 0 and _can_be_constant(optimum))
+    may_search = len(optimum.theta) > 0 and not optimum.design.space.is_local
+    return int(_spans_constant(optimum) or may_search and _can_be_constant(optimum))
 
 
 def null_fit(design: Design, response: Response) -> tuple[float, Array]:

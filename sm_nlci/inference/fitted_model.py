@@ -43,7 +43,7 @@ class FitOptions:
     """A GLM's known scale is the covariance "fixed scale", and its `family` is plain data.
 
     `inference` names the one method for everything, if the user chose one. A fit `is_selected` if
-    the data chose its number of breaks.
+    the data chose its number of breaks, and `is_local` if it only descends from its start values.
     """
 
     cov_type: str = "nonrobust"
@@ -55,6 +55,7 @@ class FitOptions:
     by_deviance: bool = False
     inference: str | None = None
     is_selected: bool = False
+    is_local: bool = False
 
     @property
     def loss(self) -> Loss:

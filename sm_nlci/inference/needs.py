@@ -69,6 +69,8 @@ def one_theta(fit: FittedModel, targets: Sequence[Target] = ()) -> str | None:
         return reason
     if fit.least_squares.scan is not None:
         return None
+    if fit.design.space.is_local:
+        return "it needs the whole range of theta, and this fit's search is local"
     return f"it needs a model with one nonlinear parameter, and this has {fit.design.n_theta}"
 
 

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from ..data import dates
-from ..data.formats import as_number, format_intervals
+from ..data.formats import as_number, format_intervals, format_value
 from ..exceptions import NotApplicableError
 from ..numerics.arrays import Array
 from ..numerics.intervals import BOUND, DOMAIN, Interval
@@ -95,7 +95,7 @@ class ConfidenceSet:
     >>> res = SemilinearModel.from_formula("y ~ x + hinge(x, theta)", data).fit()
     >>> found = res.conf_set("theta")
     >>> found
-    <95% profile set for theta: [3.5017, 4.8033]>
+    <95% profile set for theta: [3.5017, 4.8033]; estimate 4.1638>
     >>> 4 in found, found.upper_status
     (True, 'crossing')
     """
@@ -154,7 +154,9 @@ class ConfidenceSet:
         return [tuple(dates.to_dates(pair, self._zone or "")) for pair in self.intervals]
 
     def __repr__(self) -> str:
-        note = ""
+        width = self.upper - self.lower if self.upper > self.lower else np.inf
+        note = f"; estimate {format_value(self.estimate, self._zone, width)}"
+        note *= not np.isnan(self.estimate)
         for status, place in ((BOUND, "a bound"), (DOMAIN, "the edge of the domain")):
             cut = [side for side in ("lower", "upper") if getattr(self, f"{side}_status") == status]
             note += f"; {' and '.join(cut)} end at {place}" if cut and self.intervals else ""

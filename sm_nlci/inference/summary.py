@@ -102,7 +102,7 @@ def _break_finding(fit: FittedModel, name: str) -> BreakFinding:
 
 def _break_findings(fit: FittedModel) -> dict[str, BreakFinding]:
     names, found = fit.design.mean.theta_names, {}
-    for group in alike_breaks(fit.design):
+    for group in () if fit.design.space.is_local else alike_breaks(fit.design):
         try:
             finding = _break_finding(fit, names[group[0]])
         except NotApplicableError as error:

@@ -200,10 +200,13 @@ class Surface(ABC):
         """The objective and the parameters at each fit's theta, with beta obeying a hypothesis."""
 
     def ends(self, fits: LinearFits, estimands: Estimands, ends: EndTasks) -> Scored:
-        """The end of an affine estimand's interval at each fit, times its sign. Roots are thin.
+        """The end of an affine estimand's interval at each fit, times its sign. Roots are thin."""
+        return self._exact_ends(fits, estimands, ends, self.quadratic_ends(fits, estimands, ends))
 
-        The quadratic approximation gives ``centre + error * sqrt(level - ssr)``, or minus infinity
-        for a fit above the level.
+    def quadratic_ends(self, fits: LinearFits, estimands: Estimands, ends: EndTasks) -> Scored:
+        """The same by the quadratic approximation: ``centre + error * sqrt(level - ssr)``.
+
+        It is minus infinity for a fit above the level.
         """
         constant, loadings = estimands.linear(fits.theta, ends.which)
         fixed = self.common.shape[1]
@@ -213,8 +216,7 @@ class Surface(ABC):
         score = ends.signs * (constant + dot(loadings, fits.beta)) + radius * error
         move = finite(spread * (ends.signs * radius / error)[:, None])
         beta = fits.beta + move[:, :fixed] @ self.common.T + times(fits.root, move[:, fixed:])
-        rough = Scored(np.where(np.isnan(score), -np.inf, score), beta)
-        return self._exact_ends(fits, estimands, ends, rough)
+        return Scored(np.where(np.isnan(score), -np.inf, score), beta)
 
     def _exact_ends(
         self, fits: LinearFits, estimands: Estimands, ends: EndTasks, rough: Scored

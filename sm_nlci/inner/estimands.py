@@ -179,6 +179,28 @@ class _Within(Estimands):
         return self.whole.key(int(self.which[index]))
 
 
+class OneOf(Estimands):
+    """One of several estimands, as a single one."""
+
+    def __init__(self, whole: Estimands, index: int) -> None:
+        super().__init__(1, whole.n_linear)
+        self.whole = whole
+        self.index = index
+        self.is_affine = whole.is_affine
+        self.uses_beta = whole.uses_beta[[index]]
+        self.parameter = whole.parameter[[index]]
+        self.noise = whole.noise[[index]]
+
+    def value(self, params: Array, which: Array) -> Array:
+        return self.whole.value(params, which + self.index)
+
+    def gradient(self, params: Array, which: Array) -> Array:
+        return self.whole.gradient(params, which + self.index)
+
+    def linear(self, theta: Array, which: Array) -> tuple[Array, Array]:
+        return self.whole.linear(theta, which + self.index)
+
+
 class JointEstimands(Estimands):
     """Single estimands of any kinds, side by side."""
 

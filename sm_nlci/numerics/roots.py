@@ -38,18 +38,20 @@ def find_roots(
     at_inside: Array,
     at_outside: Array,
     tolerance: float,
+    jump_share: float | None = None,
 ) -> Array:
     """Where ``excess(points, tasks)`` passes zero, in each task's bracket.
 
     The excess is not positive at `inside`. A step bisects where the excess is not finite or the
-    bracket is slow to shrink, so jumps and the edges of domains are found too.
+    bracket is slow to shrink, so jumps and the edges of domains are found too: by default to
+    many digits, or to a `jump_share` of the bracket.
     """
     inner, outer, f_inner, f_outer = (
         np.array(part, dtype=float) for part in (inside, outside, at_inside, at_outside)
     )
     tasks, last_side = np.arange(len(inner)), np.zeros(len(inner))
     roots, checked_width = inner.copy(), np.abs(outer - inner)
-    least_width = _JUMP_SHARE * tolerance * checked_width
+    least_width = (jump_share or _JUMP_SHARE * tolerance) * checked_width
     for count in range(1, _MOST_STEPS + 1):
         width = np.abs(outer - inner)
         going = width > np.maximum(least_width[tasks], _FEW_FLOATS * np.abs(inner))

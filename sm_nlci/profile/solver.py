@@ -32,6 +32,7 @@ from .base import Profile
 from .grouped import GroupedProfile, design_of, find_blocks, group_designs
 from .linear import LinearProfile
 from .one_theta import OneThetaProfile
+from .region.local import LocalProfile
 from .region.profile import RegionProfile
 from .region.steps import StepProfile
 
@@ -55,6 +56,8 @@ def solve(
     problem = LeastSquares(design)
     if not problem.is_regular:
         _refuse_collinear(design, problem.fixed, problem.anchor, names)
+    if design.space.is_local:
+        return LocalProfile(problem, design.space.repair(design.space.start))
     smooth = [k for k in range(design.n_theta) if k not in design.break_forms]
     stems = {design.mean.theta_names[k].partition("[")[0] for k in smooth}
     if len(stems) > MOST_SEARCHED and np.isnan(design.space.start).any():
@@ -149,6 +152,8 @@ def _corrected(loss: Loss, design: Design, pilot: Profile, known: Profile | None
     profile: Profile | None
     if not design.n_theta:
         profile = LinearProfile(surface.centred(pilot.theta))
+    elif design.space.is_local:
+        profile = LocalProfile(surface, pilot.theta)
     elif isinstance(pilot, GroupedProfile) and pilot.separates(surface):
         groups = []
         for block, own in zip(pilot.blocks, pilot.groups):

@@ -81,6 +81,13 @@ class SemilinearGLMResults(SemilinearResults):
         return np.e if self.model._family.link.name == "log" else None
 
     @property
+    def _likelihood_kind(self) -> str:
+        family = self.model._family
+        if family.name == "Binomial":
+            return f"successes in {self.model._response.trials.sum():g} trials"
+        return "counts" if family.has_known_scale else super()._likelihood_kind
+
+    @property
     def _is_quasi(self) -> bool:
         """Whether a scale was estimated for a family that has none, which leaves no likelihood."""
         return self.model._family.has_known_scale and self._options.cov_type == "nonrobust"
@@ -100,7 +107,7 @@ class SemilinearGLMResults(SemilinearResults):
 
         Parameters
         ----------
-        crit : {"aic", "bic", "hqic", "qaic"}
+        crit : {"aic", "aicc", "bic", "hqic", "qaic"}
             ``"qaic"`` is for overdispersed counts and proportions: the AIC with the log-likelihood
             divided by `scale`.
         scale : float, optional
@@ -129,7 +136,10 @@ class SemilinearGLMResults(SemilinearResults):
         >>> round(res.info_criteria("qaic", scale=res.scale))
         37
         """
-        if check_choice(str(crit).lower(), ("aic", "bic", "hqic", "qaic"), "crit") == "qaic":
+        if (
+            check_choice(str(crit).lower(), ("aic", "aicc", "bic", "hqic", "qaic"), "crit")
+            == "qaic"
+        ):
             if not self.model._family.has_known_scale:
                 raise NotApplicableError("The QAIC is for counts and proportions. Use the AIC.")
             if scale is None or not scale > 0:
@@ -312,7 +322,7 @@ class SemilinearGLMResults(SemilinearResults):
         return found
 
     def _refit(self, cov_type: str, kwds: dict[str, Any], use_t: bool) -> Any:
-        return self.model.fit(cov_type, kwds, use_t)
+        return self.model.fit(cov_type, kwds, use_t, search=self._search)
 
     def _check_comparable(self, other: FitOptions) -> None:
         if other.family != self._options.family:

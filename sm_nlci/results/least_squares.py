@@ -136,8 +136,8 @@ class LeastSquaresResults(SemilinearResults):
 
         Parameters
         ----------
-        crit : {"aic", "bic", "hqic"}
-            Akaike's, Schwarz's, or Hannan and Quinn's.
+        crit : {"aic", "aicc", "bic", "hqic"}
+            Akaike's; the same corrected for few rows; Schwarz's; or Hannan and Quinn's.
         dk_params : int
             How many more parameters to count: 1 counts the variance, as R does.
 
@@ -156,7 +156,9 @@ class LeastSquaresResults(SemilinearResults):
         return self._criterion(crit, dk_params)
 
     def _refit(self, cov_type: str, kwds: dict[str, Any], use_t: bool) -> Any:
-        return self.model.fit(cov_type, kwds, use_t, norm=self.norm, quantile=self.quantile)
+        return self.model.fit(
+            cov_type, kwds, use_t, norm=self.norm, quantile=self.quantile, search=self._search
+        )
 
     def _check_comparable(self, other: FitOptions) -> None:
         if not (self._options.loss.has_normal_theory and other.loss.has_normal_theory):

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from ..display import plots
@@ -12,10 +13,9 @@ from ..exceptions import NotApplicableError
 from ..inference.at_levels import at_mean_effect, for_rows, for_typical_row
 from ..inference.effects.forecast import forecast
 from ..inference.effects.marginal import marginal_effects
-from ..inference.outcomes import ConfidenceSet
 from ..inference.prediction import bands
 from ..inference.prediction.absorbed import AbsorbedPrediction, UnitPrediction
-from ..inference.prediction.inverse import inverse_prediction
+from ..inference.prediction.inverse import inverse_prediction, inverse_table
 from ..inference.prediction.plot_data import plot_data
 from ..inference.prediction.pointwise import Prediction
 from ..inference.prediction.rates import percent_change
@@ -197,22 +197,23 @@ class PredictionResults(ResidualResults):
 
     def inverse_prediction(
         self,
-        y: float,
+        y: Any,
         along: str | None = None,
         alpha: float = 0.05,
         at: Mapping[str, Any] | None = None,
         *,
         new_observation: bool = False,
+        replicates: Any = None,
         weight: float | None = None,
         over: Any = None,
         method: str | None = None,
-    ) -> ConfidenceSet:
+    ) -> Any:
         """The set of x at which the mean is `y`: those whose pointwise interval holds it.
 
         Parameters
         ----------
-        y : float
-            The response to solve for.
+        y : float or array_like
+            The response to solve for, or many.
         along : str, optional
             The variable to solve for; by default that of the nonlinear terms.
         alpha : float
@@ -221,6 +222,8 @@ class PredictionResults(ResidualResults):
             The other variables; by default their means or commonest levels.
         new_observation : bool
             Whether `y` is an observation, and not a mean.
+        replicates : int or array_like, optional
+            Each `y` is the mean of so many new observations, as in back-calculating an assay.
         weight : float, optional
             That observation's weight. Without it, it is 1, and a weighted fit warns.
         over : pair, optional
@@ -232,7 +235,8 @@ class PredictionResults(ResidualResults):
         -------
         ConfidenceSet
             Where the curve meets `y` more than once, the estimate is the first crossing within the
-            data.
+            data. For many responses, a frame: ``response``, ``estimate``, the outer ends ``lower``
+            and ``upper``, and the number of ``pieces``.
 
         Notes
         -----
@@ -253,10 +257,16 @@ class PredictionResults(ResidualResults):
         >>> data = datasets.load("renal_a")
         >>> res = SemilinearModel.from_formula("y ~ x + hinge(x, theta)", data).fit()
         >>> res.inverse_prediction(55, "x")
-        <95% profile set for x at y = 55: [1.2846, 2.3962] U [5.8395, 6.7143]>
+        <95% profile set for x at y = 55: [1.2846, 2.3962] U [5.8395, 6.7143]; estimate 1.9463>
         """
         fit = for_typical_row(self._fit, at)
-        found = inverse_prediction(fit, y, along, alpha, at, new_observation, weight, over, method)
+        is_observation = new_observation or replicates is not None
+        options = (along, alpha, at, is_observation, weight, over, method)
+        counts = 1 if replicates is None else replicates
+        if np.ndim(y):
+            found: Any = inverse_table(fit, y, counts, options)
+        else:
+            found = inverse_prediction(fit, y, *options, counts)
         warn_if_in_doubt(self._fit, method)
         return found
 

@@ -65,6 +65,10 @@ class RegressionResults(LikelihoodModelResults):
         return marked
 
     @property
+    def _likelihood_kind(self) -> str:
+        return "a continuous response"
+
+    @property
     def llf(self) -> float:
         return self._estimates.llf
 
@@ -104,6 +108,8 @@ class RegressionResults(LikelihoodModelResults):
 
     def _criterion(self, crit: str, dk_params: int) -> float:
         penalties = {"aic": 2, "bic": np.log(self.nobs), "hqic": 2 * np.log(np.log(self.nobs))}
+        room = self.nobs - self._count - dk_params - 1
+        penalties["aicc"] = 2 * self.nobs / room if room > 0 else np.inf
         penalty = penalties[check_choice(str(crit).lower(), penalties, "crit")]
         return float(-2 * self.llf + penalty * (self._count + dk_params))
 

@@ -103,6 +103,10 @@ class ResidualResults(RegressionResults):
         """
         return self._refit(cov_type, kwds, self.use_t if use_t is None else use_t)
 
+    @property
+    def _search(self) -> str:
+        return "local" if self._options.is_local else "global"
+
     def _refit(self, cov_type: str, kwds: dict[str, Any], use_t: bool) -> Any:
         """The model's `fit` with this covariance, and otherwise with the same options."""
         raise NotImplementedError

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, overload
 
 import numpy as np
 import pandas as pd
@@ -34,11 +34,11 @@ from ..inference.targets import read_target
 from ..numerics.arrays import Array
 from . import unpickling
 from .foreign_tools import GUARDED, refuse_misreading
+from .laboratory import LaboratoryResults
 from .objects import ConfidenceCurve, ConfidenceRegion, Curvature
-from .predictions import PredictionResults
 
 
-class SemilinearResults(PredictionResults):
+class SemilinearResults(LaboratoryResults):
     """What every fit offers. Made by `SemilinearModel.fit` and `SemilinearGLM.fit`.
 
     Read `summary` first. `conf_set` describes the *targets* and *methods* that the other calls
@@ -147,9 +147,9 @@ class SemilinearResults(PredictionResults):
         >>> data = datasets.load("renal_a")
         >>> res = SemilinearModel.from_formula("y ~ x + hinge(x, theta)", data).fit()
         >>> res.conf_set(res.mean_at({"x": 4}))
-        <95% profile set for mean at x = 4: [64.715, 75.558]>
+        <95% profile set for mean at x = 4: [64.715, 75.558]; estimate 70.3>
         >>> res.conf_set(res.mean_at({"x": 2}) - res.mean_at({"x": 1}))
-        <95% profile set for mean(x = 2) - mean(x = 1): [4.4647, 11.488]>
+        <95% profile set for mean(x = 2) - mean(x = 1): [4.4647, 11.488]; estimate 7.45>
         """
         if not hasattr(point, "items") or any(np.size(value) != 1 for _, value in point.items()):
             raise ValueError(
@@ -211,16 +211,27 @@ class SemilinearResults(PredictionResults):
             warn(f"A row of the intervals is not available. {reason}", InferenceWarning)
         return table.copy()
 
+    @overload
+    def conf_set(
+        self, target: list[Any], alpha: float = ..., method: str | None = ..., **options: Any
+    ) -> list[ConfidenceSet]: ...
+
+    @overload
+    def conf_set(
+        self, target: Any, alpha: float = ..., method: str | None = ..., **options: Any
+    ) -> ConfidenceSet: ...
+
     def conf_set(
         self, target: Any, alpha: float = 0.05, method: str | None = None, **options: Any
-    ) -> ConfidenceSet:
+    ) -> ConfidenceSet | list[ConfidenceSet]:
         """One target's confidence set, as it is: in pieces, cut by a bound, or unbounded.
 
         Parameters
         ----------
         target : str, callable or target
             A parameter's name, an expression in those names such as ``"log(2) / b"``, a function of
-            the Series of parameters, or `mean_at`.
+            the Series of parameters, or `mean_at`. A list of them gives a list of sets, each at
+            its own level; for a joint one see `conf_region`.
         alpha : float
             One less the confidence level.
         method : str, optional
@@ -270,8 +281,11 @@ class SemilinearResults(PredictionResults):
         >>> data = datasets.load("renal_a")
         >>> res = SemilinearModel.from_formula("y ~ x + hinge(x, theta)", data).fit()
         >>> res.conf_set("x + hinge(x, theta)")
-        <95% profile set for x + hinge(x, theta): [-10.795, -5.3311]>
+        <95% profile set for x + hinge(x, theta): [-10.795, -5.3311]; estimate -7.81>
         """
+        if isinstance(target, (list, tuple, pd.Index, np.ndarray)):
+            each: Any = [self.conf_set(one, alpha, method, **options) for one in target]
+            return each
         if name := error_sets.error_parameter(self._fit, target):
             return error_sets.conf_set(self._fit, name, alpha, method, **options)
         found = requests.conf_set(for_targets(self._fit, target), target, alpha, method, **options)

@@ -11,7 +11,7 @@ import warnings
 
 import numpy as np
 
-from . import cases, error_models, likelihoods, other_models, structural_breaks
+from . import cases, error_models, laboratory, likelihoods, other_models, structural_breaks
 from .cases import SEVERAL, hinge_data, hinge_fit, look_at
 
 CASES = [
@@ -20,6 +20,7 @@ CASES = [
     *structural_breaks.CASES,
     *likelihoods.CASES,
     *error_models.CASES,
+    *laboratory.CASES,
 ]
 
 

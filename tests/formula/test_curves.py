@@ -27,10 +27,21 @@ CASES = {
     "michaelis_menten": ("x / (p + x)", {"p": (2, 1)}),
     "asymptotic": ("1 - exp(-p * x)", {"p": (0.4, -1)}),
     "box_cox": ("(x**p - 1) / p", {"p": (0.4, 0)}),
+    "log_logistic5": (
+        "1 - (1 + (2**(1 / r) - 1) * (x / p)**q)**-r",
+        {"p": (2, 1), "q": (2.5, 0), "r": (0.6, 0)},
+    ),
+    "hormesis": (
+        "(1 + r * x / p) / (1 + (1 + 2 * r) * (x / p)**q)",
+        {"p": (4, 1), "q": (2.5, 0), "r": (2, 0)},
+    ),
+    "gaussian_peak": ("2**(-4 * ((x - p) / q)**2)", {"p": (4, 1), "q": (5, 1)}),
+    "lorentzian_peak": ("q**2 / (q**2 + 4 * (x - p)**2)", {"p": (4, 1), "q": (3, 1)}),
+    "exponential_decay": ("exp(-p * x)", {"p": (0.4, -1)}),
     "linear_plateau": ("where(x < p, x - p, 0)", {"p": (4, 1)}),
     "quadratic_plateau": ("where(x < p, (x - p)**2, 0)", {"p": (6, 1)}),
 }
-each_curve = pytest.mark.parametrize("name", CURVES)
+each_curve = pytest.mark.parametrize("name", CASES)
 
 
 def truth(name):
@@ -42,13 +53,53 @@ def call(name, group=""):
 
 
 def by_hand(name, x, *values):
-    return eval(CASES[name][0], vars(np) | dict(zip("pq", values), x=x))
+    return eval(CASES[name][0], vars(np) | dict(zip("pqr", values), x=x))
 
 
 def sample(name, seed=0, stretch=1.0):
     shape = by_hand(name, DOSES, *truth(name).values())
     noise = 0.3 * np.random.default_rng(seed).normal(size=len(DOSES))
     return pd.DataFrame({"x": stretch * DOSES, "y": 1 + 5 * shape / np.ptp(shape) + noise})
+
+
+def test_every_curve_has_a_test():
+    assert CURVES.keys() - CASES.keys() == {"voigt_peak", "cosinor"}  # these have their own
+
+
+@pytest.mark.parametrize("origin", [0, 5000])
+def test_voigt_is_the_convolution(origin):
+    x = np.linspace(0, 48, 60)
+    t = np.linspace(-40, 40, 4001)
+    shape = sm_nlci.lorentzian_peak(np.r_[20, x][:, None] - t, 20, 4) @ sm_nlci.gaussian_peak(
+        t, 0, 6
+    )
+    assert_allclose(sm_nlci.voigt_peak(x, 20, 6, 4), shape[1:] / shape[0], rtol=1e-9)
+    y = np.random.default_rng(0).normal(5 * shape[1:] / shape[0], 0.05)
+    res = fit("y ~ voigt_peak(x, c, g, l)", {"x": x + origin, "y": y})
+    params, cov = optimize.curve_fit(
+        lambda x, a, b, *rest: a + b * sm_nlci.voigt_peak(x, *rest), x, y, [0, 5, 20, 6, 4]
+    )
+    assert_allclose(res.params - [0, 0, origin, 0, 0], params, rtol=1e-4, atol=1e-6)
+    assert_allclose(res.bse, np.sqrt(np.diag(cov)), rtol=1e-3)
+
+
+def test_a_narrow_peak_far_from_zero_is_not_taken_for_a_limit():
+    x = np.linspace(4999.9, 5000.1, 50)
+    model = SemilinearModel.from_formula("y ~ 0 + lorentzian_peak(x, c, w)", {"x": x, "y": x})
+    for width in (1e-4, 0.003, 0.03):
+        assert_allclose(model.predict([1, 5000, width]), sm_nlci.lorentzian_peak(x, 5000, width))
+
+
+@pytest.mark.parametrize("acrophase", [3, 10, 15, 21])
+@pytest.mark.parametrize("period", ["24", "period"])
+def test_a_cosinor_reports_the_time_of_a_peak(acrophase, period):
+    x = np.linspace(0, 48, 60)
+    y = np.random.default_rng(0).normal(2 * np.cos(np.pi * (x - acrophase) / 12), 0.1)
+    res = fit(f"y ~ cosinor(x, peak, {period})", {"x": x, "y": y})
+    assert_allclose(res.params[1:3], [2, acrophase], atol=0.25)
+    if period == "24":
+        line = fit("y ~ np.cos(np.pi * x / 12) + np.sin(np.pi * x / 12)", {"x": x, "y": y})
+        assert_allclose(res.params.iloc[1], np.hypot(*line.params[1:]))
 
 
 @each_curve
@@ -58,11 +109,14 @@ def test_equals_the_curve_written_by_hand(name):
         getattr(sm_nlci, name)(DOSES, *values), by_hand(name, DOSES, *values), atol=1e-15
     )
     res = fit(f"y ~ {call(name)}", data)
-    bounds = {"q": (0, None)} if name == "weibull" else None  # a negative shape is another curve
+    bounds = (
+        {"q": (0, None)} if name in ("weibull", "log_logistic5") else None
+    )  # else another curve
     hand = fit_expression(f"y ~ a + b * ({CASES[name][0]})", data, bounds=bounds)
     order = ["a", "b", *truth(name)]
     assert_allclose(res.params, hand.params[order], rtol=1e-6)
-    assert_allclose(res.conf_int(), hand.conf_int().loc[order], rtol=1e-4)
+    sound = 3 if name == "log_logistic5" else None  # by hand, a small asymmetry overflows
+    assert_allclose(res.conf_int()[:sound], hand.conf_int().loc[order][:sound], rtol=1e-4)
     # SciPy's errors come from differences, so they check the derivatives at the zero dose too.
     params, cov = optimize.curve_fit(
         lambda x, a, b, *rest: a + b * by_hand(name, x, *rest), DOSES, data.y, 1.01 * res.params

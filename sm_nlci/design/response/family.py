@@ -82,15 +82,21 @@ class Family:
     link: Link
 
     @classmethod
-    def read(cls, given: Any) -> Family:
-        """From statsmodels' family; None is the Gaussian. Nothing of the object is kept."""
+    def read(cls, given: Any, link: Any = None) -> Family:
+        """From statsmodels' family or its name; None is the Gaussian. No object is kept."""
+        if link is not None:
+            return cls.read(given)._with_link(link)
         if isinstance(given, str) and given.lower() == ESTIMATED_ALPHA:
             return cls("NegativeBinomial", 0.0, Link("log"))
+        for known in (*_POWERS, "Binomial") if isinstance(given, str) else ():
+            if given.lower() == known.lower():
+                return cls.read(getattr(families, known)())
         given = families.Gaussian() if given is None else given
         if (name := _statsmodels_class(given, families, _NAMES)) is None:
             raise FormulaError(
                 f"`family` must be an instance of one of statsmodels' {', '.join(_NAMES)}, such as "
-                f"sm.families.Poisson(), or {ESTIMATED_ALPHA!r} to estimate its alpha; got "
+                f"sm.families.Poisson(); a name such as 'binomial'; or {ESTIMATED_ALPHA!r} to "
+                f"estimate its alpha; got "
                 f"{given!r}."
             )
         parameter = _POWERS.get(name, getattr(given, "var_power", getattr(given, "alpha", 0.0)))
@@ -106,6 +112,15 @@ class Family:
                 f"For a power of the mean, use Tweedie(var_power=...)."
             )
         return family
+
+    def _with_link(self, link: Any) -> Family:
+        names = [name for name in _LINKS if name not in ("power", "nbinom")]
+        if isinstance(link, str) and link.lower() not in names:
+            raise FormulaError(f"`link` must be one of {names}, or statsmodels' own; got {link!r}.")
+        own = Link(link.lower()) if isinstance(link, str) else _read_link(link)
+        if self.has_unknown_alpha and own != self.link:
+            raise NotApplicableError("With an estimated alpha, the link is the log.")
+        return replace(self, link=own)
 
     @classmethod
     def from_plain(cls, name: str, parameter: float, *link: Any) -> Family:

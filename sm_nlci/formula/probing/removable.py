@@ -8,7 +8,8 @@ digits.
 
 A denominator that is linear in the parameters, such as ``lam`` or ``ka - ke``, is tried when the
 model is made. The width is the greatest at which the interpolation gives the true values inside the
-band; at a pole none does.
+band; at a pole none does. Other values of the remaining parameters may need a narrower band, so
+each use checks it again.
 
 A denominator that holds data, as in ``(1 - exp(-k * x)) / x``, vanishes only on single rows. Those
 rows get the same interpolation in the data.
@@ -33,6 +34,11 @@ _TO_WEIGHTS = np.linalg.inv(np.vander(_NODES))
 # The widths to try. The interpolation must be right to this share of the values' size.
 _WIDTHS = 10.0 ** np.arange(2, -16, -0.5)
 _ACCURACY = 1e-10
+# At other parameters a band is narrowed by these factors, until it is right to the second share.
+# An error above the third is no rounding.
+_NARROWER = 10.0 ** -np.arange(12)
+_STILL_ACCURATE = 1e-9
+_NO_ROUNDING = 1e-4
 # Values for the other parameters that are special to no function.
 _GENERIC = (0.37, 0.83)
 # On a single row, two widths must agree on the limit to this share.
@@ -93,7 +99,11 @@ def _planes(trees: Sequence[Node]) -> list[Removable]:
 
 
 def _width(plane: Removable, trees: Sequence[Node], rows: Rows, point: dict[str, float]) -> float:
-    """Zero at a pole, and NaN if the trees show nothing at this point."""
+    """Zero where no band is wanted, as at a pole, and NaN if the trees show nothing at this
+    point.
+    """
+    if not any(np.isnan(one).any() for one in rows.evaluate(trees, plane.moved(point, 0.0))):
+        return 0.0  # it has a value there as it stands, as a Lorentzian peak of no width has
     gaps = np.outer(_WIDTHS, np.r_[_NODES, _CHECKS])[..., None]
     found = rows.evaluate(trees, plane.moved(point, gaps))
     values = np.stack([np.broadcast_to(one, (*gaps.shape[:2], rows.size)) for one in found], 2)
@@ -160,17 +170,41 @@ def evaluate(
         return rows.evaluate(nodes, values)
     plane, *others = planes
     found = evaluate(nodes, rows, values, others)
-    place = plane.gap(values) / plane.width
-    if not np.any(is_inside := np.abs(place) < 1):
+    gap = plane.gap(values)
+    if not np.any(np.abs(gap) < plane.width):
         return found
-    outer = [evaluate(nodes, rows, plane.moved(values, t * plane.width), others) for t in _NODES]
+
+    def at(place: float) -> list[Any]:
+        return evaluate(nodes, rows, plane.moved(values, place), others)
+
+    moving = [j for j, node in enumerate(nodes) if plane.slopes.keys() & tree.parameters(node)]
+    best = list(found)
+    errors: dict[int, Any] = dict.fromkeys(moving, np.inf)
+    is_open: dict[int, Any] = dict.fromkeys(moving, np.abs(gap) < plane.width)
     with np.errstate(all="ignore"):
-        return [
-            np.where(is_inside, sum(map(np.multiply, _weights(place), parts)), own)
-            if plane.slopes.keys() & tree.parameters(node)
-            else own
-            for node, own, *parts in zip(nodes, found, *outer)
-        ]
+        for width in plane.width * _NARROWER:
+            *outer, check = (at(t * width) for t in (*_NODES, _CHECKS[1]))
+            is_inside = np.abs(gap) < width
+            for j in moving:
+                parts = [one[j] for one in outer]
+                miss = np.abs(sum(map(np.multiply, _weights(_CHECKS[1]), parts)) - check[j])
+                error = np.nan_to_num(_greatest(miss) / _greatest(np.abs(check[j])))
+                # A narrower band is better unless its error is that of rounding.
+                is_better = is_open[j] & ((error < errors[j]) | (errors[j] > _NO_ROUNDING))
+                inner = np.where(
+                    is_inside, sum(map(np.multiply, _weights(gap / width), parts)), found[j]
+                )
+                best[j] = np.where(is_better & ~np.isnan(inner), inner, best[j])
+                errors[j] = error
+                is_open[j] = is_better & is_inside & (error > _STILL_ACCURATE) & (gap != 0)
+            if not any(map(np.any, is_open.values())):
+                break
+    return best
+
+
+def _greatest(values: Any) -> Any:
+    """Over the rows."""
+    return np.fmax.reduce(values, axis=-1, keepdims=True) if np.ndim(values) else values
 
 
 def on_single_rows(

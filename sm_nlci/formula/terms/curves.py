@@ -21,6 +21,7 @@ from scipy import special
 from ...exceptions import DataError
 from ...numerics.arrays import Array
 from ..tree import Node, add, call, const, div, mul, neg, parameters, power, sub
+from .shapes import SHAPES
 from .sharp import hinge_left
 
 
@@ -354,6 +355,7 @@ CURVES: dict[str, Curve] = {
         ),
         Curve(linear_plateau, lambda x, join: neg(call("hinge_left", x, join))),
         Curve(quadratic_plateau, lambda x, join: power(call("hinge_left", x, join), const(2))),
+        *(Curve(*shape) for shape in SHAPES),
     )
 }
 

@@ -48,7 +48,7 @@ def _strength(fit: FittedModel, index: int) -> float:
 
 def simulable(fit: FittedModel) -> list[int]:
     """The thetas that move only columns with a coefficient. The others have no term to lose."""
-    if fit.is_exact:
+    if fit.is_exact or fit.design.space.is_local:
         return []
     mean = fit.design.mean
     return [

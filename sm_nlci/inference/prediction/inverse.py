@@ -18,10 +18,11 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from ...data.formats import as_number, format_value
 from ...design.new_rows import main_variable, typical_values
-from ...exceptions import FormulaError, InferenceWarning, warn
+from ...exceptions import FormulaError, InferenceWarning, muted, warn
 from ...inner.model_estimands import MeanEstimands
 from ...numerics.arrays import Array, just_above
 from ...numerics.intervals import Interval
@@ -29,7 +30,7 @@ from ...numerics.roots import find_roots, level_set
 from ..fitted_model import FittedModel
 from ..methods.base import Method
 from ..methods.profile import PROFILE, levels_of
-from ..options import check_alpha, user_call
+from ..options import check_alpha, check_count, user_call
 from ..outcomes import ConfidenceSet
 from ..requests import package
 from .line import MeanLine
@@ -205,8 +206,10 @@ def inverse_prediction(
     weight: float | None,
     over: Any,
     method: str | None = None,
+    replicates: Any = 1,
 ) -> ConfidenceSet:
-    """`y` is a mean, or a new observation of some `weight`."""
+    """`y` is a mean, or the mean of some new observations, each of this `weight`."""
+    replicates = check_count(replicates, "replicates")
     weight = weight if is_observation else None
     alpha, y = check_alpha(alpha), as_number(y, "`y`", None)
     if (weight is not None and not 0 < weight < np.inf) or np.isinf(y):
@@ -216,6 +219,7 @@ def inverse_prediction(
         if weight is None:
             warn_if_unweighted(fit, "weight")
             weight = 1.0
+        weight *= replicates
     along, given, y = main_variable(fit.setup, along), y, fit.on_link_scale(y)
     line = MeanLine(fit, along, typical_values(fit.setup, at))
     low, high = (-np.inf, np.inf) if over is None else line.read_range(over)
@@ -240,3 +244,34 @@ def inverse_prediction(
     return package(
         intervals, 0.0, estimate, alpha, chosen.name, _label(line, given), 0.0, line.zone
     )
+
+
+@user_call
+def inverse_table(fit: FittedModel, y: Any, replicates: Any, options: Any) -> pd.DataFrame:
+    """For many responses. `options` are the further arguments of `inverse_prediction`."""
+    responses = pd.Series(y, dtype=float)
+    if np.shape(replicates) not in ((), responses.shape):
+        raise ValueError(
+            f"Give one number of `replicates`, or one for each of the {len(responses)}."
+        )
+    if isinstance(replicates, pd.Series) and isinstance(y, pd.Series):
+        replicates = replicates.reindex(y.index)
+    _, _, _, is_observation, weight, *_ = options
+    if is_observation and weight is None:
+        warn_if_unweighted(fit, "weight")
+    table = np.full((len(responses), 4), np.nan)
+    counts = np.broadcast_to(replicates, len(responses)).tolist()
+    with muted(InferenceWarning):
+        for row, value, count in zip(table, responses, counts):
+            if not np.isnan(value):
+                found = inverse_prediction(fit, value, *[*options, count])
+                row[:] = found.estimate, found.lower, found.upper, len(found.intervals)
+    if missed := int(np.sum(np.isnan(table[:, 0]) & responses.notna())):
+        warn(
+            f"The fitted curve reaches {missed} of the responses nowhere, so their estimates are "
+            f"NaN. So are the ends of a set that is empty.",
+            InferenceWarning,
+        )
+    found_all = pd.DataFrame(table, responses.index, ["estimate", "lower", "upper", "pieces"])
+    found_all.insert(0, "response", responses)
+    return found_all.fillna({"pieces": 0}).astype({"pieces": int})

@@ -30,6 +30,8 @@ _POINTS, _POINTS_FOR_SEVERAL = 200, 80
 _MOST_PIECES = 10
 # More units' curves than this would hide the data.
 _MOST_UNITS = 40
+# In the place of a method: the curve alone.
+NO_BAND = "#none"
 
 
 @dataclass(frozen=True)
@@ -170,7 +172,9 @@ def _series(
     fit, sets = line.fit, _break_sets(line, alpha)
     ends = [end for _, pieces in sets for piece in pieces[:_MOST_PIECES] for end in piece]
     grid = _grid(line, ends, least)
-    pointwise = _pointwise_band(line, grid, alpha, method)
+    mean = fit.on_response_scale(line.evaluate(grid))
+    is_bare = method == NO_BAND
+    pointwise = np.array([mean, mean]) if is_bare else _pointwise_band(line, grid, alpha, method)
     band = _simultaneous_band(line, grid, alpha) if with_band else None
     if band is not None and printed_method(fit, method).delegate:  # its cutoff may be the higher
         band = np.array([np.minimum(band[0], pointwise[0]), np.maximum(band[1], pointwise[1])])
@@ -179,7 +183,7 @@ def _series(
         x=line.data,
         y=_points(line),
         grid=grid,
-        mean=fit.on_response_scale(line.evaluate(grid)),
+        mean=mean,
         simultaneous=band,
         pointwise=pointwise,
         breaks=sets,

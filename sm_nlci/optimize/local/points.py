@@ -9,6 +9,7 @@ size has gone 3 of the 9 decades allowed, so the degeneracy is at least 1/3.
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -100,6 +101,16 @@ class PointFitter:
         usual = np.array([_LOST_DIGITS, _COLUMN_DECADES, _THETA_DECADES])
         # The inner fit refuses cancelled columns wherever the estimate lies, so that edge is fixed.
         self._edges = np.r_[np.fmax(usual, reached[:-1] + _MARGIN_DECADES), -np.log10(CANCELLED)]
+
+    def widened(self, decades: float) -> PointFitter:
+        """The same, with so many decades of room for each smooth theta."""
+        twin = copy.copy(self)
+        twin._edges = np.fmax(self._edges, [0, 0, decades, 0])
+        return twin
+
+    def is_far(self, theta: Array) -> Array:
+        """Whether each theta is smooth, and within a decade of its edge above."""
+        return self.is_smooth & (np.abs(theta) > self.typical * 10 ** (_THETA_DECADES - 1))
 
     def _widths_of_bends(self) -> dict[int, tree.Node]:
         """For each break that is rounded wherever it appears, the tree of its width."""

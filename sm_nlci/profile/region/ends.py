@@ -46,6 +46,10 @@ _INNER = 0.6
 _HUGE = 1e15
 # A mean beyond the data may overflow long before any column does. This end is about to.
 _OVERFLOWING = 1e290
+# And a positive theta that is this share of its typical size is about to underflow.
+_UNDERFLOWING = 1e-100
+# A theta at its edge that holds back another's end is moved on by so many decades.
+_MORE_DECADES = 120.0
 # Between the inner limit and the edge, an end that is linear in decades grows by 40% or more, and
 # one that has a limit by next to nothing.
 _GROWTH = 0.1
@@ -169,11 +173,45 @@ class EndSearch:
             ends.signs > 0, self.fitter.space.upper[index], self.fitter.space.lower[index]
         )
         score[(status == BOUND) & (index >= 0) & (limit == 0) & (points.degeneracy > _INNER)] = 0.0
+        is_tiny = np.abs(score) < _UNDERFLOWING * self.fitter.typical[index]
+        is_tiny &= (index >= 0) & (limit == 0)
+        score[is_tiny] = 0.0
+        status[is_tiny] = BOUND
+        is_far = self.fitter.is_far(points.theta) & ~self.fitter.is_far(self.sample.reference.theta)
+        is_far = is_far[np.arange(len(index)), index] & (index >= 0) & np.isinf(limit)
+        score[is_far & (score > 0)] = np.inf
+        is_held_back = (
+            (index >= 0)
+            & (self.fitter.space.lower[index] == 0)
+            & (status == CROSSING)
+            & np.isfinite(score)
+        )
+        if len(
+            tasks := np.flatnonzero(is_held_back & self.fitter.is_far(points.theta).any(axis=1))
+        ):
+            farther = self._with_more_room(ends.pick(tasks), points.theta[tasks], index[tasks])
+            score[tasks] = np.fmax(score[tasks], farther)
         score[score > _OVERFLOWING] = np.inf
         status[score == np.inf] = UNBOUNDED
         # Adding zero turns -0.0 into 0.0.
         values = np.where(np.isneginf(score), np.nan, objective.signs * score + 0.0)
         return Ends(values, status, points, is_settled | at_edge)
+
+    def _with_more_room(self, ends: EndTasks, theta: Array, own: Array) -> Array:
+        """The ends of thetas whose witnesses have another theta at its edge, with that far beyond.
+
+        A theta that enters by its logarithm, as an ED50 does, nears its limit only slowly.
+        """
+        fitter = self.fitter.widened(2 * _MORE_DECADES)
+        reference = self.sample.reference
+        is_moved = fitter.is_far(theta) & (np.arange(theta.shape[1]) != own[:, None])
+        starts = fitter(np.where(is_moved, theta * 10**_MORE_DECADES, theta))
+        objective = EndObjective(fitter, self.estimands, ends, reference, self.least, 1.0, None)
+        search = LocalSearch(objective, reference, self.sample.spread, self.effort.tolerance)
+        tasks = np.flatnonzero((starts.ssr <= ends.levels) & is_moved.any(axis=1))
+        if len(tasks):
+            search.run(starts.pick(tasks), tasks)
+        return search.best.score
 
     def objective(
         self, ends: EndTasks, cap: float = 1.0, barriers: Array | None = None
