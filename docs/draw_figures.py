@@ -1,4 +1,4 @@
-"""Redraw the pictures of the README and the gallery, each from the example above it."""
+"""Redraw the pictures of the README and the manual, each from the example above it."""
 
 import re
 from pathlib import Path
@@ -10,7 +10,7 @@ CODE_OR_PICTURE = re.compile(r"```python\n(.*?)```|!\[[^]]*\]\(([^)]+)\)", re.DO
 
 if __name__ == "__main__":
     matplotlib.use("Agg")
-    for page in (DOCS.parent / "README.md", DOCS / "gallery.md"):
+    for page in (DOCS.parent / "README.md", DOCS / "gallery.md", DOCS / "laboratory.md"):
         scope = {}
         for code, picture in CODE_OR_PICTURE.findall(page.read_text(encoding="utf-8")):
             exec(code, scope)

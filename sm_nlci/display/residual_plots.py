@@ -63,6 +63,7 @@ def plot_residuals(data: ResidualData) -> Any:
 
     weight.scatter(data.leverage, data.resid, **style)
     weight.axhline(0, **_GUIDE)
+    weight.locator_params("x", nbins=4)
     weight.set(title="Leverage", xlabel="leverage", ylabel=_RESIDUAL)
 
     influence.vlines(np.arange(count), 0, data.cooks, linewidth=1, rasterized=style["rasterized"])

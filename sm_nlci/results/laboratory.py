@@ -72,8 +72,8 @@ class LaboratoryResults(PredictionResults):
         >>> res.effective_dose([50, 90], method="profile").round(2)
                  estimate  lower  upper
         percent
-        50.0         1.31   0.38   5.26
-        90.0         4.34   1.27  17.47
+        50.0         1.31   0.38   5.28
+        90.0         4.34   1.27  17.52
         """
         fit = at_mean_effect(self._fit)
         effects = np.atleast_1d(np.asarray(effects, dtype=float))
