@@ -33,7 +33,9 @@ from .model import SemilinearModel
 from .results import SemilinearResults
 from .results.glm import SemilinearGLMResults
 from .results.objects import ConfidenceCurve, ConfidenceRegion
+from .results.survival import SemilinearPHRegResults
 from .selection import select_breaks
+from .survival import SemilinearPHReg
 
 _moved.register()
 
@@ -44,6 +46,8 @@ __all__ = [
     "SemilinearGLM",
     "SemilinearGLMResults",
     "SemilinearModel",
+    "SemilinearPHReg",
+    "SemilinearPHRegResults",
     "SemilinearResults",
     "adstock",
     "asymptotic",

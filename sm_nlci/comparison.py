@@ -89,6 +89,7 @@ def _own_column(res: SemilinearResults, alpha: float, digits: int, by_interval: 
         nonlinear[name] = format_value(value, zone, width), below
     options = res._options
     kind = options.family[0] if options.family else str(content.left["Method"])
+    kind = "Cox" if options.ties else kind
     statistics = {"Model": "Control Function" if res._estimates.first_stage else kind}
     for name, (_, _, pvalue) in report.tests.items():
         least = 10.0**-digits

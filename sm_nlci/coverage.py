@@ -236,6 +236,12 @@ def coverage_study(
             str(errors).lower().replace(" ", "-").replace("_", "-"), _ERRORS, "errors"
         )
     setup, options = model._setup, results._options if results else model._default_options()
+    if options.ties:
+        raise NotApplicableError(
+            "Cox's model says nothing of the censoring, so it cannot be drawn."
+        )
+    if options.huber:  # each draw estimates its own scale
+        options = replace(options, huber=(options.huber[0], np.nan))
     if setup.inputs.structure.instruments:
         raise NotApplicableError("The study holds x fixed, and so cannot make it endogenous.")
     if setup.spec.glm and errors != "normal":

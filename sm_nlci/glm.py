@@ -232,9 +232,9 @@ class SemilinearGLM(FormulaModel):
         offset = read_offset(family, offsets["exposure"], offsets["offset"], frame, keep)
         with with_spelling_hints(formula, frame):
             text, form = read_form(formula, kind, family)
+            errors = errors._replace(form=form)
             inputs = read_formula(kind, text, frame, keep, scope, limits, errors, missing, offset)
             check_offset(inputs.offset, inputs.table.index)
-            inputs.spec.glm = form
             model = cls._from_inputs(inputs.spec, inputs, frame)
         model._offset_parts = frozenset(k for k, part in offsets.items() if part is not None)
         model._own_attributes.add("_offset_parts")
@@ -250,6 +250,10 @@ class SemilinearGLM(FormulaModel):
         self.family = ESTIMATED_ALPHA if is_estimated else self._family.to_statsmodels()
         super()._attach(spec, inputs, frame)
         self._own_attributes |= set(dir(SemilinearGLM))
+
+    def _observed(self) -> Array:
+        assert self._setup.design.response is not None
+        return self._setup.design.response.y
 
     @property
     def _response(self) -> Response:
@@ -268,6 +272,10 @@ class SemilinearGLM(FormulaModel):
         scale: Any = None,
         inference: str | None = None,
         search: str = "global",
+        start_params: Any = None,
+        method: Any = None,
+        maxiter: Any = None,
+        disp: Any = None,
     ) -> SemilinearResultsWrapper:
         """Find the least deviance. No start values are needed.
 
@@ -288,6 +296,8 @@ class SemilinearGLM(FormulaModel):
             ``"local"`` descends from `start`, which every nonlinear parameter then needs, and
             profiles that minimum only. It suits a dear function, or a solution that you have
             chosen.
+        start_params, method, maxiter, disp
+            As for `SemilinearModel.fit`.
 
         Returns
         -------

@@ -69,8 +69,7 @@ class FormulaModel(RegressionModel):
         endog = pd.Series([], dtype=float)
         if inputs is not None:
             self._setup = set_up(inputs)
-            design = self._setup.design
-            endog = pd.Series((design.response or design).y, self._setup.table.index, copy=False)
+            endog = pd.Series(self._observed(), self._setup.table.index, copy=False)
         super().__init__(endog.rename(spec.response_label))
         del self.exog, self.k_constant  # these wait for the fit
         self.formula = spec.glm.written if spec.glm else spec.formula or None
@@ -82,6 +81,9 @@ class FormulaModel(RegressionModel):
         if spec.formula:
             self.data.formula = self.formula
         self._own_attributes = {*vars(self), *dir(FormulaModel), "_own_attributes"}
+
+    def _observed(self) -> Array:
+        return self._setup.design.y
 
     @user_call
     def _fit(self, options: FitOptions) -> FittedModel:
@@ -152,6 +154,7 @@ class FormulaModel(RegressionModel):
         options = replace(options, inference=check_inference(inference), is_local=is_local)
         model = self._searching(is_local)
         fit = model._fit(options)
+        options = fit.options
         for message in fit_warnings(fit, check_fit(fit)):
             warn(message, FitWarning)
         model = model._bound_to(fit.loss, fit.optimum)
@@ -373,6 +376,31 @@ class SemilinearModel(FormulaModel):
             )
         return float(quantile)
 
+    @staticmethod
+    def _checked_norm(
+        given: Any, norm: float, quantile: float | None
+    ) -> tuple[float, float] | None:
+        """Huber's t, and a scale that is still to be estimated."""
+        if given is None:
+            return None
+        from statsmodels.robust import norms  # imported late: most fits never need it
+
+        if norm != 2 or quantile is not None:
+            raise ValueError("Give one of `M`, `norm` and `quantile`: each chooses the loss.")
+        if type(given) is norms.LeastSquares:
+            return None
+        if type(given) is norms.HuberT and 0 < given.t < np.inf:
+            return float(given.t), np.nan
+        if isinstance(given, norms.RobustNorm) and not isinstance(
+            given, (norms.HuberT, norms.MQuantileNorm)
+        ):
+            raise NotApplicableError(
+                f"{type(given).__name__} is not known to be convex. A loss that is not has several "
+                f"minima even at a known break, so neither the fit nor its sets could be trusted. "
+                f"Use HuberT, or quantile=0.5."
+            )
+        raise ValueError(f"`M` must be sm.robust.norms.HuberT(t) with a positive t; got {given!r}.")
+
     @user_call
     def fit(
         self,
@@ -382,8 +410,13 @@ class SemilinearModel(FormulaModel):
         *,
         norm: float = 2,
         quantile: float | None = None,
+        M: Any = None,
         inference: str | None = None,
         search: str = "global",
+        start_params: Any = None,
+        method: Any = None,
+        maxiter: Any = None,
+        disp: Any = None,
     ) -> SemilinearResultsWrapper:
         """Find the global minimum. No start values are needed.
 
@@ -407,6 +440,9 @@ class SemilinearModel(FormulaModel):
             Minimise the sum of the residuals' absolute values to this power, at least 1.
         quantile : float, optional
             Fit this quantile of the response in the place of its mean: 0.5 for the median.
+        M : statsmodels.robust.norms.HuberT, optional
+            Minimise Huber's loss, which resists outliers in the response. The scale is estimated as
+            in ``RLM``, and the sets hold it at its estimate.
         inference : {"calibrated", "profile", "wald"}, optional
             One method for everything: the summary, `conf_int`, `pvalues`, predictions and tables.
             Without it the summary chooses, `conf_int` is the profile's and `pvalues` are Wald's.
@@ -414,6 +450,8 @@ class SemilinearModel(FormulaModel):
             ``"local"`` descends from `start`, which every nonlinear parameter then needs, and
             profiles that minimum only. It suits a dear function, or a solution that you have
             chosen.
+        start_params, method, maxiter, disp
+            Taken, as statsmodels' tools pass them, and ignored. Hints go in the model's `start`.
 
         Returns
         -------
@@ -431,7 +469,8 @@ class SemilinearModel(FormulaModel):
         if not (isinstance(norm, numbers.Real) and 1 <= float(norm) < np.inf):
             raise ValueError(f"`norm` must be a finite number, at least 1; got {norm!r}.")
         quantile = None if quantile is None else self._checked_quantile(quantile, norm)
-        loss = loss_for(norm, quantile)
+        huber = self._checked_norm(M, norm, quantile)
+        loss = loss_for(norm, quantile, huber=huber)
         if self._spec.absorbed and not loss.takes_projections:
             raise NotApplicableError(
                 f"Effects can be absorbed only in least squares, not with {loss.option}. Write "
@@ -466,7 +505,7 @@ class SemilinearModel(FormulaModel):
             )
         if use_t is None:
             use_t = cov_type == "nonrobust" and loss.has_normal_theory and not is_profiled
-        options = FitOptions(cov_type, kwds, bool(use_t), float(norm), quantile)
+        options = FitOptions(cov_type, kwds, bool(use_t), float(norm), quantile, huber=huber)
         return self._results(options, inference, search)
 
 

@@ -122,7 +122,7 @@ class RegressionModel(LikelihoodModel):
         return twin
 
     def _bound_to(self, loss: Loss, optimum: Optimum | None = None) -> Any:
-        if loss.option == self._loss.option:
+        if loss.option == self._loss.option and not loss.estimates_scale:
             if optimum is not None:
                 self._optimum = optimum
             return self

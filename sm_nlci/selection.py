@@ -25,15 +25,15 @@ from .exceptions import (
 )
 from .formula.names import callee, parse_code
 from .formula.specification import split_formula
-from .glm import SemilinearGLM
 from .inference.diagnostics.checks import check_fit
 from .inference.existence import one_more
 from .inference.options import check_alpha, check_choice, check_count, user_call
 from .inference.outcomes import HypothesisTest
 from .inner.least_squares import LeastSquares
-from .model import SemilinearModel, _calling_scope
+from .model import _calling_scope
 from .optimize.breaks.partition import exact_steps
 from .profile.region.steps import StepProfile
+from .survival import model_class
 
 # What a model raises if its rows leave no room for so many breaks.
 _NO_ROOM = (DataError, FormulaError, IdentificationError)
@@ -43,7 +43,7 @@ _LEAST_DF, _LEAST_DF_SHARE = 3, 1 / 3
 # Draws for the test of a step: enough for an error of 0.005 at 5%.
 _REPS = 1999
 # The options that go to `fit`, and not to the constructor.
-_FIT_OPTIONS = ("norm", "quantile", "scale", "inference")
+_FIT_OPTIONS = ("norm", "quantile", "M", "scale", "inference")
 
 
 def _pvalue_text(pvalue: float) -> str:
@@ -152,7 +152,7 @@ class _Candidates:
 
     def models(self, most: int, options: Mapping[str, Any]) -> Iterator[Any]:
         """As many as the rows have room for."""
-        kind: Any = SemilinearGLM if "family" in options else SemilinearModel
+        kind = model_class(options)
         for count in range(most + 1):
             own = {k: v for k, v in options.items() if count or k not in ("trim", "min_obs")}
             for key in (key for key in ("bounds", "start") if hasattr(own.get(key), "items")):
@@ -186,7 +186,8 @@ def _solve_together(models: Sequence[Any]) -> None:
 
 
 def _criteria(res: Any) -> dict[str, Any]:
-    name = "deviance" if hasattr(res, "deviance") else "ssr"
+    name = next((name for name in ("deviance", "llnull") if hasattr(res, name)), "ssr")
+    name = name.replace("llnull", "llf")
     misfit, size = -2 * res.llf, res._count
     if name == "ssr" and res._fit.is_known:  # `llf` estimates the variance, as OLS's does
         misfit, size = res.ssr / res._fit.variance, len(res.params)
@@ -194,7 +195,7 @@ def _criteria(res: Any) -> dict[str, Any]:
         name: getattr(res, name),
         "df_resid": res.df_resid,
         "aic": misfit + 2 * size,
-        "bic": misfit + np.log(res.nobs) * size,
+        "bic": misfit + np.log(res._sample_size) * size,
         "is_proven": res.is_proven,
     }
 
@@ -272,8 +273,8 @@ def select_breaks(
         choice is ``trim=0.15``; by default a regime needs only as many rows as it has coefficients.
         With a `family` the models are a `SemilinearGLM`'s, and take its `exposure`, `offset` and
         `scale`; an estimated scale is that of the largest model. An estimated alpha is each
-        model's own, so compare their criteria and not their deviances. Otherwise `norm` or
-        `quantile` choose the loss. `inference` goes to each fit.
+        model's own, so compare their criteria and not their deviances. With a `status` they are
+        Cox's. Otherwise `norm`, `quantile` or `M` choose the loss. `inference` goes to each fit.
 
     Returns
     -------
@@ -310,7 +311,7 @@ def select_breaks(
     """
     check_choice(criterion, ("bic", "aic", "sequential"), "criterion")
     fitting = {name: options.pop(name) for name in _FIT_OPTIONS if name in options}
-    for name in fitting.keys() & ({"norm", "quantile"} if "family" in options else {"scale"}):
+    for name in fitting.keys() & ({"norm", "quantile", "M"} if "family" in options else {"scale"}):
         raise NotApplicableError(f"`{name}` goes only with{'out' * (name != 'scale')} a `family`.")
     is_structural = switching is not None
     term = ("step" if is_structural else "hinge") if term is None else term
@@ -334,7 +335,7 @@ def select_breaks(
     for count, model in enumerate(models):
         try:
             with muted(FitWarning):  # only the chosen fit's faults concern the user
-                fits.append(res := model.fit(cov_type, cov_kwds, **fitting))
+                fits.append(res := model.fit(cov_type=cov_type, cov_kwds=cov_kwds, **fitting))
         except _NO_ROOM:
             if count < 2:
                 raise
@@ -346,7 +347,7 @@ def select_breaks(
         if res._fit.is_exact or not is_structural and row.get("pvalue", 0) > alpha:
             break
     table = pd.DataFrame(rows).rename_axis("n_breaks")
-    if fits[-1]._fit.family:
+    if "deviance" in table:
         _at_one_scale(table, fits[-1])
     if criterion == "sequential":
         chosen = int(np.argmax(np.r_[table["pvalue"].iloc[1:] > alpha, True]))

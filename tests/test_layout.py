@@ -18,6 +18,7 @@ ORDER = {
             "model_base",
             "model",
             "glm",
+            "survival",
             "selection",
             "coverage",
             "*",

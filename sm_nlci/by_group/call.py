@@ -16,12 +16,12 @@ from ..design.errors.reading import Errors
 from ..design.limits import Limits
 from ..design.reading import read_formula, with_spelling_hints
 from ..exceptions import DataError, FormulaError, IdentificationError, SemilinearWarning, muted
-from ..glm import SemilinearGLM
 from ..inference.options import check_alpha, user_call
 from ..inference.simulation.workers import run
 from ..inference.targets import read_target
-from ..model import SemilinearModel, _calling_scope
+from ..model import _calling_scope
 from ..numerics.arrays import Array
+from ..survival import model_class
 from .jobs import Job, Recipe, rows_of
 from .stacked import MOST_ROWS, template_of
 from .table import GroupFits, Source
@@ -31,7 +31,18 @@ _SHARED_OPTIONS = {"bounds", "start", "fixed", "trim", "min_obs", "weights", "ev
 # What the evaluator may remember of code that works row by row.
 _ROW_BY_ROW = ("#type", "#removable", "#roles")
 # The options that may hold a value for each row.
-_BY_ROW = ("weights", "sigma", "exposure", "offset", "absorb", "groups", "time")
+_BY_ROW = (
+    "weights",
+    "sigma",
+    "exposure",
+    "offset",
+    "absorb",
+    "groups",
+    "time",
+    "status",
+    "entry",
+    "strata",
+)
 # The groups in one job. Stacked, they share NumPy's overhead; alone, they only share a worker's.
 _STACKED_PER_JOB = 500
 _ALONE_PER_JOB = 20
@@ -152,7 +163,7 @@ class _Jobs(Sequence[Job]):
 def _recipe(
     formula: str, expression: bool, targets: Any, alpha: float, options: dict[str, Any]
 ) -> Recipe:
-    kind: Any = SemilinearGLM if "family" in options else SemilinearModel
+    kind = model_class(options)
     fitting = {n: options.pop(n) for n in inspect.signature(kind.fit).parameters if n in options}
     targets = [targets] if isinstance(targets, str) else targets
     if targets is not None and not all(isinstance(target, str) for target in targets):
@@ -209,7 +220,8 @@ def fit_by(
     progress : bool
         Whether long work shows a bar.
     subset, eval_env, **options
-        As for the model's constructor and for its `fit`. With a `family` the model is a GLM.
+        As for the model's constructor and for its `fit`. With a `family` the model is a GLM, and
+        with a `status` Cox's.
 
     Returns
     -------

@@ -14,15 +14,14 @@ from ..data.table import Table
 from ..design.assembly import Inputs, Setup, set_up
 from ..design.rhythms import around_peaks
 from ..exceptions import SemilinearWarning, TooFewRowsError, muted
-from ..glm import SemilinearGLM
 from ..inference.existence.flat import flat_pvalue
 from ..inference.fitted_model import FitOptions, FittedModel
 from ..inference.requests import conf_set
-from ..model import SemilinearModel
 from ..numerics.arrays import Array
 from ..numerics.progress import watch
 from ..profile.origin import check_origin
 from ..profile.solver import solve
+from ..survival import model_class
 from .stacked import MOST_ROWS, fit_stacked
 from .status import TOO_FEW_ROWS, dose_variable, statuses
 
@@ -43,7 +42,7 @@ class Recipe:
     alpha: float
 
     def model(self, frame: pd.DataFrame) -> Any:
-        kind: Any = SemilinearGLM if "family" in self.options else SemilinearModel
+        kind = model_class(self.options)
         make = kind.from_expression if self.is_expression else kind.from_formula
         return make(self.formula, frame, **self.options)
 

@@ -1,7 +1,8 @@
-"""The tables printed in the papers behind the package, and one of counts."""
+"""The tables printed in the papers behind the package, one of counts, and one that is simulated."""
 
 from __future__ import annotations
 
+import numpy as np
 import pandas as pd
 
 from ..data.table import suggestion
@@ -48,6 +49,19 @@ _BEETLES = {
 _BLISS = "Bliss (1935), The calculation of the dosage-mortality curve"
 
 
+def _patients() -> pd.DataFrame:
+    random = np.random.RandomState(0)  # its stream never changes
+    age = random.normal(60, 10, 400).round()
+    marker = random.uniform(0, 10, 400).round(2)
+    hazard = 0.06 * np.exp(0.03 * (age - 60) + 0.5 * np.maximum(marker - 5, 0))
+    death = random.exponential(1 / hazard)
+    last_seen = random.uniform(2, 12, 400)
+    years = np.minimum(death, last_seen).round(2)
+    return pd.DataFrame(
+        {"years": years, "died": (death < last_seen) * 1, "age": age, "marker": marker}
+    )
+
+
 def names() -> list[str]:
     """The names that `load` takes.
 
@@ -59,9 +73,9 @@ def names() -> list[str]:
     --------
     >>> from sm_nlci import datasets
     >>> datasets.names()
-    ['renal_a', 'renal_b', 'bod', 'siegmund_zhang_errors', 'beetles']
+    ['renal_a', 'renal_b', 'bod', 'siegmund_zhang_errors', 'beetles', 'patients']
     """
-    return [*_TABLES, "beetles"]
+    return [*_TABLES, "beetles", "patients"]
 
 
 def load(name: str) -> pd.DataFrame:
@@ -74,7 +88,8 @@ def load(name: str) -> pd.DataFrame:
         turns down at rejection. ``"bod"``: biochemical oxygen demand over time.
         ``"siegmund_zhang_errors"``: 15 standard normal errors, as ``y``. These have the columns
         ``x`` and ``y``. ``"beetles"``: the numbers ``dead`` and ``alive`` at each ``dose`` of a
-        fumigant.
+        fumigant. ``"patients"``: simulated ``years`` until each patient ``died`` or was last seen.
+        The hazard rises with ``age``, and with a ``marker`` above 5.
 
     Returns
     -------
@@ -95,6 +110,8 @@ def load(name: str) -> pd.DataFrame:
         raise ValueError(f"There is no data set {name!r}; the names are {names()}.{hint}")
     if name == "beetles":
         frame, source = pd.DataFrame(_BEETLES), _BLISS
+    elif name == "patients":
+        frame, source = _patients(), "Simulated"
     else:
         x, y, source = _TABLES[name]
         frame = pd.DataFrame({"x": list(x), "y": y}, dtype=float)

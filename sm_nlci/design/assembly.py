@@ -23,7 +23,7 @@ from .design import Design
 from .errors.building import error_model
 from .errors.correlated_effects import MOST_LEVELS, AbsorbingModel
 from .errors.effects import Absorbing
-from .errors.levels import Levels
+from .errors.levels import Levels, numbered
 from .errors.reading import Structure
 from .errors.whitening import Correlated, ErrorModel, Whitener
 from .limits import Limits, beta_bounds, build_space, date_zones
@@ -31,6 +31,7 @@ from .response.deviance import Deviance
 from .response.effects import informative_rows
 from .response.family import Family
 from .response.rows import Response
+from .response.survival import ENTRY, POISSON, STATUS, STRATA, Survival, check_survival
 from .space import Space
 
 
@@ -101,7 +102,7 @@ class Setup:
 def set_up(inputs: Inputs) -> Setup:
     spec, table = inputs.spec, inputs.table
     example = table.columns[spec.response][0] if spec.response in table.columns else None
-    if spec.glm and isinstance(example, str):
+    if spec.glm and not spec.glm.ties and isinstance(example, str):
         raise DataError(
             f"The response {spec.response!r} holds labels. Say which is a success, as in "
             f"I({spec.response} == {example!r}); or convert it with pd.to_numeric."
@@ -120,7 +121,8 @@ def set_up(inputs: Inputs) -> Setup:
         kept, uninformative = _informative(inputs, y, kept)
     if kept is not None:
         rows, y = rows.take(kept), y[kept]
-    if not spec.names:
+    is_survival = bool(spec.glm and spec.glm.ties)
+    if not (spec.names or is_survival):
         raise DataError("The model has no parameter to estimate.")
     count = len(spec.names) + inputs.structure.size
     if len(y) <= count:
@@ -149,7 +151,11 @@ def set_up(inputs: Inputs) -> Setup:
                 f"recur."
             )
     design = Design(mean, rows, y, whitener, Space(none, none, none, none))
-    if spec.glm:
+    if is_survival:
+        survival = _survival(inputs, table, y, kept)
+        design = replace(design, whitener=Absorbing(codes=(survival.strata,)))
+        design = design.with_glm_response(survival)
+    elif spec.glm:
         design = design.with_glm_response(_response(inputs, y, kept))
     origins = coordinates.shift[[spec.names.index(name) for name in spec.theta_names]]
     space = build_space(design, spec, inputs.limits, origins)
@@ -230,6 +236,27 @@ def _response(inputs: Inputs, y: Array, kept: Array | None) -> Response:
         for given, default in ((inputs.weights, ones), (inputs.offset, 0 * ones))
     )
     return Response(family, y, weights * trials, offset, trials)
+
+
+def _survival(inputs: Inputs, table: Table, time: Array, kept: Array | None) -> Survival:
+    spec = inputs.spec
+    assert spec.glm is not None and spec.glm.ties is not None
+    if spec.response in table.zones:
+        raise DataError(f"{spec.response!r} holds dates. Give the time since each row's origin.")
+    status, entry = (table.columns[name].astype(float) for name in (STATUS, ENTRY))
+    check_survival(time, status, entry, spec.response, table.index)
+    ones = np.ones(len(time))
+    rows = slice(None) if kept is None else kept
+    weights = ones if inputs.weights is None else inputs.weights[rows]
+    offset = 0 * ones if inputs.offset is None else inputs.offset[rows]
+    strata = numbered(table.columns.get(STRATA, ones))[0]
+    if len(time) <= len(spec.names) + strata.max() + 1:
+        raise TooFewRowsError(
+            f"There are too few rows: {len(time)}, for {len(spec.names)} parameters in "
+            f"{strata.max() + 1} strata."
+        )
+    ties = spec.glm.ties
+    return Survival(POISSON, status, weights, offset, ones, time, entry, strata, ties, offset)
 
 
 def _usable_rows(inputs: Inputs, y: Array, rows: Rows) -> Array | None:

@@ -104,7 +104,7 @@ def _read_text(
         usable = usable & ~np.isnan(offset)
     absorbed = read_factors(errors.absorb, frame)
     structure, labels = errors.columns(frame)
-    labels |= absorbed
+    labels |= absorbed | (errors.carried or {})
     of_variance = None if errors.variance is None else variance_names(errors.variance, frame, scope)
     covariates = [name for name in of_variance[1].columns if name != FITTED] if of_variance else []
     covariates += [name for own in (errors.instruments or {}).values() for name in own]
@@ -142,6 +142,7 @@ def _read_text(
         kind, formula, names.parameters, evaluator, table.zones, profiled, fixed=dict(limits.fixed)
     )
     spec.absorbed = list(absorbed)
+    spec.glm = errors.form
     refuse_bars([code for term in terms for code in term], spec, table)
     spec.interpret(response, terms, table)
     _point_to_absorb(spec)

@@ -37,6 +37,7 @@ _WEAK_INSTRUMENTS = 10
 _SAME_CURVE = 1e-4
 # Estimates that agree to this share have met: the fit is flat there to fourth order.
 _MET = 1e-3
+_ROWS_NAMED = 8
 
 
 @dataclass(frozen=True)
@@ -142,6 +143,20 @@ def fit_warnings(fit: FittedModel, checks: FitChecks) -> Iterator[str]:
             + " For a break, set `trim` or `min_obs`."
             * bool(fit.design.space.axes)
         )
+    if checks.glm.unbounded:
+        yield (
+            f"The partial likelihood only grows as {list(checks.glm.unbounded)} grow without "
+            f"bound: "
+            f"the events are perfectly ordered by them. Those estimates and their standard errors "
+            f"are arbitrary. The likelihood is its limit, and profile sets show how far the data "
+            f"bound them."
+        )
+    for name, is_above, rows in checks.empty_segments:
+        yield (
+            f"None of the {rows} rows in the segment {'above' if is_above else 'below'} {name} has "
+            f"an event, so the data give only an upper limit for their hazard. Set `trim` or "
+            f"`min_obs` to keep more rows there."
+        )
     if each := checks.glm.rows_per_effect:
         yield (
             f"With a binary response and {each:.3g} observations for each absorbed effect, the "
@@ -191,7 +206,7 @@ def fit_warnings(fit: FittedModel, checks: FitChecks) -> Iterator[str]:
             f"{', '.join(map(repr, checks.at_zero))} shrinks to zero. That estimate is arbitrary, "
             f"as is a coefficient that grows to match it. The data may not have this shape."
         )
-    elif checks.undetermined and not (checks.flat or checks.at_infinity or checks.glm.separated):
+    elif checks.undetermined and not (checks.flat or checks.at_infinity or checks.glm.diverges):
         yield (
             f"At the estimate the data cannot separate {checks.undetermined}: their "
             f"standard errors are infinite. Profile sets still hold."
@@ -402,6 +417,19 @@ def _estimate_notes(fit: FittedModel, findings: Findings) -> Iterator[str]:
     yield from (_equivalent_note(fit, params) for params in fit.optimum.equivalents[:3])
 
 
+def _outlier_notes(fit: FittedModel) -> Iterator[str]:
+    if not fit.options.huber:
+        return
+    weights = fit.loss.row_weights(fit.resid)
+    rows = np.argsort(weights, kind="stable")[: np.count_nonzero(weights < 1)]
+    labels = fit.setup.table.index
+    listed = ", ".join(f"{labels[row]} ({weights[row]:.2g})" for row in rows[:_ROWS_NAMED])
+    note = f"Huber's loss weights down {len(rows)} of the {len(weights)} rows"
+    if len(rows):
+        note += f", most of all those at index {listed}; `weights` has them all"
+    yield f"{note}. Its scale is {fit.options.huber[1]:.4g}, from the median absolute residual."
+
+
 def _data_notes(fit: FittedModel) -> Iterator[str]:
     table = fit.setup.table
     for name, value in fit.setup.spec.scope_numbers.items():
@@ -481,6 +509,7 @@ def write_report(fit: FittedModel, findings: Findings) -> Report:
         *_covariance_notes(fit, findings.method),
         *_instrument_notes(fit),
         *_glm_notes(fit, findings),
+        *_outlier_notes(fit),
         *assumption_notes(fit),
         *error_notes(fit),
         *_estimate_notes(fit, findings),

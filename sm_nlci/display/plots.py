@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import textwrap
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,7 @@ from ..data import dates
 from ..inference.prediction.plot_data import PlotData, Series
 from ..inference.regions.confidence_curve import CurveData
 from ..inference.regions.joint import JointRegion
-from ..numerics.arrays import Array
+from ..numerics.arrays import Array, evenly
 from .legends import STYLE, add_legend
 from .log_axis import ZeroOnLogAxis
 from .text import method_label
@@ -30,6 +31,11 @@ _LEAST_AXES = (0.14, 0.12, 0.84, 0.83)
 _DENSE, _RASTERIZED = 300, 5000
 # The bars of the breaks' sets are stacked this share of the axes' height apart.
 _BAR_SPACING = 0.02
+# A plot of ratios shows at least the first logarithms, and none beyond the second number. Within so
+# many decades its axis also marks 2 and 5.
+_LEAST_RATIOS = (-0.5, 0.5)
+_MOST_LOG_RATIO = 12.0
+_FEW_DECADES = 3
 # A line of a small panel's title has room for so many letters.
 _TITLE_LETTERS = 34
 
@@ -107,10 +113,18 @@ def point_style(count: int, colour: str) -> dict[str, Any]:
 
 
 class _Panel:
-    """One pair of axes of the plot of a fit. All the panels of a plot have the same limits."""
+    """One pair of axes of the plot of a fit. All the panels of a plot have the same limits.
 
-    def __init__(self, ax: Any, picture: PlotData, limits: tuple[float, float]) -> None:
-        self.ax, self.picture, self.limits = ax, picture, limits
+    Heights, and the `limits`, are drawn at `shown` of themselves.
+    """
+
+    def __init__(
+        self, ax: Any, picture: PlotData, limits: tuple[float, float], shown: Any = np.asarray
+    ) -> None:
+        self.ax = ax
+        self.picture = picture
+        self.limits = limits
+        self.shown = shown
         self.level, self.bars = f"{100 * (1 - picture.alpha):g}%", 0
         self.shared_labels: set[str] = set()
         self.zero = None
@@ -130,7 +144,7 @@ class _Panel:
             self._bands(one, colour)
             self._scatter(one, colour)
             self._breaks(one, "C3" if is_alone else colour)
-        self.ax.set_ylim(self.limits)
+        self.ax.set_ylim(self.shown(self.limits))
         if self.zero is not None:
             self.zero.mark(self.ax)
 
@@ -150,12 +164,13 @@ class _Panel:
         found = zip(*self.ax.get_legend_handles_labels())
         return sorted(found, key=lambda entry: entry[1] in self.shared_labels)
 
-    def _positions(self, x: Any) -> Any:
+    def positions(self, x: Any) -> Any:
         return on_axis(x, self.picture.zone) if self.zero is None else self.zero.positions(x)
 
     def _curve(self, grid: Array, values: Array) -> tuple[Any, Array]:
+        values = self.shown(values)
         return (
-            (self._positions(grid), values) if self.zero is None else self.zero.curve(grid, values)
+            (self.positions(grid), values) if self.zero is None else self.zero.curve(grid, values)
         )
 
     def _once(self, name: str) -> str | None:
@@ -166,7 +181,7 @@ class _Panel:
         return label if is_new else None
 
     def _points(self, one: Series, colour: str) -> None:
-        self.ax.scatter(self._positions(one.x), one.y, **point_style(len(one.x), colour))
+        self.ax.scatter(self.positions(one.x), one.y, **point_style(len(one.x), colour))
 
     def _bands(self, one: Series, colour: str) -> None:
         for band, name, opacity in (
@@ -183,11 +198,11 @@ class _Panel:
         for place, pieces in one.breaks:
             self.bars += 1
             height = low + _BAR_SPACING * self.bars * (high - low)
-            self.ax.axvline(self._positions(place), color=colour, linestyle=":", linewidth=1)
+            self.ax.axvline(self.positions(place), color=colour, linestyle=":", linewidth=1)
             for piece in pieces:
                 self.ax.plot(
-                    self._positions(np.array(piece)),
-                    [height] * 2,
+                    self.positions(np.array(piece)),
+                    self.shown([height] * 2),
                     color=colour,
                     linewidth=4,
                     solid_capstyle="butt",
@@ -247,6 +262,35 @@ def plot_page(panels: Sequence[tuple[str, str, PlotData | None]]) -> Any:
         ax.figure.supxlabel(as_text(picture.xlabel), fontsize="medium")
         ax.figure.supylabel(as_text(picture.ylabel), fontsize="medium")
     return axes[0].figure
+
+
+def plot_ratios(picture: PlotData, ax: Any) -> Any:
+    """Curves of ratios on a log scale. The points' x become ticks along the top."""
+    ax = _axes(ax)
+    tiny = np.finfo(float).tiny
+    logs = [
+        replace(one, mean=np.log(one.mean.clip(tiny)), pointwise=np.log(one.pointwise))
+        for one in picture.series
+    ]
+    least, greatest = _vertical_limits([replace(one, y=np.array(_LEAST_RATIOS)) for one in logs])
+    ax.set_yscale("log")
+    panel = _Panel(
+        ax, picture, (max(least, -_MOST_LOG_RATIO), min(greatest, _MOST_LOG_RATIO)), np.exp
+    )
+    panel.draw(logs)
+    ax.axhline(1, color="0.5", linewidth=0.8, zorder=1)
+    ax.yaxis.set_major_formatter("{x:g}")
+    if np.ptp(panel.limits) < _FEW_DECADES * np.log(10):
+        ax.yaxis.get_major_locator().set_params(subs=(1, 2, 5))
+    ax.yaxis.set_minor_formatter("")
+    for number, one in enumerate(picture.series):
+        x = panel.positions(one.x[evenly(len(one.x), _RASTERIZED)])
+        style = {"color": f"C{number}", "alpha": 0.5, "transform": ax.get_xaxis_transform()}
+        ax.plot(x, np.full(len(x), 0.985), "|", markersize=6, **style)
+    label_axis(ax.xaxis, picture.xlabel, picture.zone)
+    label_axis(ax.yaxis, picture.ylabel)
+    add_legend(ax, panel.entries())
+    return ax.figure
 
 
 def plot_fit(picture: PlotData, ax: Any) -> Any:

@@ -38,6 +38,13 @@ def _number(value: float, decimals: int = 4) -> str:
 
 
 def _goodness_of_fit(results: Any) -> dict[str, str]:
+    if hasattr(results, "n_events"):
+        return {
+            "No. Events": f"{results.n_events:.7g}",
+            "Null Log-Likelihood": f"{results.llnull:.5g}",
+        }
+    if results._options.huber:
+        return {"Robust Scale": f"{results.scale:.5g}"}
     if hasattr(results, "deviance"):
         return {
             "Deviance": f"{results.deviance:.5g}",
@@ -95,6 +102,8 @@ class Content(NamedTuple):
         if family := results._options.family:
             link = Family.from_plain(*family).link.label
             left = {**left, "Model": f"GLM, {family[0]}", "Link Function": link}
+        if results._options.ties:
+            left["Model"] = "Cox"
         if hasattr(results, "alpha"):
             right["Alpha"] = f"{results.alpha:.5g}"
         errors = results._errors

@@ -66,11 +66,13 @@ class GLMForm(NamedTuple):
     """A GLM's family as plain data, and its formula as `written`.
 
     If that has two columns of `counts` on the left, the specification's formula has their share.
+    With a method for `ties`, the model is Cox's, and the family that of its stand-in.
     """
 
     family: tuple[str, float, str, float]
     written: str
     counts: tuple[str, ...] = ()
+    ties: str | None = None
 
 
 @dataclass
@@ -138,7 +140,9 @@ class Specification:
             self._find_removable([mean], table)
             self._find_linear_parameters(mean, self._known_values([mean]))
         else:
-            if self.absorbed and [] not in terms:  # so that categories leave room for the effects
+            if (
+                self.has_baseline and [] not in terms
+            ):  # so that categories leave room for the effects
                 terms = [[], *terms]
             self._code_terms(terms, syntax, translate, table)
             self._find_removable(self.trees, table)
@@ -150,13 +154,18 @@ class Specification:
             find_across_rows(
                 [c for c in codes if not self.holds_parameter(c)], self.evaluator, table
             )
-        if self.absorbed:
+        if self.has_baseline:
             constants = [name for name, node in self.columns.items() if node == ONE]
             self.columns = {k: node for k, node in self.columns.items() if k not in constants}
             self.names = [name for name in self.names if name not in constants]
         (*columns, self.offset), self.orders, self.strict = canonical_breaks(self.trees)
         self.columns = dict(zip(self.columns, columns))
         return self
+
+    @property
+    def has_baseline(self) -> bool:
+        """Whether absorbed effects or a baseline hazard take the constant's place."""
+        return bool(self.absorbed or self.glm and self.glm.ties)
 
     def _probed(self, root: Node, table: Table | None) -> Node:
         """With what experiments show of the code that could not be read."""

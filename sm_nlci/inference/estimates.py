@@ -10,6 +10,7 @@ import numpy as np
 from ..design.design import Design
 from ..design.response.deviance import Deviance
 from ..design.response.rows import Response
+from ..design.response.survival import Survival
 from ..design.trial_values import trial_values
 from ..inner.estimands import LinearEstimands
 from ..inner.iterative.likelihood import Regressions
@@ -135,6 +136,10 @@ def within_tss(design: Design) -> float:
 
 
 def _statistics(fit: FittedModel) -> dict[str, float]:
+    if isinstance(survival := fit.design.response, Survival):
+        llf = survival.risk_sets.saturated - fit.profile.ssr / 2
+        llnull = survival.log_likelihood(np.zeros(fit.design.nobs), 1.0)
+        return {"llf": llf, "llnull": llnull, "events": float(survival.risk_sets.events.sum())}
     if fit.design.response:
         return _glm_statistics(fit, fit.design.response)
     llf = fit.loss.log_likelihood(fit.resid, fit.noise / 100) + fit.design.whitener.log_determinant

@@ -25,14 +25,17 @@ from ..numerics.linalg import dot
 from ..profile.base import Profile
 from ..profile.cutoffs import FCutoff
 from ..profile.one_theta import OneThetaProfile, as_one_theta
-from ..profile.solver import profile_under, solve
+from ..profile.solver import profile_under, profile_with_scale, solve
 from .covariance import independent_count, robust_meat
 from .covariance.densities import local_densities
 from .covariance.generated import Generated
+from .covariance.meat import products_of_scores
 from .covariance.small_sample import Adjusted, Adjustment, adjustment_for
 
 # A coefficient within this share of its standard error, or of its set, lies on a bound.
 _ON_BOUND = 1e-7
+# Along a coefficient that grows without bound, the information is no less than this rounding error.
+_LEAST_INFORMATION = 1e-14
 
 _Arguments = ParamSpec("_Arguments")
 _Value = TypeVar("_Value")
@@ -44,6 +47,8 @@ class FitOptions:
 
     `inference` names the one method for everything, if the user chose one. A fit `is_selected` if
     the data chose its number of breaks, and `is_local` if it only descends from its start values.
+    `huber` holds that loss's t and its scale, which is NaN until a fit has estimated it. `ties` is
+    the method of Cox's model.
     """
 
     cov_type: str = "nonrobust"
@@ -56,11 +61,13 @@ class FitOptions:
     inference: str | None = None
     is_selected: bool = False
     is_local: bool = False
+    huber: tuple[float, float] | None = None
+    ties: str | None = None
 
     @property
     def loss(self) -> Loss:
         family = Family.from_plain(*self.family) if self.family else None
-        return loss_for(self.norm, self.quantile, family, self.by_deviance)
+        return loss_for(self.norm, self.quantile, family, self.by_deviance, self.huber, self.ties)
 
     @property
     def estimates_alpha(self) -> bool:
@@ -107,10 +114,13 @@ class FittedModel:
         self.setup, self.least_squares, self.options = setup, least_squares, options
         self._kept: dict[object, dict[Hashable, Any]] = {}  # only `kept_with_fit` reads it
         self._original: FittedModel | None = None
-        self.loss = options.loss
-        self.profile = self.optimum = profile = profile_under(
-            self.loss, setup.design, least_squares, known
-        )
+        if options.huber and np.isnan(options.huber[1]):
+            scale, profile = profile_with_scale(options.huber[0], setup.design, least_squares)
+            self.options = replace(options, huber=(options.huber[0], scale))
+        else:
+            profile = profile_under(options.loss, setup.design, least_squares, known)
+        self.loss = self.options.loss
+        self.profile = self.optimum = profile
         self.design = design = profile.design
         self.params, self.is_proven = self.optimum.params, self.optimum.is_proven
         self.resid = design.residuals(self.params)
@@ -286,17 +296,39 @@ class FittedModel:
     @cached_property
     def meat(self) -> Array:
         """The estimates' covariance is ``root @ meat @ root.T``, with the tangent's root."""
-        options, count = self.options, len(self.params)
+        options = self.options
+        if self.is_robust and not self.loss.has_independent_rows:
+            bread, scores = self._bread_and_scores
+            return bread @ products_of_scores(scores, options.cov_type, options.cov_kwds) @ bread
         if self.is_robust and not self.is_exact:
             return robust_meat(
                 self.tangent, self.working_resid, options.cov_type, options.cov_kwds, self.generated
             )
-        return np.eye(count) * self.dispersion
+        return self.classical_meat
+
+    @cached_property
+    def _bread_and_scores(self) -> tuple[Array, Array]:
+        """Where rows share their information, the working least squares overstates it."""
+        columns = self.design.whitener.without_effects.undo(self.tangent.basis)
+        information, scores = self.loss.information_and_scores(self.design, self.params, columns)
+        information += np.diag(~columns.any(axis=1) + _LEAST_INFORMATION)
+        return np.linalg.inv(information), scores
+
+    @cached_property
+    def classical_meat(self) -> Array:
+        """The same under the model's own errors."""
+        if self.loss.has_independent_rows:
+            return np.eye(len(self.params)) * self.dispersion
+        return self._bread_and_scores[0]
 
     @cached_property
     def adjustment(self) -> Adjustment | None:
         """What allows for the bias and noise of this fit's sandwich, if it needs that."""
-        if not self.is_robust or self.is_exact or self.instruments:
+        if (
+            not (self.is_robust and self.loss.has_independent_rows)
+            or self.is_exact
+            or self.instruments
+        ):
             return None
         options = self.options
         return adjustment_for(self.tangent, self.working_resid, options.cov_type, options.cov_kwds)
@@ -339,7 +371,7 @@ class FittedModel:
         if not self.is_robust:
             return np.ones(len(gradient))
         spread = gradient @ self.tangent.root
-        classical = self.dispersion * (dot(spread, spread) + noise)
+        classical = dot(spread @ self.classical_meat, spread) + self.dispersion * noise
         ratio = (self.variances(gradient) + noise * self.variance) / classical
         return np.where(ratio > 1e-12, ratio, 1.0)
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -21,6 +21,8 @@ _NEGLIGIBLE = 1e-290
 _LEAST_SQUARABLE = 1e-150
 _GREATEST_SQUARABLE = 1e150
 _FEW_VECTORS = 5
+# Vectors of this length meet a sparse matrix one at a time, which is cheaper than transposing them.
+_LONG = 3000
 
 
 def dot(left: Array, right: Array) -> Array:
@@ -36,6 +38,16 @@ def inner_products(left: Array, right: Array) -> Array:
     if not 0 < right.shape[-2] <= _FEW_VECTORS:
         return left @ transpose(right)
     return np.concatenate([left @ right[..., j, :, None] for j in range(right.shape[-2])], axis=-1)
+
+
+def sparse_times(matrix: Any, vectors: Array) -> Array:
+    """A sparse matrix times each of a stack of vectors."""
+    flat = vectors.reshape(-1, vectors.shape[-1])
+    if matrix.nnz < _LONG or not len(flat):
+        found = np.ascontiguousarray((matrix @ flat.T).T)
+    else:
+        found = np.array([matrix @ one for one in flat]) if len(flat) > 1 else matrix @ flat[0]
+    return found.reshape(*vectors.shape[:-1], matrix.shape[0])
 
 
 def transpose(matrix: Array) -> Array:

@@ -11,6 +11,7 @@ import numpy as np
 from ..design.design import Design
 from ..design.errors.estimated import EstimatedErrors
 from ..design.errors.whitening import ErrorModel
+from ..design.response.survival import Survival
 from ..design.scale_hints import scale_hints
 from ..design.trial_values import trial_values
 from ..exceptions import FormulaError, IdentificationError, SearchError
@@ -18,6 +19,7 @@ from ..inner.base import Surface
 from ..inner.iterative.surface import IterativeSurface
 from ..inner.least_squares import LeastSquares
 from ..inner.losses import Loss, SquaredLoss
+from ..inner.losses.huber import HuberLoss
 from ..inner.tangent import Tangent
 from ..numerics.arrays import Array, finite
 from ..numerics.linalg import invert_triangle, orthonormalise
@@ -27,6 +29,7 @@ from ..optimize.curve_scan import scan_one_branch
 from ..optimize.guided_scan import GuidedScan
 from ..optimize.minimum import corrected_minimum, find_minimum
 from ..optimize.multistart import MOST_SEARCHED, coarsened
+from ..optimize.rescaling import rescaled
 from ..optimize.reweighting import reweighted
 from .base import Profile
 from .grouped import GroupedProfile, design_of, find_blocks, group_designs
@@ -41,6 +44,8 @@ _SOME_ROWS = 200
 _FLAT = 1e-3
 # Fewer trial values than this do not show that a model is singular everywhere.
 _LEAST_ALIKE = 8
+# The scale of an exact fit is this multiple of its rounding errors.
+_EXACT_SCALE = 100
 
 
 def solve(
@@ -136,6 +141,15 @@ def profile_under(
     return _corrected(loss, replace(pilot.design, space=design.space), pilot)
 
 
+def profile_with_scale(t: float, design: Design, pilot: Profile) -> tuple[float, Profile]:
+    """The scale of Huber's loss, and its profile."""
+    if pilot.is_exact:  # no residual comes near any corner
+        scale = float(np.sqrt(pilot.problem.noise)) * _EXACT_SCALE
+        return scale, _corrected(HuberLoss(t, scale), design, pilot)
+    loss, profile = rescaled(design, pilot.theta, t, lambda loss: _corrected(loss, design, pilot))
+    return loss.scale, profile
+
+
 def _surface(loss: Loss, design: Design) -> IterativeSurface | None:
     likelihood = loss.likelihood(design)
     return IterativeSurface(likelihood, likelihood.first_reference()) if likelihood else None
@@ -186,6 +200,11 @@ def _refuse_collinear(
     weights = np.abs(invert_triangle(factors.triangle)[:last, last])
     weights *= np.linalg.norm(factors.triangle, axis=0)[:last]
     others = [names[columns[j]] for j in np.flatnonzero(weights > 1e-7 * weights.max(initial=0))]
+    if not others and isinstance(design.response, Survival):
+        raise IdentificationError(
+            f"{name!r} is constant, or constant within each stratum, so the baseline hazard leaves "
+            f"it no effect. Remove it."
+        )
     if not others and design.raw([design.mean.columns[columns[last]]], theta).any():
         raise IdentificationError(
             f"{name!r} does not vary beyond the absorbed effects, so its coefficient cannot be "

@@ -33,6 +33,9 @@ class LeastSquaresResults(SemilinearResults):
     first_stage : DataFrame
         With `instruments`, a row for each endogenous variable: ``fvalue``, the instruments' F under
         the fit's covariance, and ``partial_rsquared``.
+    weights : Series
+        With `M`, the weight that each row keeps, as in ``RLM``. `scale` is then a standard
+        deviation.
     error_params : Series
         With `ar`, `random` or `variance`: all the parameters of the errors, under the names that
         `conf_set` takes.
@@ -62,6 +65,13 @@ class LeastSquaresResults(SemilinearResults):
         if self._estimates.first_stage is None:
             raise AttributeError("This model was built without `instruments`.")
         return pd.DataFrame.from_dict(self._estimates.first_stage, orient="index")
+
+    @property
+    def weights(self) -> pd.Series:
+        if not self._options.huber:
+            raise AttributeError("Only a fit with `M` weights its rows. See model.weights.")
+        fit = self._fit
+        return pd.Series(fit.loss.row_weights(fit.resid), fit.setup.table.index)
 
     @property
     def error_params(self) -> pd.Series:
@@ -156,6 +166,8 @@ class LeastSquaresResults(SemilinearResults):
         return self._criterion(crit, dk_params)
 
     def _refit(self, cov_type: str, kwds: dict[str, Any], use_t: bool) -> Any:
+        if self._options.huber:
+            raise NotApplicableError("A fit with `M` has only its own covariance.")
         return self.model.fit(
             cov_type, kwds, use_t, norm=self.norm, quantile=self.quantile, search=self._search
         )

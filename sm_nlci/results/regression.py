@@ -50,7 +50,7 @@ class RegressionResults(LikelihoodModelResults):
         unscaled = self._marked(estimates.unscaled_covariance)
         self.mse_resid = self.ssr / self.df_resid
         usual = self.ssr / self.nobs if "random" in self._errors else self.mse_resid
-        scale = options.cov_kwds.get("scale", usual)
+        scale = options.huber[1] if options.huber else options.cov_kwds.get("scale", usual)
         super().__init__(model, estimates.params, unscaled, scale, use_t=options.use_t)
         self.k_constant = estimates.k_constant
         self.cov_type, self.cov_kwds = options.cov_type, dict(options.cov_kwds)
@@ -106,10 +106,15 @@ class RegressionResults(LikelihoodModelResults):
             raise AttributeError("Only a fit with `quantile` has a check loss.")
         return self._estimates.statistics["check_loss"]
 
+    @property
+    def _sample_size(self) -> float:
+        return self.nobs
+
     def _criterion(self, crit: str, dk_params: int) -> float:
-        penalties = {"aic": 2, "bic": np.log(self.nobs), "hqic": 2 * np.log(np.log(self.nobs))}
-        room = self.nobs - self._count - dk_params - 1
-        penalties["aicc"] = 2 * self.nobs / room if room > 0 else np.inf
+        size = self._sample_size
+        penalties = {"aic": 2, "bic": np.log(size), "hqic": 2 * np.log(np.log(max(size, 2)))}
+        room = size - self._count - dk_params - 1
+        penalties["aicc"] = 2 * size / room if room > 0 else np.inf
         penalty = penalties[check_choice(str(crit).lower(), penalties, "crit")]
         return float(-2 * self.llf + penalty * (self._count + dk_params))
 

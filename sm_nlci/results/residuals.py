@@ -64,7 +64,7 @@ class ResidualResults(RegressionResults):
 
     @property
     def resid_pearson(self) -> Array:
-        return self.wresid / np.sqrt(self.scale)
+        return self.wresid / (self.scale if self._options.huber else np.sqrt(self.scale))
 
     @property
     def eigenvals(self) -> Array:

@@ -11,7 +11,15 @@ import warnings
 
 import numpy as np
 
-from . import cases, error_models, laboratory, likelihoods, other_models, structural_breaks
+from . import (
+    cases,
+    error_models,
+    laboratory,
+    likelihoods,
+    other_models,
+    structural_breaks,
+    survival,
+)
 from .cases import SEVERAL, hinge_data, hinge_fit, look_at
 
 CASES = [
@@ -21,6 +29,7 @@ CASES = [
     *likelihoods.CASES,
     *error_models.CASES,
     *laboratory.CASES,
+    *survival.CASES,
 ]
 
 

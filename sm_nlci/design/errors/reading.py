@@ -46,7 +46,10 @@ class Structure:
 
 
 class Errors(NamedTuple):
-    """The constructors' arguments that describe the errors, as the user gave them."""
+    """The constructors' arguments that describe the errors, as the user gave them.
+
+    A GLM or Cox's model has its `form`. The second has columns that are `carried` with the rows.
+    """
 
     weights: Any = None
     sigma: Any = None
@@ -57,6 +60,8 @@ class Errors(NamedTuple):
     random: Any = None
     variance: Any = None
     instruments: Any = None
+    form: Any = None
+    carried: Any = None
 
     @property
     def random_names(self) -> list[str]:

@@ -16,13 +16,13 @@ solver of `errors.effects` would need a factorisation for each task and each ste
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from ...numerics.arrays import EPS, Array, finite
-from ...numerics.linalg import dot
+from ...numerics.linalg import dot, sparse_times
 from ..errors.effects import Absorbing
 from .family import Family, RowLoss
 
@@ -34,8 +34,6 @@ _LONGEST_STEP = 4.0
 _MOST_STEPS = 100
 # Conjugate gradients stop when they miss less than this share of a weighted sum of squares.
 _MISSED = 1e-14
-# Vectors of this length are multiplied one at a time, which is cheaper than transposing them.
-_LONG = 3000
 
 
 class _Dummies:
@@ -51,19 +49,10 @@ class _Dummies:
         self._by_row = self._by_level.T
 
     def sums(self, values: Array) -> Array:
-        return _times(self._by_level, values)
+        return sparse_times(self._by_level, values)
 
     def on_rows(self, effects: Array) -> Array:
-        return _times(self._by_row, effects)
-
-
-def _times(matrix: Any, vectors: Array) -> Array:
-    flat = vectors.reshape(-1, vectors.shape[-1])
-    if matrix.nnz < _LONG:
-        found = np.ascontiguousarray((matrix @ flat.T).T)
-    else:
-        found = np.array([matrix @ one for one in flat]) if len(flat) > 1 else matrix @ flat[0]
-    return found.reshape(*vectors.shape[:-1], -1)
+        return sparse_times(self._by_row, effects)
 
 
 class Completed(NamedTuple):

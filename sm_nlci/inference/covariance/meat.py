@@ -141,6 +141,11 @@ def _sum_of_products(
     )
 
 
+def products_of_scores(scores: Array, cov_type: str, kwds: Mapping[str, Any]) -> Array:
+    """The same for scores along the last axis, with the correction that the keywords ask for."""
+    return _sum_of_products(scores.T, cov_type, kwds, kwds.get("use_correction", True))
+
+
 def robust_meat(
     tangent: Tangent,
     resid: Array,

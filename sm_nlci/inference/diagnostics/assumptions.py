@@ -166,7 +166,7 @@ def _not_normal(fit: FittedModel) -> NotNormal | None:
 
 @np.errstate(all="ignore")
 def first_fault(fit: FittedModel) -> Fault | None:
-    if fit.is_exact:
+    if fit.is_exact or not fit.loss.has_independent_rows:
         return None
     if found := _alike_within_groups(fit) or serial_correlation(fit):
         return found

@@ -14,6 +14,7 @@ from ..covariance import CLUSTERED, leverage
 from ..fitted_model import FittedModel
 from .glm import GLMChecks, check_glm
 from .order import Order, orders_kept
+from .survival import EmptySegment, empty_segments
 
 # A row with this leverage is fitted exactly, whatever its error.
 _FULL_LEVERAGE = 1 - 1e-10
@@ -55,6 +56,7 @@ class FitChecks:
     orders: list[Order]
     has_vanishing_variance: bool
     has_boundless_random: bool
+    empty_segments: list[EmptySegment]
 
 
 def _in_one_cluster(fit: FittedModel) -> list[str]:
@@ -153,4 +155,5 @@ def check_fit(fit: FittedModel) -> FitChecks:
         orders_kept(fit),
         _has_vanishing_variance(fit),
         _has_boundless_random(fit),
+        empty_segments(fit),
     )

@@ -16,6 +16,7 @@ from scipy import linalg
 from ...numerics.arrays import Array
 from ...profile.cutoffs import f_tail
 from ..fitted_model import FittedModel
+from .survival import unbounded_coefficients
 
 # A fit stops within 1e-10 of its limiting deviance, so a separated row's own is far below this.
 _FITTED_EXACTLY = 1e-7
@@ -35,7 +36,8 @@ _SHORT_PANEL = 30
 class GLMChecks(NamedTuple):
     """The rows that separate and the coefficients that they free; rows on an edge; a dispersion.
 
-    `rows_per_effect` is given if it is so low as to bias a binary model.
+    `rows_per_effect` is given if it is so low as to bias a binary model. In Cox's model, the
+    coefficients in `unbounded` take the place of the first two.
     """
 
     separated: int = 0
@@ -43,6 +45,11 @@ class GLMChecks(NamedTuple):
     on_edge: int = 0
     dispersion: float | None = None
     rows_per_effect: float | None = None
+    unbounded: tuple[str, ...] = ()
+
+    @property
+    def diverges(self) -> bool:
+        return bool(self.separated or self.unbounded)
 
 
 def _freed(fit: FittedModel, theta: Array, others: Array) -> tuple[str, ...]:
@@ -63,6 +70,8 @@ def separation(fit: FittedModel, params: Array) -> GLMChecks:
     family, design = fit.family, fit.design
     if family is None or design.response is None or not np.isfinite(params).all():
         return GLMChecks()
+    if not fit.loss.has_independent_rows:
+        return GLMChecks(unbounded=unbounded_coefficients(fit, params) if design.n_linear else ())
     y, mean = design.response.y, family.mean(design.predictor(params))
     unreached = [end for end in family.means if np.isinf(family.link(end))]
     is_limit = np.abs(mean - y) < _FITTED_EXACTLY * max(design.response.average, 1)
@@ -82,7 +91,7 @@ def separates_within(fit: FittedModel, pieces: Sequence[tuple[float, float]]) ->
     t = np.array(pieces) @ [[1 - _INSIDE, _INSIDE], [_INSIDE, 1 - _INSIDE]]
     t = t[np.isfinite(t)]
     return len(t) > 0 and any(
-        separation(fit, p).separated for p in fit.profile.fits(t[:, None]).params
+        separation(fit, p).diverges for p in fit.profile.fits(t[:, None]).params
     )
 
 
@@ -90,8 +99,10 @@ def check_glm(fit: FittedModel) -> GLMChecks:
     family, response = fit.family, fit.design.response
     if family is None or response is None:
         return GLMChecks()
-    mean = family.mean(fit.predictor)
     found = separation(fit, fit.params)
+    if not fit.loss.has_independent_rows:
+        return found
+    mean = family.mean(fit.predictor)
     for end in filter(np.isfinite, family.means):
         if np.isfinite(family.link(end)):
             moves = np.abs(fit.design.raw(fit.design.mean.columns, fit.optimum.theta)).any(axis=0)

@@ -53,7 +53,7 @@ def split_columns(spec: Specification, design: Design) -> tuple[list[tree.Node],
 
     mean = design.mean
     others = [root for root in mean.columns if tree.has_data(root) and not is_curve(root)]
-    null = [tree.ONE] * (not spec.absorbed) + others
+    null = [tree.ONE] * (not spec.has_baseline) + others
     terms = [root for root in mean.columns if is_curve(root)]
     return null, terms + [mean.offset] * bool(tree.parameters(mean.offset))
 

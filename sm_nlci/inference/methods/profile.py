@@ -186,7 +186,7 @@ def _made_robust(fit: FittedModel, targets: Sequence[Target], values: Array, ris
     gradient = np.array([target.gradient for target in targets])
     spread, gap = gradient @ fit.tangent.root, values - [target.estimate for target in targets]
     robust = dot(gap, np.linalg.solve(fit.covariance(gradient), gap.T).T)
-    classical = dot(gap, np.linalg.solve(fit.dispersion * spread @ spread.T, gap.T).T)
+    classical = dot(gap, np.linalg.solve(spread @ fit.classical_meat @ spread.T, gap.T).T)
     return np.where(classical > 0, rise * robust / classical, rise)
 
 

@@ -66,7 +66,7 @@ class PlotData:
     xscale: str | None = None
 
 
-def _break_sets(line: MeanLine, alpha: float) -> list[tuple[float, list[tuple[float, float]]]]:
+def break_sets(line: MeanLine, alpha: float) -> list[tuple[float, list[tuple[float, float]]]]:
     """Each estimated break on the line, and its set on the line's own scale."""
     fit, found = line.fit, {}
     mean, theta = fit.design.mean, fit.params[fit.design.n_linear :]
@@ -123,7 +123,7 @@ def _simultaneous_band(line: MeanLine, grid: Array, alpha: float) -> Array | Non
     return found[["lower", "upper"]].to_numpy().T
 
 
-def _grid(line: MeanLine, ends: list[float], least: float | None) -> Array:
+def curve_grid(line: MeanLine, ends: list[float], least: float | None) -> Array:
     """An even grid, with the breaks and the `ends` of their sets.
 
     Given the `least` positive x of the plot, it is even in logs, and has only zero below that.
@@ -169,9 +169,9 @@ def _series(
     method: str | None,
     least: float | None,
 ) -> Series:
-    fit, sets = line.fit, _break_sets(line, alpha)
+    fit, sets = line.fit, break_sets(line, alpha)
     ends = [end for _, pieces in sets for piece in pieces[:_MOST_PIECES] for end in piece]
-    grid = _grid(line, ends, least)
+    grid = curve_grid(line, ends, least)
     mean = fit.on_response_scale(line.evaluate(grid))
     is_bare = method == NO_BAND
     pointwise = np.array([mean, mean]) if is_bare else _pointwise_band(line, grid, alpha, method)

@@ -8,7 +8,9 @@ from __future__ import annotations
 
 from ...design.response.family import Family
 from .base import Loss, SquaredLoss
+from .cox import CoxLoss
 from .deviance import DevianceLoss
+from .huber import HuberLoss
 from .lp import LpLoss
 from .negative_binomial import NegativeBinomialLoss
 from .quantile import QuantileLoss
@@ -21,7 +23,13 @@ def loss_for(
     quantile: float | None = None,
     family: Family | None = None,
     by_deviance: bool = False,
+    huber: tuple[float, float] | None = None,
+    ties: str | None = None,
 ) -> Loss:
+    if ties is not None:
+        return CoxLoss(ties)
+    if huber is not None:
+        return HuberLoss(*huber)
     if family is not None and family.has_unknown_alpha:
         return NegativeBinomialLoss(family)
     if family is not None and not family.is_least_squares:

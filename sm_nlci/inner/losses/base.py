@@ -41,6 +41,10 @@ class Loss(ABC):
         Whether it has robust covariances.
     has_additive_errors : bool
         Whether a new observation is the fitted value plus a centred error, and so has an interval.
+    has_independent_rows : bool
+        Whether it is a sum over the rows. If not, it has `information_and_scores`.
+    estimates_scale : bool
+        Whether its shape depends on a scale, which was estimated with the fit.
     option : str
         The argument of `fit` that asks for it, for messages.
     no_fit : str
@@ -54,6 +58,8 @@ class Loss(ABC):
     has_sandwich = False
     defaults_to_wald = True
     has_additive_errors = True
+    has_independent_rows = True
+    estimates_scale = False
     has_normal_theory = False
     takes_projections = False
     quantile: float | None = None
@@ -98,6 +104,18 @@ class Loss(ABC):
     def working_residuals(self, resid: Array, n_params: int, dispersion: float) -> Array:
         """The loss's derivative on each row, scaled so that its variance is the dispersion."""
         return resid
+
+    def row_weights(self, resid: Array) -> Array:
+        """How much of its weight in least squares each row keeps."""
+        return np.ones(len(resid))
+
+    def information_and_scores(
+        self, design: Design, params: Array, columns: Array
+    ) -> tuple[Array, Array]:
+        """Half of the objective's Hessian along some raw columns, and each row's part in its
+        score.
+        """
+        raise NotImplementedError
 
 
 class ResidualLikelihood(RowLikelihood):
