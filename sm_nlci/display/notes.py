@@ -15,6 +15,7 @@ from ..inference import needs
 from ..inference.covariance import cluster_count
 from ..inference.diagnostics.checks import FitChecks
 from ..inference.errors.report import describe_first_stage
+from ..inference.existence.edge_breaks import LEAST_ROWS, away_from_edges
 from ..inference.fitted_model import FittedModel
 from ..inference.methods.base import Method
 from ..inference.methods.calibrated import CALIBRATED, has_uncertain_errors, is_in_doubt
@@ -430,6 +431,15 @@ def _outlier_notes(fit: FittedModel) -> Iterator[str]:
     yield f"{note}. Its scale is {fit.options.huber[1]:.4g}, from the median absolute residual."
 
 
+def _edge_notes(fit: FittedModel) -> Iterator[str]:
+    if away_from_edges(fit):
+        yield (
+            f"A segment holds so few rows that one of them may have drawn its break there. The "
+            f"calibrated intervals and the test for the break rest on the best fit without such a "
+            f"segment. To estimate that fit, set `min_obs`, say to {LEAST_ROWS}."
+        )
+
+
 def _data_notes(fit: FittedModel) -> Iterator[str]:
     table = fit.setup.table
     for name, value in fit.setup.spec.scope_numbers.items():
@@ -510,6 +520,7 @@ def write_report(fit: FittedModel, findings: Findings) -> Report:
         *_instrument_notes(fit),
         *_glm_notes(fit, findings),
         *_outlier_notes(fit),
+        *_edge_notes(fit),
         *assumption_notes(fit),
         *error_notes(fit),
         *_estimate_notes(fit, findings),

@@ -12,6 +12,7 @@ import pandas as pd
 from ..exceptions import FormulaError, InferenceWarning, NotApplicableError, warn
 from ..inner.estimands import LinearEstimands
 from ..numerics.intervals import BOUND, CROSSING, UNBOUNDED, Interval
+from .existence.edge_breaks import away_from_edges
 from .existence.strength import weak_terms
 from .fitted_model import FitOptions, FittedModel, kept_with_fit
 from .methods import REGISTRY
@@ -80,6 +81,8 @@ def choose(
 
 def _doubt(fit: FittedModel) -> str | None:
     """Why the profile cutoff may be too low."""
+    if away_from_edges(fit):
+        return "a break rests on so few rows that one of them may have drawn it there"
     if weak := weak_terms(fit):
         names = ", ".join(fit.setup.spec.theta_names[k] for k in weak)
         return f"the data do not show the term in {names} clearly"

@@ -16,11 +16,9 @@ from scipy import special
 
 from ..design.design import Design
 from ..exceptions import DataError
-from ..inner.iterative.surface import IterativeSurface
 from ..inner.least_squares import LeastSquares
 from ..inner.losses.huber import HuberLoss
-from ..numerics.arrays import Array
-from .finishing import finish
+from ..numerics.arrays import EPS, Array, finite
 from .optimum import Optimum
 
 _Found = TypeVar("_Found", bound=Optimum)
@@ -31,7 +29,7 @@ _AT_ONE_THETA = 1e-8
 _SETTLED = 1e-5
 # The most rounds of each kind. A break that swings between two places never settles.
 _MOST_REWEIGHTINGS = 200
-_MOST_LOCAL = 6
+_MOST_LOCAL = 12
 _MOST_GLOBAL = 4
 # A scale below this share of the residuals' mean size is zero.
 _NO_SCALE = 1e-9
@@ -63,6 +61,46 @@ def _scale_at(
     return scale, resid
 
 
+def _newton_step(design: Design, theta: Array, loss: HuberLoss, resid: Array) -> Array:
+    """The move of theta that is best in the tangent model, if no row crosses the corner."""
+    m = design.n_linear
+    columns = design.vectors(design.mean.columns, theta)
+    fitted = design.residuals(np.r_[np.zeros(m), theta]) - resid
+    beta = np.linalg.lstsq(columns.T, fitted, rcond=None)[0]
+    jacobian = np.r_[columns, finite(design.slopes(np.r_[beta, theta]))]
+    lengths = np.linalg.norm(jacobian, axis=1) + EPS**2
+    jacobian /= lengths[:, None]
+    inner = jacobian[:, np.abs(resid) <= loss.corner]
+    step = np.linalg.lstsq(inner @ inner.T, jacobian @ loss.scores(resid), rcond=None)[0]
+    return (step / lengths)[m:]
+
+
+def _in_valley(
+    problem: LeastSquares, theta: Array, loss: HuberLoss, resid: Array
+) -> tuple[float, Array]:
+    """The scale and the residuals near the minimum that theta leads to."""
+    space = problem.design.space
+    step = _newton_step(problem.design, theta, loss, resid)
+    for _ in range(_MOST_LOCAL):
+        trial = space.repair(theta + step)
+        if not step.any() or not space.allows(trial):
+            break
+        if not np.isfinite(problem.fits(trial[None]).regular_ssr[0]):
+            step = step / 2
+            continue
+        scale, moved = _scale_at(problem, trial, loss.t, resid)
+        is_settled = abs(scale - loss.scale) <= _SETTLED * scale
+        new = HuberLoss(loss.t, scale)
+        if new.objective(moved) <= new.objective(resid):
+            theta, loss, resid = trial, new, moved
+            step = _newton_step(problem.design, theta, loss, resid)
+        else:
+            step = step / 2
+        if is_settled:
+            break
+    return loss.scale, resid
+
+
 def rescaled(
     design: Design, theta: Array, t: float, search: Callable[[HuberLoss], _Found]
 ) -> tuple[HuberLoss, _Found]:
@@ -70,14 +108,7 @@ def rescaled(
     problem = LeastSquares(design)
     scale, resid = _scale_at(problem, theta, t, None)
     for _ in range(_MOST_GLOBAL):
-        for _ in range(_MOST_LOCAL * bool(len(theta))):
-            likelihood = HuberLoss(t, scale).likelihood(design)
-            surface = IterativeSurface(likelihood, likelihood.first_reference()).centred(theta)
-            theta = finish(surface, theta)
-            before = scale
-            scale, resid = _scale_at(problem, theta, t, resid)
-            if abs(scale - before) <= _SETTLED * scale:
-                break
+        scale, resid = _in_valley(problem, theta, HuberLoss(t, scale), resid)
         found = search(loss := HuberLoss(t, scale))
         theta = found.theta
         scale, resid = _scale_at(problem, theta, t, resid)

@@ -115,6 +115,23 @@ class Rescaled(Cutoff):
 
 
 @dataclass(frozen=True)
+class Shifted(Cutoff):
+    """Another law, for a rise that is counted from `start` above the minimum."""
+
+    law: Cutoff
+    start: float
+
+    def tail(self, rise: Array | float) -> Array:
+        return self.law.tail(np.maximum(rise - self.start, 0))
+
+    def rise(self, alpha: float) -> float:
+        return self.law.rise(alpha) + self.start
+
+    def on_side(self, side: int) -> Cutoff:
+        return Shifted(self.law.on_side(side), self.start)
+
+
+@dataclass(frozen=True)
 class BySide(Cutoff):
     """A law for each side of the estimate. Where the side is not given, the greater counts."""
 

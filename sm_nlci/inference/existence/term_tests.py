@@ -40,6 +40,7 @@ from ..outcomes import HypothesisTest, simulation_error
 from ..simulation.resampling import Resampler, is_panel
 from ..simulation.workers import Simulation
 from .davies import DaviesCutoff, davies_bound
+from .edge_breaks import away_from_edges
 from .few_rows import few_rows_factor
 from .greatest_f import SerialF, statistic_for
 
@@ -239,7 +240,7 @@ def methods_for(fit: FittedModel, param: str) -> list[str]:
 
 
 def alternative_for(fit: FittedModel, param: Any) -> _Alternative:
-    return _alternative(fit, _thetas_named(fit, param))
+    return _alternative(away_from_edges(fit) or fit, _thetas_named(fit, param))
 
 
 @kept_with_fit()

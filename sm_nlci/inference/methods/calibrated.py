@@ -44,9 +44,19 @@ from ...exceptions import NotApplicableError
 from ...inner.estimands import FIRST, Estimands
 from ...numerics.arrays import Array
 from ...numerics.intervals import Interval
-from ...profile.cutoffs import BySide, Covering, Cutoff, FCutoff, Greater, Rescaled, SimulatedCutoff
+from ...profile.cutoffs import (
+    BySide,
+    Covering,
+    Cutoff,
+    FCutoff,
+    Greater,
+    Rescaled,
+    Shifted,
+    SimulatedCutoff,
+)
 from ..covariance import DEPENDENT
 from ..errors.reml import for_estimated_errors, with_known_errors, with_random_walk
+from ..existence.edge_breaks import away_from_edges
 from ..existence.strength import simulable, weak_terms
 from ..existence.term_tests import alternative_for, davies_law
 from ..fitted_model import FittedModel, kept_with_fit
@@ -94,6 +104,12 @@ def _with_estimated_errors(
     return for_estimated_errors(fit, laws, gradient, estimands.noise[which])
 
 
+def _from_inner_fit(fit: FittedModel, inner: FittedModel, law: Cutoff) -> Cutoff:
+    """The law that gives `fit` the level of the objective that `law` gives to `inner`."""
+    start = float(fit.rise(np.array(inner.profile.ssr)))
+    return Shifted(Rescaled(law, inner.unit / fit.unit), start)
+
+
 def _has_no_known_cutoff(fit: FittedModel) -> bool:
     return fit.options.cov_type in DEPENDENT
 
@@ -132,6 +148,8 @@ def is_weak_in_random_walk(fit: FittedModel) -> bool:
 
 def is_in_doubt(fit: FittedModel) -> bool:
     """Whether the profile cutoff is in doubt for some parameter."""
+    if away_from_edges(fit):
+        return True
     is_unsure = _has_no_known_cutoff(fit) or for_many_columns(fit) > 1 and not fit.estimates_errors
     return bool(
         weak_terms(fit) or fit.design.space.jumps.any() and is_unsure or has_uncertain_errors(fit)
@@ -203,6 +221,9 @@ def cutoffs_of(
     if fit.estimates_errors:
         known = cutoffs_of(with_known_errors(fit), estimands, which, simulation)
         return _with_estimated_errors(fit, estimands, which, known)
+    if inner := away_from_edges(fit):
+        laws = cutoffs_of(inner, estimands, which, simulation)
+        return [_from_inner_fit(fit, inner, law) for law in laws]
     simulation = simulation or Simulation.checked(_REPS, 0, None, False)
     inflation = fit.inflation(estimands.gradient(fit.params, which), estimands.noise[which])
     return [
@@ -290,6 +311,8 @@ def cutoff_for(fit: FittedModel, target: Target, simulation: Simulation) -> Cuto
         if target.theta_index is None or not is_weak_in_random_walk(fit):
             return own
         return Greater(own, _over_rho(fit, target, simulation), 0.0)
+    if inner := away_from_edges(fit):
+        return _from_inner_fit(fit, inner, cutoff_for(inner, target, simulation))
     if target.thresholds and not thetas_in_doubt(fit, target.function, FIRST):
         return Rescaled(cutoff_of(fit, target), for_many_columns(fit))
     return cutoffs_of(fit, target.function, np.arange(1), simulation)[0]
@@ -376,6 +399,8 @@ def _delegate(fit: FittedModel, targets: Sequence[Target]) -> Method | None:
     """The other method that serves best, if one does."""
     if fit.estimates_errors:  # a joint set is refused, with the bootstrap's reason
         return BOOTSTRAP if len(targets) > 1 else None
+    if away_from_edges(fit) and len(targets) == 1:
+        return None
     is_small = fit.design.nobs <= _MOST_ROWS_FOR_EXACT
     for method in (CLR, CLR_EXACT) if is_small else (CLR,):
         if method.refusal(fit, targets) is None:

@@ -43,6 +43,8 @@ class Loss(ABC):
         Whether a new observation is the fitted value plus a centred error, and so has an interval.
     has_independent_rows : bool
         Whether it is a sum over the rows. If not, it has `information_and_scores`.
+    rewards_isolated_rows : bool
+        Whether one unusual row can draw a break to itself; see `existence.edge_breaks`.
     estimates_scale : bool
         Whether its shape depends on a scale, which was estimated with the fit.
     option : str
@@ -59,6 +61,7 @@ class Loss(ABC):
     defaults_to_wald = True
     has_additive_errors = True
     has_independent_rows = True
+    rewards_isolated_rows = False
     estimates_scale = False
     has_normal_theory = False
     takes_projections = False

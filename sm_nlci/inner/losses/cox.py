@@ -78,6 +78,7 @@ class CoxLoss(Loss):
     defaults_to_wald = False
     has_additive_errors = False
     has_independent_rows = False
+    rewards_isolated_rows = True
     scale_source = "the partial likelihood"
 
     def __init__(self, ties: str) -> None:

@@ -57,6 +57,7 @@ class HuberLoss(Loss):
     label = "Huber"
     defaults_to_wald = False
     estimates_scale = True
+    rewards_isolated_rows = True
 
     def __init__(self, t: float, scale: float) -> None:
         self.t = t
@@ -69,6 +70,10 @@ class HuberLoss(Loss):
 
     def scores(self, resid: Array) -> Array:
         return resid.clip(-self.corner, self.corner)
+
+    def objective(self, resid: Array) -> float:
+        score = self.scores(resid)
+        return float(score @ (2 * resid - score))
 
     def row_weights(self, resid: Array) -> Array:
         return self.corner / np.maximum(np.abs(resid), self.corner)
