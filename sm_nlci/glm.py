@@ -13,12 +13,12 @@ from .data.table import as_frame, subset_mask
 from .design.assembly import Inputs
 from .design.errors.reading import Errors
 from .design.limits import Limits
-from .design.reading import read_formula, with_spelling_hints
+from .design.reading import read_formula, read_vector, with_spelling_hints
 from .design.response.family import ESTIMATED_ALPHA, Family
 from .design.response.impossible import refuse_impossible_rows
 from .design.response.reading import check_offset, read_form, read_offset
 from .design.response.rows import Response
-from .exceptions import NotApplicableError
+from .exceptions import DataError, NotApplicableError
 from .formula.specification import Specification
 from .inference.covariance import read_covariance
 from .inference.fitted_model import FitOptions, FittedModel
@@ -28,7 +28,7 @@ from .inner.losses import loss_for
 from .model import FormulaModel, _calling_scope
 from .numerics.arrays import Array
 from .results.glm import SemilinearGLMResults
-from .results.semilinear import SemilinearResultsWrapper
+from .results.typed import GLMFit
 
 _NOT_OFFERED = {
     "ar": "A GLM has no additive errors to correlate. Fit with cov_type='HAC'.",
@@ -40,7 +40,6 @@ _NOT_OFFERED = {
     "variation, and Tweedie's any power of the mean.",
     "instruments": "They need least squares: see SemilinearModel.",
     "sigma": "A GLM's variance follows from its family. Use `weights`, or a robust cov_type.",
-    "freq_weights": "Give `weights`, which are statsmodels' var_weights, or repeat the rows.",
     "var_weights": "They are called `weights` here.",
 }
 
@@ -51,6 +50,32 @@ def _errors(weights: Any, absorb: Any, other: Mapping[str, Any]) -> Errors:
             raise TypeError(f"SemilinearGLM has no argument {name!r}.")
         raise NotApplicableError(f"SemilinearGLM takes no `{name}`. {_NOT_OFFERED[name]}")
     return Errors(weights, absorb=absorb)
+
+
+def _repeated(
+    counts: Any, frame: pd.DataFrame, keep: Array | None, given: Mapping[str, Any], errors: Errors
+) -> tuple[pd.DataFrame, Array | None, Mapping[str, Any], Errors]:
+    """The rows, and all that was given for each, as often as `freq_weights` says."""
+    counts = read_vector(counts, frame, "freq_weights", keep)
+    counts = counts if keep is None else np.where(keep, counts, 0)
+    if not (np.isfinite(counts) & (counts >= 0) & (counts == np.round(counts))).all():
+        raise DataError(
+            "`freq_weights` count rows, and must be whole numbers, at least 0. For other weights, "
+            "use `weights`."
+        )
+    rows = np.repeat(np.arange(len(frame)), counts.astype(int))
+
+    def repeat(values: Any, what: str) -> Any:
+        if values is None or isinstance(values, str):
+            return values
+        return read_vector(values, frame, what, keep)[rows]
+
+    factors = errors.absorb if isinstance(errors.absorb, (list, tuple)) else [errors.absorb]
+    if not all(factor is None or isinstance(factor, str) for factor in factors):
+        raise NotApplicableError("With `freq_weights`, give `absorb` as the names of columns.")
+    offsets = {name: repeat(given[name], name) for name in ("exposure", "offset")}
+    errors = errors._replace(weights=repeat(errors.weights, "weights"))
+    return frame.iloc[rows], None, offsets, errors
 
 
 class SemilinearGLM(FormulaModel):
@@ -94,6 +119,7 @@ class SemilinearGLM(FormulaModel):
         exposure: Any = None,
         offset: Any = None,
         weights: Any = None,
+        freq_weights: Any = None,
         absorb: Any = None,
         bounds: Mapping[str, Any] | None = None,
         start: Mapping[str, Any] | None = None,
@@ -124,13 +150,16 @@ class SemilinearGLM(FormulaModel):
             The offset, and the logarithm of the exposure, are added to the linear predictor.
         weights : array_like, Series or column name, optional
             statsmodels' ``var_weights``. With an estimated alpha they count repeated rows.
+        freq_weights : array_like, Series or column name, optional
+            How many times each row was observed. The rows are repeated so often, and the residuals
+            have an entry for each repeat.
         absorb : column name, array_like, or a list of them, optional
             Factors whose fixed effects are estimated but not reported. A level whose counts are all
             zero, or whose binary responses are all alike, says nothing and is left out.
         data, subset, bounds, start, fixed, trim, min_obs, missing, eval_env
             As for `SemilinearModel.from_formula`.
         **other
-            Refused, with the reason: ``ar``, ``sigma`` and ``freq_weights``.
+            Refused, with the reason: such as ``ar`` and ``sigma``.
 
         Returns
         -------
@@ -148,11 +177,12 @@ class SemilinearGLM(FormulaModel):
         ['Intercept', 'hinge(dose, theta)', 'theta']
         """
         limits = Limits.checked(bounds, start, trim, min_obs, fixed)
-        offsets, errors = {"exposure": exposure, "offset": offset}, _errors(weights, absorb, other)
+        by_row = {"exposure": exposure, "offset": offset, "freq_weights": freq_weights}
+        errors = _errors(weights, absorb, other)
         scope = _calling_scope(eval_env)
         family = Family.read(family, link)
         return cls._from_text(
-            "formula", formula, data, subset, family, offsets, scope, limits, errors, missing
+            "formula", formula, data, subset, family, by_row, scope, limits, errors, missing
         )
 
     @classmethod
@@ -167,6 +197,7 @@ class SemilinearGLM(FormulaModel):
         exposure: Any = None,
         offset: Any = None,
         weights: Any = None,
+        freq_weights: Any = None,
         absorb: Any = None,
         bounds: Mapping[str, Any] | None = None,
         start: Mapping[str, Any] | None = None,
@@ -186,7 +217,7 @@ class SemilinearGLM(FormulaModel):
             mean.
         data, subset, family, exposure, offset, weights, bounds, start, fixed, trim, min_obs
             As for `from_formula`.
-        link, absorb, missing, eval_env, **other
+        link, freq_weights, absorb, missing, eval_env, **other
             As for `from_formula`.
 
         Returns
@@ -205,11 +236,12 @@ class SemilinearGLM(FormulaModel):
         59.43
         """
         limits = Limits.checked(bounds, start, trim, min_obs, fixed)
-        offsets, errors = {"exposure": exposure, "offset": offset}, _errors(weights, absorb, other)
+        by_row = {"exposure": exposure, "offset": offset, "freq_weights": freq_weights}
+        errors = _errors(weights, absorb, other)
         scope = _calling_scope(eval_env)
         family = Family.read(family, link)
         return cls._from_text(
-            "expression", formula, data, subset, family, offsets, scope, limits, errors, missing
+            "expression", formula, data, subset, family, by_row, scope, limits, errors, missing
         )
 
     @classmethod
@@ -221,7 +253,7 @@ class SemilinearGLM(FormulaModel):
         data: Any,
         subset: Any,
         family: Family,
-        offsets: Mapping[str, Any],
+        by_row: Mapping[str, Any],
         scope: Any,
         limits: Limits,
         errors: Errors,
@@ -229,14 +261,16 @@ class SemilinearGLM(FormulaModel):
     ) -> SemilinearGLM:
         frame = as_frame(data)
         keep = subset_mask(subset, frame.index)
-        offset = read_offset(family, offsets["exposure"], offsets["offset"], frame, keep)
+        if (counts := by_row["freq_weights"]) is not None:
+            frame, keep, by_row, errors = _repeated(counts, frame, keep, by_row, errors)
+        offset = read_offset(family, by_row["exposure"], by_row["offset"], frame, keep)
         with with_spelling_hints(formula, frame):
             text, form = read_form(formula, kind, family)
             errors = errors._replace(form=form)
             inputs = read_formula(kind, text, frame, keep, scope, limits, errors, missing, offset)
             check_offset(inputs.offset, inputs.table.index)
             model = cls._from_inputs(inputs.spec, inputs, frame)
-        model._offset_parts = frozenset(k for k, part in offsets.items() if part is not None)
+        model._offset_parts = frozenset(k for k in ("exposure", "offset") if by_row[k] is not None)
         model._own_attributes.add("_offset_parts")
         return model
 
@@ -276,7 +310,7 @@ class SemilinearGLM(FormulaModel):
         method: Any = None,
         maxiter: Any = None,
         disp: Any = None,
-    ) -> SemilinearResultsWrapper:
+    ) -> GLMFit:
         """Find the least deviance. No start values are needed.
 
         Parameters

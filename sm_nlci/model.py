@@ -35,6 +35,7 @@ from .numerics.arrays import Array
 from .results import saving
 from .results.least_squares import LeastSquaresResults
 from .results.semilinear import SemilinearResults, SemilinearResultsWrapper
+from .results.typed import LeastSquaresFit
 
 
 def _calling_scope(eval_env: Any) -> Mapping[str, Any]:
@@ -127,6 +128,14 @@ class FormulaModel(RegressionModel):
         """
         return self._predict(self._vector(params), exog).to_numpy(copy=True)
 
+    def _get_init_kwds(self) -> Any:
+        """statsmodels asks for these in order to rebuild a model from its design matrix."""
+        raise NotApplicableError(
+            "This tool of statsmodels rebuilds a model from its design matrix, which cannot hold "
+            "nonlinear parameters. For Mediation, write the estimates into an ordinary formula, "
+            "such as 'y ~ m + hinge(x, 4.2)'; its intervals then take them as known."
+        )
+
     def _without_data(self) -> Any:
         return self._from_inputs(saving.without_data(self._spec), None)
 
@@ -147,9 +156,7 @@ class FormulaModel(RegressionModel):
     def _default_options(self) -> FitOptions:
         return FitOptions()
 
-    def _results(
-        self, options: FitOptions, inference: Any = None, search: Any = "global"
-    ) -> SemilinearResultsWrapper:
+    def _results(self, options: FitOptions, inference: Any = None, search: Any = "global") -> Any:
         is_local = check_choice(search, ("global", "local"), "search") == "local"
         options = replace(options, inference=check_inference(inference), is_local=is_local)
         model = self._searching(is_local)
@@ -417,7 +424,7 @@ class SemilinearModel(FormulaModel):
         method: Any = None,
         maxiter: Any = None,
         disp: Any = None,
-    ) -> SemilinearResultsWrapper:
+    ) -> LeastSquaresFit:
         """Find the global minimum. No start values are needed.
 
         Parameters

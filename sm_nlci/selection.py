@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import html
 import re
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -86,15 +87,25 @@ class BreakSelection:
     def udmax(self) -> HypothesisTest | None:
         return one_more.udmax([res._fit for res in self._structural]) if self._structural else None
 
-    def __repr__(self) -> str:
-        is_last = self.n_breaks == self.table.index[-1]
-        parts = [self.table.to_string(formatters={"pvalue": _pvalue_text}, na_rep="")]
+    def _shown(self, form: str) -> tuple[list[str], list[str]]:
+        """The tables, by the method of a DataFrame that `form` names, and the lines below them."""
+        tables = [getattr(self.table, form)(formatters={"pvalue": _pvalue_text}, na_rep="")]
         if len(places := getattr(self, "breaks", pd.DataFrame())):  # older pickles have none
-            parts.append(places.to_string(na_rep="").replace(" NaT", "    "))
+            tables.append(getattr(places, form)(na_rep="").replace("NaT", "   "))
+        lines = []
         if test := self.udmax:
-            parts.append(f"UDmax: {test.statistic:.4g}, p-value {_pvalue_text(test.pvalue)}")
-        parts.append(f"Chosen: {self.n_breaks}" + ", the most that were tried" * is_last)
-        return "\n\n".join(parts)
+            lines.append(f"UDmax: {test.statistic:.4g}, p-value {_pvalue_text(test.pvalue)}")
+        is_last = self.n_breaks == self.table.index[-1]
+        lines.append(f"Chosen: {self.n_breaks}" + ", the most that were tried" * is_last)
+        return tables, lines
+
+    def __repr__(self) -> str:
+        tables, lines = self._shown("to_string")
+        return "\n\n".join(tables + lines)
+
+    def _repr_html_(self) -> str:
+        tables, lines = self._shown("to_html")
+        return "\n".join(tables + [f"<p>{html.escape(line)}</p>" for line in lines])
 
 
 def _switching_terms(formula: str, switching: Any) -> list[list[str]]:

@@ -23,8 +23,8 @@ from .inference.options import check_choice, user_call
 from .inner.losses import loss_for
 from .model import FormulaModel, SemilinearModel, _calling_scope
 from .numerics.arrays import Array
-from .results.semilinear import SemilinearResultsWrapper
 from .results.survival import SemilinearPHRegResults
+from .results.typed import PHRegFit
 
 
 def _columns(frame: pd.DataFrame, keep: Array | None, status: Any, entry: Any, strata: Any) -> Any:
@@ -236,7 +236,7 @@ class SemilinearPHReg(FormulaModel):
         method: Any = None,
         maxiter: Any = None,
         disp: Any = None,
-    ) -> SemilinearResultsWrapper:
+    ) -> PHRegFit:
         """Find the greatest partial likelihood. No start values are needed.
 
         Parameters

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import html
 import math
 from collections.abc import Collection, Sequence
 from typing import Any
@@ -11,6 +12,9 @@ import pandas as pd
 
 from ..exceptions import FormulaError
 from . import dates
+
+# A longer table shows only its first and last rows.
+_ROWS_SHOWN = 12
 
 
 def as_number(value: Any, what: str, zone: str | None) -> float:
@@ -65,3 +69,19 @@ def format_intervals(
     parts = [format_interval(low, high, zone, width, open_ends) for low, high, *_ in intervals]
     shown = parts if len(parts) <= 6 else [*parts[:3], "...", *parts[-2:]]
     return " U ".join(shown) or "empty"
+
+
+class Brief:
+    """Shows itself as a title, a short table and a line of advice, in text and in HTML."""
+
+    def _in_brief(self) -> tuple[str, pd.DataFrame, str]:
+        raise NotImplementedError
+
+    def __repr__(self) -> str:
+        title, table, advice = self._in_brief()
+        return f"{title}\n{table.to_string(max_rows=_ROWS_SHOWN)}\n{advice}"
+
+    def _repr_html_(self) -> str:
+        title, table, advice = self._in_brief()
+        rows = table.to_html(max_rows=_ROWS_SHOWN)
+        return f"<p><b>{html.escape(title)}</b></p>\n{rows}\n<p>{html.escape(advice)}</p>"

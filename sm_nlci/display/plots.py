@@ -124,6 +124,8 @@ class _Panel:
         self.ax = ax
         self.picture = picture
         self.limits = limits
+        # What is on the axes already stays in view.
+        self.earlier = ax.get_ylim() if ax.has_data() else ()
         self.shown = shown
         self.level, self.bars = f"{100 * (1 - picture.alpha):g}%", 0
         self.shared_labels: set[str] = set()
@@ -144,7 +146,10 @@ class _Panel:
             self._bands(one, colour)
             self._scatter(one, colour)
             self._breaks(one, "C3" if is_alone else colour)
-        self.ax.set_ylim(self.shown(self.limits))
+        heights = [*self.shown(self.limits), *self.earlier]
+        self.ax.set_ylim(
+            sorted([min(heights), max(heights)], reverse=bool(self.ax.yaxis_inverted()))
+        )
         if self.zero is not None:
             self.zero.mark(self.ax)
 

@@ -105,7 +105,7 @@ class Block(NamedTuple):
     def _least_widths(self, padding: int) -> list[int]:
         first = max(len(row[0]) for row in self.rows) + padding
         if self.headers is None:
-            return [first, 15, 19, 15]
+            return [first, 15, 19, 15, *[1] * len(self.rows[0])][: len(self.rows[0])]
         return [first] + [7 if self.title else 9] * len(self.headers)
 
     def table(self, padding: int = 0) -> Table:
@@ -123,7 +123,8 @@ class Block(NamedTuple):
         def line(cells: Sequence[str]) -> str:
             return " & ".join(map(escape_latex, cells)) + r" \\"
 
-        columns = "lrlr" if self.headers is None else "l" + "r" * len(self.headers)
+        count = len(self.rows[0])
+        columns = ("lr" * count)[:count] if self.headers is None else "l" + "r" * (count - 1)
         head = [] if self.headers is None else [line(["", *self.headers]), r"\hline"]
         title = [rf"\textbf{{{escape_latex(self.title)}}}", ""] if self.title else []
         body = [
@@ -143,38 +144,53 @@ def wrapped(lines: Sequence[str]) -> list[str]:
     ]
 
 
-class _Escaped:
-    """Renders `blocks` and `lines`, which hold the raw text."""
+def _block_of(table: SimpleTable) -> Block:
+    rows = [[str(cell.data) for cell in row] for row in table]
+    if table[0].datatype == "header":
+        return Block(rows[1:], rows[0][1:], table.title)
+    return Block(rows, None, table.title)
 
-    blocks: Sequence[Block]
-    lines: Sequence[str]
+
+class _Escaped:
+    """Renders raw text."""
+
+    def _content(self) -> tuple[Sequence[Block], Sequence[str]]:
+        """The tables and the lines below them, with the edits that users have made."""
+        raise NotImplementedError
 
     def as_html(self) -> str:
-        tables = [block.table().as_html() for block in self.blocks]
-        return "\n".join([*tables, "<p>" + "<br/>\n".join(map(html.escape, self.lines)) + "</p>"])
+        blocks, lines = self._content()
+        tables = [block.table().as_html() for block in blocks]
+        return "\n".join([*tables, "<p>" + "<br/>\n".join(map(html.escape, lines)) + "</p>"])
 
     def as_latex(self, label: str = "") -> str:
+        blocks, lines = self._content()
         marker = [rf"\label{{{label}}}"] if label else []
         return "\n\n".join(
-            [*marker, *(block.latex() for block in self.blocks), *map(escape_latex, self.lines)]
+            [*marker, *(block.latex() for block in blocks), *map(escape_latex, lines)]
         )
 
 
 class Summary(_Escaped, summary.Summary):
     def __init__(self, blocks: Sequence[Block], lines: Sequence[str]) -> None:
         super().__init__()
-        self.blocks, self.lines = blocks, list(lines)
+        self.lines = list(lines)
         widths = [block.width for block in blocks]
         self.tables = [block.table(max(WIDTH, *widths) - own) for block, own in zip(blocks, widths)]
         self.extra_txt = "\n".join(wrapped(lines)) or None
 
+    def _content(self) -> tuple[Sequence[Block], Sequence[str]]:
+        is_unchanged = (self.extra_txt or "") == "\n".join(wrapped(self.lines))
+        lines = self.lines if is_unchanged else (self.extra_txt or "").splitlines()
+        return [_block_of(table) for table in self.tables], lines
+
     def add_extra_txt(self, etext: Sequence[str]) -> None:
-        self.lines = [*self.lines, *etext]
+        self.lines = [*self._content()[1], *etext]
         self.extra_txt = "\n".join(wrapped(self.lines))
 
     def as_csv(self) -> str:
         tables = "\n".join(table.as_csv() for table in self.tables)
-        return "\n".join([tables, "", *(_csv_line([line]) for line in self.lines)]).rstrip()
+        return "\n".join([tables, "", *(_csv_line([line]) for line in self._content()[1])]).rstrip()
 
     def as_text(self) -> str:
         return "\n\n".join(
@@ -193,7 +209,7 @@ class Summary2(_Escaped, summary2.Summary):
         float_format: str,
     ) -> None:
         super().__init__()
-        self.blocks, self.lines = blocks, lines
+        self.blocks = blocks
         self.add_df(pd.DataFrame(blocks[0].rows), index=False, header=False, align="l")
         for frame in frames:
             self.add_df(frame, float_format=float_format)
@@ -203,3 +219,16 @@ class Summary2(_Escaped, summary2.Summary):
         self.add_title(blocks[0].title)
         for line in lines:
             self.add_text(line)
+        self._own_tables = len(self.tables)
+
+    def _content(self) -> tuple[Sequence[Block], Sequence[str]]:
+        blocks = [self.blocks[0]._replace(title=self.title), *self.blocks[1:]]
+        for frame, style in list(zip(self.tables, self.settings))[self._own_tables :]:
+            form = style["float_format"]
+            rows = [
+                [form % cell if isinstance(cell, float) else str(cell) for cell in row]
+                for row in frame.itertuples(index=style["index"])
+            ]
+            names = [""] * style["index"] + list(map(str, frame.columns))
+            blocks.append(Block(rows, names[1:] if style["header"] else None))
+        return blocks, self.extra_txt

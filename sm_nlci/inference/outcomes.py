@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import html
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
@@ -67,6 +68,13 @@ class HypothesisTest:
 
     def __iter__(self) -> Iterator[float]:
         return iter((self.statistic, self.pvalue))
+
+    def _repr_html_(self) -> str:
+        row = {"statistic": f"{self.statistic:.4g}", "p-value": f"{self.pvalue:.4g}"}
+        if self.simulation_error:
+            row["its simulation error"] = f"{self.simulation_error:.2g}"
+        method = ", ".join(filter(None, [self.method, self.resampling]))
+        return pd.DataFrame(row, [method]).to_html()
 
 
 @dataclass(frozen=True, repr=False)
@@ -164,6 +172,9 @@ class ConfidenceSet:
             f"<{100 * (1 - self.alpha):g}% {self.method} set for {self.target}: "
             f"{format_intervals(self.intervals, self._zone, self._open_ends)}{note}>"
         )
+
+    def _repr_html_(self) -> str:
+        return f"<p>{html.escape(repr(self)[1:-1])}</p>"
 
     def __getstate__(self) -> dict[str, Any]:
         # The test holds the whole fit; keep only its verdicts on the ends.

@@ -42,6 +42,7 @@ def method_named(fit: FittedModel, name: str | None) -> Method:
     return known[check_choice(str(name).lower(), known, "method")]
 
 
+@user_call
 def printed_method(fit: FittedModel, name: str | None) -> Method:
     """The method asked for; else the profile, calibrated if its cutoff is in doubt."""
     if name is not None or fit.options.inference:

@@ -70,7 +70,25 @@ def thin(count: int, size: int) -> Array:
     return np.unique(np.round(spread).astype(int))
 
 
+# The binary digits of a Sobol point.
+_DIGITS = 30
+
+
 @lru_cache(maxsize=32)
 def sobol(count: int, dimension: int, seed: int = 0) -> Array:
-    """Scrambled Sobol points. A power of two is drawn, since SciPy warns of any other number."""
-    return qmc.Sobol(dimension, seed=seed).random(1 << (count - 1).bit_length())[:count]
+    """Sobol points, with a random linear scramble of their binary digits and a digital shift.
+
+    SciPy can scramble them too, but its `seed` and its `rng` give different points, and each is
+    missing from some of its releases.
+    """
+    depth = (count - 1).bit_length()  # SciPy warns unless a power of two is drawn
+    plain = qmc.Sobol(dimension, scramble=False).random(1 << depth)[:count]
+    random = np.random.default_rng(seed)
+    values = 1 << np.arange(_DIGITS)
+    shift = random.integers(2, size=(dimension, _DIGITS), dtype=np.uint32) @ values
+    matrices = random.integers(2, size=(dimension, _DIGITS, _DIGITS), dtype=np.uint32)
+    columns = values[::-1] @ (np.tril(matrices, -1) + np.eye(_DIGITS, dtype=int))
+    points = np.tile(shift, (count, 1))
+    for digit in range(depth):
+        points ^= ((plain * 2 ** (digit + 1)).astype(int) & 1) * columns[:, digit]
+    return points / 2**_DIGITS

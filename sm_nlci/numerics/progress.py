@@ -1,7 +1,12 @@
-"""One progress bar for a user's call, which appears only if the call takes long."""
+"""One progress bar for a user's call, which appears only if the call takes long.
+
+It is for a person who waits, in a terminal or a notebook, and never goes into a log.
+"""
 
 from __future__ import annotations
 
+import os
+import sys
 import time
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
@@ -17,6 +22,17 @@ _Item = TypeVar("_Item")
 DELAY = 2.0
 
 
+def _has_audience() -> bool:
+    """The environment variable SM_NLCI_PROGRESS, if it is 0 or 1, decides for every call."""
+    stream = sys.stderr
+    if stream is None or getattr(stream, "closed", False):
+        return False
+    if (switch := os.environ.get("SM_NLCI_PROGRESS")) in ("0", "1"):
+        return switch == "1"
+    is_notebook = type(stream).__module__.startswith("ipykernel")
+    return is_notebook or bool(getattr(stream, "isatty", bool)())
+
+
 class _Call:
     """A call in progress. A search cannot know its length, so its bar only counts steps."""
 
@@ -28,6 +44,9 @@ class _Call:
         if self.bar is not None:
             self.bar.update()
         elif time.monotonic() >= self.due:
+            if not _has_audience():
+                self.due = float("inf")
+                return
             from tqdm import tqdm  # imported late: most calls never need it
 
             self.bar = tqdm(desc="sm_nlci", unit=" steps", leave=False)
@@ -71,7 +90,7 @@ def counted(items: Iterable[_Item], total: int) -> Iterator[_Item]:
     due, call.due = call.due, float("inf")
     try:
         delay = max(due - time.monotonic(), 0.0)
-        is_shown = due < float("inf")
+        is_shown = due < float("inf") and _has_audience()
         yield from tqdm(items, total=total, delay=delay, leave=False) if is_shown else items
     finally:
         call.due = due

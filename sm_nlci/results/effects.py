@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
+from ..data.formats import Brief
 from ..display.text import Block, Summary
 from ..inference import requests
 from ..inference.fitted_model import FittedModel
@@ -13,7 +14,7 @@ from ..inference.targets import Target
 from ..numerics.arrays import Array
 
 
-class MarginalEffects:
+class MarginalEffects(Brief):
     """Slopes or elasticities, by variable. Made by ``results.get_margeff``.
 
     Attributes
@@ -39,6 +40,10 @@ class MarginalEffects:
         self.margeff = pd.Series([target.estimate for target in targets], labels, dtype=float)
         errors = [fit.standard_errors(target.gradient) for target in targets]
         self.margeff_se = pd.Series(np.array(errors), labels, dtype=float)
+
+    def _in_brief(self) -> tuple[str, pd.DataFrame, str]:
+        table = pd.DataFrame({"effect": self.margeff, "std_err": self.margeff_se})
+        return self._title, table, "For intervals, call summary()."
 
     def _ends(self, target: Target, alpha: float, method: str) -> Array:
         if not target.gradient.any():  # a variable that only moves a step has no slope

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -15,7 +15,8 @@ from ..inference.estimates import Estimates, null_fit
 from ..inference.fitted_model import FitOptions, FittedModel
 from ..inference.options import check_choice, user_call
 from ..inference.prediction.absorbed import AbsorbedGLMPrediction
-from ..inference.prediction.pointwise import GLMPrediction, Prediction
+from ..inference.prediction.average import AveragePrediction
+from ..inference.prediction.pointwise import GLMPrediction
 from ..inference.requests import warn_if_in_doubt
 from ..numerics.arrays import Array
 from ..profile.cutoffs import f_tail
@@ -71,10 +72,12 @@ class SemilinearGLMResults(SemilinearResults):
         if self.cov_type == "fixed scale":  # in a GLM that is the usual covariance
             self.cov_type, self.cov_kwds = "nonrobust", {}
 
-    def __getattr__(self, name: str) -> Any:
-        if name in _SUMS_OF_SQUARES:
-            raise AttributeError(f"A GLM has no {name}. See deviance and pseudo_rsquared.")
-        return object.__getattribute__(self, name)  # so that a property's own message is kept
+    if not TYPE_CHECKING:  # it would let any name pass
+
+        def __getattr__(self, name: str) -> Any:
+            if name in _SUMS_OF_SQUARES:
+                raise AttributeError(f"A GLM has no {name}. See deviance and pseudo_rsquared.")
+            return object.__getattribute__(self, name)  # so that a property's own message is kept
 
     @property
     def _link_base(self) -> float | None:
@@ -272,8 +275,10 @@ class SemilinearGLMResults(SemilinearResults):
         row_labels: Any = None,
         exposure: Any = None,
         offset: Any = None,
-        which: str = "mean",
-    ) -> Prediction:
+        which: str | None = None,
+        average: bool = False,
+        agg_weights: Any = None,
+    ) -> Any:
         """Pointwise intervals for the mean on each row.
 
         Parameters
@@ -282,10 +287,16 @@ class SemilinearGLMResults(SemilinearResults):
             As for `predict`.
         method, weights, row_labels
             As for `SemilinearResults.get_prediction`.
+        average : bool
+            Whether to give one prediction: the average over the rows.
+        agg_weights : array_like, optional
+            The rows' weights in that average.
 
         Returns
         -------
         Prediction
+            With `which`, ``summary_frame`` also has statsmodels' columns for that case:
+            ``predicted``, ``se``, ``ci_lower`` and ``ci_upper``. An average has only those.
 
         Notes
         -----
@@ -310,16 +321,49 @@ class SemilinearGLMResults(SemilinearResults):
         >>> res.get_prediction({"dose": [65]}, "profile").conf_int().round(2)
         array([[0.75, 0.86]])
         """
-        fit, is_linear = self._fit, check_choice(which, ("mean", "linear"), "which") == "linear"
+        fit = self._fit
+        is_linear = check_choice(which or "mean", ("mean", "linear"), "which") == "linear"
+        if agg_weights is not None and not average:
+            raise ValueError("`agg_weights` needs average=True.")
+        if average and not transform:
+            raise NotApplicableError("An average needs the rows' variables: leave `transform` out.")
         if transform or exog is None:
             index = user_call(read_rows)(fit.setup, exog).table.source_index
         else:
             index = pd.DataFrame(exog if np.ndim(exog) == 2 else [exog]).index
         own = self.model._offset_for(exog, index, exposure, offset)
+        warn_if_in_doubt(fit, method)
+        if average:
+            return AveragePrediction(fit, exog, method, own, is_linear, agg_weights)
         kind = AbsorbedGLMPrediction if fit.setup.levels else GLMPrediction
         found = kind(own, is_linear, fit, exog, method, weights, transform, row_labels)
-        warn_if_in_doubt(fit, method)
+        found.has_plain_columns = which is not None
         return found
+
+    @user_call
+    def get_influence(self) -> Any:
+        """Leverage and influence, from one step of scoring on the tangent plane.
+
+        Returns
+        -------
+        statsmodels.stats.outliers_influence.GLMInfluence
+            As from ``GLMResults.get_influence(observed=False)``.
+
+        Examples
+        --------
+        >>> from sm_nlci import SemilinearGLM, datasets
+        >>> data = datasets.load("beetles")
+        >>> model = SemilinearGLM.from_formula("dead + alive ~ dose", data, family="binomial")
+        >>> round(float(model.fit().get_influence().hat_matrix_diag.sum()), 6)
+        2.0
+        """
+        from ..inference.diagnostics.influence import TangentGLMInfluence  # slow to import
+
+        return TangentGLMInfluence(self._fit, self.resid_pearson.to_numpy())
+
+    def outlier_test(self, *args: Any, **kwargs: Any) -> Any:
+        """Not offered; see `get_influence`."""
+        raise NotApplicableError("A GLM's residuals are not normal. See get_influence.")
 
     def _refit(self, cov_type: str, kwds: dict[str, Any], use_t: bool) -> Any:
         return self.model.fit(cov_type, kwds, use_t, search=self._search)

@@ -4,12 +4,11 @@ from __future__ import annotations
 
 import re
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 import patsy
-from statsmodels.base.model import LikelihoodModelResults
 from statsmodels.stats.contrast import WaldTestResults
 
 from ..exceptions import FormulaError, InferenceWarning, NotApplicableError, warn
@@ -19,6 +18,25 @@ from ..inference.options import check_choice
 from ..inference.targets import replace_names
 from ..numerics.arrays import Array
 from ..profile.cutoffs import f_tail
+
+if TYPE_CHECKING:
+
+    class LikelihoodModelResults:
+        """What is inherited. statsmodels has no types, and a base without any hides every typo."""
+
+        params: Any
+        scale: float
+        use_t: bool
+        normalized_cov_params: Any
+
+        def __init__(self, *args: Any, **kwargs: Any) -> None: ...
+        def cov_params(self, *args: Any, **kwargs: Any) -> Any: ...
+        def t_test(self, *args: Any, **kwargs: Any) -> Any: ...
+        def f_test(self, r_matrix: Any, cov_p: Any = None, invcov: Any = None) -> Any: ...
+        def wald_test(self, *args: Any, **kwargs: Any) -> Any: ...
+
+else:
+    from statsmodels.base.model import LikelihoodModelResults
 
 
 def _holds(errors: dict[str, Any], smaller: dict[str, Any]) -> bool:
@@ -48,6 +66,9 @@ class RegressionResults(LikelihoodModelResults):
         self.ssr, self.df_resid_inference = estimates.ssr, estimates.df_inference
         self.centered_tss, self.uncentered_tss = estimates.centered_tss, estimates.uncentered_tss
         unscaled = self._marked(estimates.unscaled_covariance)
+        # statsmodels' sandwiches multiply by this matrix. With NaN in a threshold's row alone, they
+        # give NaN for it, and the right values for the rest.
+        unscaled[np.ix_(~estimates.jumps, estimates.jumps)] = 0.0
         self.mse_resid = self.ssr / self.df_resid
         usual = self.ssr / self.nobs if "random" in self._errors else self.mse_resid
         scale = options.huber[1] if options.huber else options.cov_kwds.get("scale", usual)

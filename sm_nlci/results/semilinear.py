@@ -11,7 +11,8 @@ import numpy as np
 import pandas as pd
 from statsmodels.base.wrapper import ResultsWrapper
 
-from ..display.foreign_tables import discards_intervals, errors_for_caller
+from ..data.formats import Brief, format_value
+from ..design.limits import date_zones
 from ..display.notes import Report, write_report
 from ..display.summaries import Content
 from ..display.text import STARRED, Summary, Summary2
@@ -38,7 +39,7 @@ from .laboratory import LaboratoryResults
 from .objects import ConfidenceCurve, ConfidenceRegion, Curvature
 
 
-class SemilinearResults(LaboratoryResults):
+class SemilinearResults(LaboratoryResults, Brief):
     """What every fit offers. Made by `SemilinearModel.fit` and `SemilinearGLM.fit`.
 
     Read `summary` first. `conf_set` describes the *targets* and *methods* that the other calls
@@ -205,8 +206,7 @@ class SemilinearResults(LaboratoryResults):
         if self._kept and method in (None, default) and alpha == self._kept[0].alpha:
             return pd.DataFrame(self._kept[1], index=self.model.exog_names, copy=True)
         table, missing = requests.conf_int(self._fit, alpha, method, **options)
-        if not discards_intervals():
-            requests.warn_if_in_doubt(self._fit, method)
+        requests.warn_if_in_doubt(self._fit, method)
         for reason in missing:
             warn(f"A row of the intervals is not available. {reason}", InferenceWarning)
         return table.copy()
@@ -720,6 +720,16 @@ class SemilinearResults(LaboratoryResults):
         """
         return unpickling.load(fname)
 
+    def _in_brief(self) -> tuple[str, pd.DataFrame, str]:
+        """Only what the fit has at hand, so that showing it computes nothing."""
+        model = self.model
+        zones = date_zones(model._spec) if model._spec.zones else {}
+        cells = [format_value(v, zones.get(k)) for k, v in zip(model.exog_names, self.params)]
+        title = f"{type(model).__name__} fit to {self.nobs:.0f} rows"
+        title += f": {model.formula}" if model.formula else ""
+        table = pd.DataFrame({"estimate": cells}, model.exog_names)
+        return title, table, "For intervals and tests, call summary()."
+
     def __reduce__(self) -> Any:
         return self.model._reduce_results(self)
 
@@ -743,7 +753,7 @@ class SemilinearResultsWrapper(ResultsWrapper):
             object.__getattribute__(self, "_results")._warn_if_summary_differs()
         if name in GUARDED:
             refuse_misreading(name, object.__getattribute__(self, "_results"))
-        return errors_for_caller(found) if name == "bse" else found
+        return found
 
     def cov_params(
         self, r_matrix: Any = None, column: Any = None, *args: Any, **kwargs: Any
@@ -751,6 +761,12 @@ class SemilinearResultsWrapper(ResultsWrapper):
         """The covariance of the estimates, or of the linear combinations in `r_matrix`."""
         found = self._results.cov_params(r_matrix, column, *args, **kwargs)
         return self.model.data.attach_cov(found) if r_matrix is None and column is None else found
+
+    def __repr__(self) -> str:
+        return repr(self._results)
+
+    def _repr_html_(self) -> str:
+        return self._results._repr_html_()
 
     def __reduce__(self) -> Any:
         return SemilinearResultsWrapper, (self._results,)

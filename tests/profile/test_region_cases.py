@@ -234,6 +234,7 @@ def test_a_search_that_runs_out_says_so(monkeypatch):
 @pytest.mark.parametrize("delay", [0.0, 1e6])
 def test_a_long_call_shows_a_bar(monkeypatch, capsys, delay):
     monkeypatch.setattr("sm_nlci.numerics.progress.DELAY", delay)
+    monkeypatch.setenv("SM_NLCI_PROGRESS", "1")
     res = fit(TWO_HINGES, broken_line())
     for call in (res.conf_int, lambda: res.inverse_prediction(3)):
         capsys.readouterr()

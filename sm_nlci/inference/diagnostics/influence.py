@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from statsmodels.regression.linear_model import OLS, OLSResults
-from statsmodels.stats.outliers_influence import OLSInfluence
+from statsmodels.stats.outliers_influence import GLMInfluence, OLSInfluence
 
 from ...numerics.arrays import Array
+from ...profile.cutoffs import f_tail
 from ..covariance import leverage
 from ..fitted_model import FittedModel
 
@@ -59,3 +60,38 @@ class TangentInfluence(OLSInfluence):
             "mse_resid": variance,
             "det_cov_params": variance ** len(results.params) * determinant,
         }
+
+
+class TangentGLMInfluence(GLMInfluence):
+    """The same for a GLM, from one step of scoring with the expected information."""
+
+    def __init__(self, fit: FittedModel, pearson: Array) -> None:
+        tangent = TangentInfluence(fit)
+        self.results = tangent.results
+        self.exog = tangent.exog
+        self.nobs, self.k_vars = self.exog.shape
+        self.k_params = tangent.k_vars
+        self.scale = fit.dispersion
+        self.resid = pearson / np.sqrt(self.scale)
+        self._tangent = tangent
+
+    @property
+    def hat_matrix_diag(self) -> Array:
+        return self._tangent.hat_matrix_diag
+
+    @property
+    def d_params(self) -> Array:
+        return self.results.params - self._tangent.params_not_obsi
+
+    @property
+    def dfbetas(self) -> Array:
+        return self.d_params / np.sqrt(self.scale * np.diag(self.results.normalized_cov_params))
+
+    @property
+    def d_fittedvalues_scaled(self) -> Array:
+        return self.resid_studentized * np.sqrt(self.hat_matrix_diag / (1 - self.hat_matrix_diag))
+
+    @property
+    def cooks_distance(self) -> tuple[Array, Array]:
+        distance = self.d_fittedvalues_scaled**2 / self.k_params
+        return distance, f_tail(distance, self.k_params, self.results.df_resid)

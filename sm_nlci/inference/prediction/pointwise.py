@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
+from ...data.formats import Brief
 from ...data.table import as_frame
 from ...design.new_rows import read_columns, read_rows
 from ...design.reading import check_positive, read_vector
@@ -73,7 +74,7 @@ def mean_ends(fit: FittedModel, means: Estimands, cutoff: float, method: Method)
     return np.where(is_defined, method.outer_ends(fit, means, cutoff), np.nan)
 
 
-class Prediction:
+class Prediction(Brief):
     """Predicted means with pointwise intervals. Made by ``results.get_prediction``.
 
     Attributes
@@ -240,6 +241,11 @@ class Prediction:
             columns |= {f"{kind}_ci_lower": lower, f"{kind}_ci_upper": upper}
         return pd.DataFrame(columns, index=self.row_labels)
 
+    def _in_brief(self) -> tuple[str, pd.DataFrame, str]:
+        table = pd.DataFrame({"mean": self.predicted_mean}, self.row_labels)
+        advice = f"For {self.method} intervals, call summary_frame()."
+        return f"Predictions for {len(table)} rows", table, advice
+
 
 def warn_if_out_of_range(family: Family, eta: Array) -> None:
     low, high = family.edges
@@ -253,6 +259,8 @@ def warn_if_out_of_range(family: Family, eta: Array) -> None:
 
 class GLMPrediction(Prediction):
     """A GLM's means or, if `is_linear`, its linear predictors. Each row has an `offset`."""
+
+    has_plain_columns = False
 
     @user_call
     def __init__(self, offset: Array | float, is_linear: bool, *arguments: Any) -> None:
@@ -277,3 +285,10 @@ class GLMPrediction(Prediction):
         """The interval on each row: that of the linear predictor, through the inverse link."""
         ends = super().conf_int(obs, alpha).T + self._offset
         return (self._fit.ends_on_response_scale(ends) if self._family else ends).T
+
+    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
+        """The mean, its standard error and its interval, on each row."""
+        table = super().summary_frame(alpha)
+        if self.has_plain_columns:
+            table[["predicted", "se", "ci_lower", "ci_upper"]] = table.iloc[:, :4]
+        return table
