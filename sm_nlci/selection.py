@@ -68,7 +68,8 @@ class BreakSelection:
         is the last value before the change.
     udmax : HypothesisTest or None
         With `switching`, in least squares with independent errors: Bai and Perron's test of no
-        break against any number up to the most that were tried.
+        break against any number up to the most that were tried. Its p-value compares the data and
+        the draws at 60 places, so in a long series it may miss a very short regime.
 
     Examples
     --------

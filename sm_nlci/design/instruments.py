@@ -18,7 +18,7 @@ import numpy as np
 import pandas as pd
 
 from ..data.table import no_such_column
-from ..exceptions import DataError, FormulaError, IdentificationError
+from ..exceptions import DataError, FormulaError, IdentificationError, SpecificationWarning, warn
 from ..formula import tree
 from ..numerics.arrays import Array
 from ..numerics.linalg import orthonormalise
@@ -65,6 +65,20 @@ def read_instruments(given: Any, frame: pd.DataFrame) -> dict[str, list[str]]:
             f"variables."
         )
     return found
+
+
+def warn_if_only_transformed(setup: Setup, instruments: Mapping[str, list[str]]) -> None:
+    """A first stage for x, in a model of log(x), is not the one that its author has in mind."""
+    spec = setup.spec
+    for name in instruments:
+        codes = [code for code in spec.codes_in(spec.trees) if name in spec.variables_in(code)]
+        if not {name, f"Q({name!r})"} & set(codes):
+            warn(
+                f"The first stage is for {name!r} itself, and the formula holds only {codes[0]}. "
+                f"The estimates are biased unless that first stage is linear, with errors "
+                f"independent of the instruments. To instrument the transform, give it a column.",
+                SpecificationWarning,
+            )
 
 
 class FirstStage(NamedTuple):

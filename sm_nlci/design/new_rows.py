@@ -228,6 +228,8 @@ def typical(setup: Setup, name: str) -> Array:
 def typical_values(setup: Setup, given: Mapping[str, Any] | None = None) -> dict[str, Array]:
     """For each variable an array of one value: the one given, else its mean or commonest level."""
     spec, values = setup.spec, {}
+    for name in (name for name, value in dict(given or {}).items() if np.ndim(value)):
+        raise DataError(f"`at` takes one value for each variable, and {name!r} has several.")
     given = {name: [value] for name, value in dict(given or {}).items()}
     variance = setup.inputs.structure.variance
     for name in given.keys() - {*spec.predictors, *(variance.variables if variance else ())}:

@@ -44,7 +44,13 @@ from .errors.reading import (
     with_periods,
 )
 from .errors.variance import FITTED
-from .instruments import control_name, control_term, first_stage, read_instruments
+from .instruments import (
+    control_name,
+    control_term,
+    first_stage,
+    read_instruments,
+    warn_if_only_transformed,
+)
 from .limits import Limits
 
 # A category with more levels than this is better absorbed: the cost of dummies grows with the
@@ -71,6 +77,7 @@ def read_formula(
     # The model without its controls shows the rows and the columns of the first stage.
     setup = set_up(_read_text(kind, formula, frame, *rest))
     stage = first_stage(setup, errors.instruments)
+    warn_if_only_transformed(setup, errors.instruments)
     values = np.full((len(stage.resid), len(frame)), np.nan)
     values[:, setup.table.positions] = setup.design.whitener.without_effects.undo(stage.resid)
     controls = dict(zip(map(control_name, errors.instruments), values))

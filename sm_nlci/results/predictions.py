@@ -263,6 +263,8 @@ class PredictionResults(ResidualResults):
         is_observation = new_observation or replicates is not None
         options = (along, alpha, at, is_observation, weight, over, method)
         counts = 1 if replicates is None else replicates
+        if np.ndim(y) > 1:
+            raise ValueError("`y` is one response or a list. For replicates, give each mean.")
         if np.ndim(y):
             found: Any = inverse_table(fit, y, counts, options)
         else:

@@ -10,7 +10,13 @@ from numpy.testing import assert_allclose
 from statsmodels.tools.numdiff import approx_fprime
 
 from sm_nlci import SemilinearModel, hinge, select_breaks
-from sm_nlci.exceptions import FitWarning, FormulaError, IdentificationError, NotApplicableError
+from sm_nlci.exceptions import (
+    FitWarning,
+    FormulaError,
+    IdentificationError,
+    NotApplicableError,
+    SpecificationWarning,
+)
 
 from ..helpers import BROKEN_LINE, fit, shared, unwarned, words
 
@@ -133,3 +139,8 @@ def test_coverage_and_the_level_of_the_test():
         hits.append([*(ends.loc[k, 0] <= v <= ends.loc[k, 1] for k, v in truth.items()), is_kept])
     print("instruments", shares := np.mean(hits, axis=0))
     assert ((shares >= 0.93) & (shares <= 0.975)).all()
+
+
+def test_a_variable_that_enters_only_through_a_transform_warns():
+    with pytest.warns(SpecificationWarning, match="give it a column"):
+        SemilinearModel.from_formula("y ~ np.log(x + 5)", DATA, instruments=BOTH)

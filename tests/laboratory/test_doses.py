@@ -94,6 +94,36 @@ def test_refusals():
         fit("y ~ log_logistic(x, e, s)", data).effective_dose([50, 100])
 
 
+def test_a_peak_has_no_effective_dose():
+    x = np.linspace(0, 20, 60)
+    y = np.random.default_rng(0).normal(5 / (1 + (x - 9) ** 2), 0.1)
+    res = fit("y ~ lorentzian_peak(x, centre, width)", {"x": x, "y": y})
+    with pytest.raises(NotApplicableError, match="a peak or a trough"):
+        res.effective_dose(50)
+    with pytest.raises(DataError, match="one value for each"):
+        res.inverse_prediction(2, at={"x": [1, 2]})
+    with pytest.raises(ValueError, match="one response or a list"):
+        res.inverse_prediction([[2, 3], [2, 3]])
+
+
+def test_logits_in_the_log_dose_by_group():
+    beetles = datasets.load("beetles")
+    data = pd.concat([beetles.assign(g="a"), beetles.assign(g="b", dose=2 * beetles.dose)])
+    model = SemilinearGLM.from_formula("dead + alive ~ g * np.log(dose)", data, family="binomial")
+    res = model.fit()
+    first = np.exp(-res.params["Intercept"] / res.params["np.log(dose)"])
+    assert_allclose(res.effective_dose(50, along="dose").estimate, [first, 2 * first], rtol=1e-6)
+
+
+def test_a_local_search_rejects_the_values_of_another_valley():
+    x = np.arange(30.0)  # at whole x, the frequencies w and w + 2 pi give one curve
+    data = {"x": x, "y": np.random.default_rng(0).normal(np.sin(x), 0.2)}
+    res = fit_expression("y ~ a * sin(w * x)", data, {"search": "local"}, start={"w": 1})
+    found = res.conf_set("w")
+    assert res.test_value("w", res.params["w"] + 2 * np.pi).pvalue < 1e-6
+    assert_allclose(res.test_value("w", found.upper).pvalue, 0.05, rtol=1e-3)
+
+
 def test_back_calculation():
     res = fit("y ~ log_logistic(x, e, s)", sample(log_logistic(X, 3, 2)))
     y = pd.Series([2, 4, 30, np.nan], list("abcd"))

@@ -195,7 +195,7 @@ def cosinor(x: Any, acrophase: Any, period: Any) -> Any:
     Parameters
     ----------
     x : array_like
-        The time.
+        The time. If the period is estimated, count it from the start of the data.
     acrophase : float
         The time of a peak. The fit reports the one within a period after zero.
     period : float

@@ -46,6 +46,8 @@ _STEP = 1e-5
 # A curve is checked at so many doses. It is monotone if it turns back by less than this share.
 _CHECKED = 200
 _ROUNDING = 1e-9
+# Hormesis passes a limit by a part of the distance between the two. A peak passes it by far more.
+_MOST_OVERSHOOT = 2.0
 
 
 class _Curve:
@@ -62,12 +64,13 @@ class _Curve:
         limits = CurveLimits.of(self._on_scale(line.evaluate(FAR)))
         if not limits.exist:
             raise NotApplicableError(
-                f"The fitted curve does not level off at both ends of {line.along!r}, so it has no "
+                f"The fitted curve does not level off at two different heights along "
+                f"{line.along!r}, so it has no "
                 f"limits to measure an effect between. For the dose of a given response, pass "
                 f"absolute=True."
             )
         self.ends = FAR[[int(limits.low), int(limits.high)]]
-        self.is_dose = self.ends[0] == 0 and line.range[1] > 0
+        self.is_dose = self.ends[0] >= 0 and line.range[1] > 0
         low, high = (
             np.log([line.data[line.data > 0].min(), line.range[1]]) if self.is_dose else (-1, 1)
         )
@@ -127,6 +130,13 @@ class _Curve:
         low, high = self.values(params, self.ends)[0]
         u = np.linspace(self.grid[len(_BEYOND) - 3], self.grid[2 - len(_BEYOND)], _CHECKED)
         way = (self.values(params, self.dose(u))[0] - low) / (high - low)
+        at_data = (self.values(params, self.line.data)[0] - low) / (high - low)
+        if np.nanmax(np.abs(at_data - 0.5)) > 0.5 + _MOST_OVERSHOOT:
+            raise NotApplicableError(
+                "The fitted curve has a peak or a trough far beyond its two limits, so an effect "
+                "cannot be measured between them. For the places of a given response, use "
+                "inverse_prediction."
+            )
         if np.count_nonzero(np.diff(way[np.isfinite(way)] > share + _ROUNDING)) > 1:
             raise NotApplicableError(
                 f"The fitted curve passes {share:.0%} of its way more than once, so no one dose "

@@ -25,6 +25,8 @@ from ..bracketing import bracketed_set
 
 # An ODE solver's values have fewer digits than floats, so a stricter descent would chase its error.
 _TOLERANCE = 1e-10
+# A value under test is approached in so many steps, each short enough to stay in the valley.
+_STEPS_ON_THE_WAY = 6
 # A drawn band tries so many points for each theta, out to this multiple of Wald's half-widths.
 _DRAWN_POINTS = 128
 _DRAWN_REACH = 1.5
@@ -100,8 +102,21 @@ class LocalProfile(Profile):
     def constrained(
         self, constraints: Constraints, start: Array | None = None, thorough: bool = True
     ) -> tuple[Array, Array]:
-        start = np.tile(self.params, (len(constraints.values), 1)) if start is None else start
-        return descend(self.surface, start, constraints, tolerance=_TOLERANCE)
+        """Without a start, the highest objective on the way there from the estimate.
+
+        So a value in another valley, which the sets leave out, is rejected too.
+        """
+        if start is not None:
+            return descend(self.surface, start, constraints, tolerance=_TOLERANCE)
+        params = np.tile(self.params, (len(constraints.values), 1))
+        gap = constraints.gap(params)
+        highest = np.full(len(params), self.ssr)
+        for left in np.linspace(1, 0, _STEPS_ON_THE_WAY + 1)[1:]:
+            nearer = constraints._replace(values=constraints.values - left * gap)
+            ssr, found = descend(self.surface, params, nearer, tolerance=_TOLERANCE)
+            params = np.where(np.isfinite(ssr)[:, None], found, params)
+            highest = np.maximum(highest, ssr)
+        return highest, params
 
     def fits_within(self, level: float) -> LinearFits:
         return self.best
