@@ -40,6 +40,22 @@ def _columns(frame: pd.DataFrame, keep: Array | None, status: Any, entry: Any, s
     return found
 
 
+_FOR_UNITS = "To allow for units, use `strata`, or give `groups` to fit."
+_NO_ERRORS = "It has no additive errors to model."
+_NOT_OFFERED = {
+    **dict.fromkeys(["absorb", "groups", "random"], _FOR_UNITS),
+    **dict.fromkeys(["ar", "variance", "sigma"], _NO_ERRORS),
+    "instruments": "They need least squares: see SemilinearModel.",
+}
+
+
+def _refuse(other: Mapping[str, Any]) -> None:
+    for name in other:
+        if name not in _NOT_OFFERED:
+            raise TypeError(f"SemilinearPHReg has no argument {name!r}.")
+        raise NotApplicableError(f"SemilinearPHReg takes no `{name}`. {_NOT_OFFERED[name]}")
+
+
 class SemilinearPHReg(FormulaModel):
     """Cox's model, with a log hazard that is nonlinear in a few parameters, such as breaks.
 
@@ -84,6 +100,7 @@ class SemilinearPHReg(FormulaModel):
         trim: float | None = None,
         min_obs: int | None = None,
         eval_env: Any = 0,
+        **other: Any,
     ) -> SemilinearPHReg:
         """A model whose log hazard is a patsy formula that may hold parameters.
 
@@ -109,6 +126,8 @@ class SemilinearPHReg(FormulaModel):
             cov_type.
         data, subset, missing, bounds, start, fixed, trim, min_obs, eval_env
             As for `SemilinearModel.from_formula`.
+        **other
+            Refused, with the reason: such as ``absorb`` and ``random``.
 
         Returns
         -------
@@ -122,6 +141,7 @@ class SemilinearPHReg(FormulaModel):
         >>> SemilinearPHReg.from_formula(formula, data, status="died").exog_names
         ['age', 'hinge(marker, theta)', 'theta']
         """
+        _refuse(other)
         limits = Limits.checked(bounds, start, trim, min_obs, fixed)
         rows = status, entry, strata, offset, weights, subset
         scope = _calling_scope(eval_env)
@@ -147,6 +167,7 @@ class SemilinearPHReg(FormulaModel):
         trim: float | None = None,
         min_obs: int | None = None,
         eval_env: Any = 0,
+        **other: Any,
     ) -> SemilinearPHReg:
         """A model whose log hazard is written out in full. An expression is code.
 
@@ -158,6 +179,8 @@ class SemilinearPHReg(FormulaModel):
             As for `from_formula`.
         trim, min_obs, eval_env
             As for `from_formula`.
+        **other
+            Refused, with the reason: such as ``absorb`` and ``random``.
 
         Returns
         -------
@@ -170,6 +193,7 @@ class SemilinearPHReg(FormulaModel):
         >>> SemilinearPHReg.from_expression("years ~ b * marker**p", data, "died").exog_names
         ['b', 'p']
         """
+        _refuse(other)
         limits = Limits.checked(bounds, start, trim, min_obs, fixed)
         rows = status, entry, strata, offset, weights, subset
         scope = _calling_scope(eval_env)
