@@ -1,4 +1,6 @@
-"""The recipes in docs/architecture.md work, when followed in a copy of the package."""
+"""The recipes of the manual work. Those of architecture.md are followed in a copy of the code."""
+package.
+"""
 
 import os
 import pickle
@@ -137,3 +139,13 @@ def test_a_term_must_declare_its_arguments(arguments):
 def test_a_new_likelihood_gives_sets_with_two_thetas(found):
     """The page's example is a sum of squares."""
     assert_allclose(*found["loss"], rtol=1e-5)
+
+
+def test_cross_validation_with_scikit_learn():
+    """The manual fences it as `py`, so that its other examples run without scikit-learn."""
+    pytest.importorskip("sklearn")
+    page = (ROOT / "docs" / "recipes.md").read_text(encoding="utf-8")
+    (code,) = re.findall(r"```py\n(.*?)```", page, re.DOTALL)
+    scope = {"__name__": __name__}
+    exec(code, scope)
+    assert scope["search"].best_params_ == {"formula": "y ~ x + hinge(x, theta)"}
