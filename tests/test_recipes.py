@@ -1,6 +1,4 @@
 """The recipes of the manual work. Those of architecture.md are followed in a copy of the code."""
-package.
-"""
 
 import os
 import pickle
