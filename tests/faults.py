@@ -441,6 +441,20 @@ FAULTS = [
         "return merge(found, np.inf)",
         "glm/test_calls",
     ),
+    (
+        "an edge break's cutoff is not shifted",
+        "profile/cutoffs.py",
+        "self.law.rise(alpha) + self.start",
+        "self.law.rise(alpha)",
+        "survival/test_huber",
+    ),
+    (
+        "an average ignores its weights",
+        "inference/prediction/average.py",
+        "mean @ self.shares",
+        "mean.mean(axis=1)",
+        "results/test_habits",
+    ),
 ]
 
 

@@ -91,7 +91,11 @@ def summary(res):
 
 def conf_int(res):
     wide, narrow = res.conf_int(), res.conf_int(0.2)
-    holds(narrow[0], res.params, narrow[1])
+    for name in wide.index[wide[0].isna()]:
+        with pytest.raises(NotApplicableError):
+            res.conf_set(name)
+        wide, narrow = wide.drop(name), narrow.drop(name)
+    holds(narrow[0], res.params[narrow.index], narrow[1])
     holds(wide[0], narrow[0], np.inf)
     holds(-np.inf, narrow[1], wide[1])
 

@@ -65,7 +65,7 @@ def test_saved_state_names_no_internal_class(name):
     found = set()
     Recorder(io.BytesIO(pickle.dumps(build(name)))).load()
     plain = ("numpy.", "datetime.", "zoneinfo.", "builtins.")
-    found -= {"sm_nlci.glm.SemilinearGLM"}  # a public class
+    found -= {"sm_nlci.glm.SemilinearGLM", "sm_nlci.survival.SemilinearPHReg"}  # public classes
     assert {name for name in found if not name.startswith(plain)} == {
         "sm_nlci.results.SemilinearResultsWrapper",
         "sm_nlci.model._load_results",

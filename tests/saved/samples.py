@@ -6,8 +6,9 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 from statsmodels.genmod import families
+from statsmodels.robust.norms import HuberT
 
-from sm_nlci import SemilinearGLM, SemilinearModel
+from sm_nlci import SemilinearGLM, SemilinearModel, SemilinearPHReg
 from sm_nlci.results import saving
 
 _ROW = np.arange(36)
@@ -24,6 +25,7 @@ DATA = pd.DataFrame(
 ).assign(
     y=lambda d: 1 + d.x / 2 + 2 * np.maximum(d.x - 5, 0) + np.sin(_ROW**3) / 2,
     day=lambda d: pd.Timestamp("2020-01-01", tz="Europe/Oslo") + pd.to_timedelta(40 * d.x, "D"),
+    source=lambda d: d.x + np.sin(_ROW),
     band=lambda d: pd.cut(d.z, [-2, 0, 2]),
     gappy=lambda d: d.z.mask(_ROW == 20),
     grade=pd.Categorical(_ROW % 3, [2, 0, 1], ordered=True),
@@ -74,18 +76,33 @@ SAMPLES = {
     "mixed": ("y ~ x + hinge(x, theta)", {"groups": "g", "random": ["Intercept"], "ar": 2}, {}),
     "variance": ("y ~ x + hinge(x, theta)", {"variance": "~ C(g) + standardize(w)"}, {}),
     "power": ("y ~ x + hinge(x, theta)", {"variance": "power", "trim": 0.2}, {}),
+    "instruments": ("y ~ x + hinge(x, theta)", {"instruments": {"x": "source"}}, {}),
+    "absorbed counts": (
+        "np.round(y**2) ~ x + hinge(x, theta)",
+        {"family": "poisson", "absorb": "g", "trim": 0.2},
+        {},
+    ),
+    "local": ("y ~ logistic(x, mid, s)", {"start": {"mid": 7, "s": 1}}, {"search": "local"}),
+    "huber": ("y ~ x + hinge(x, theta)", {}, {"M": HuberT()}),
+    "cox": (
+        "I(100 / np.round(y + 3 * z + 5)) ~ hinge(x, theta)",
+        {"status": _ROW % 5 > 0, "strata": "g", "ties": "efron", "trim": 0.2},
+        {},
+    ),
 }
 # The first format that holds a sample, where that is not format 1.
 SINCE = {"fixed": 2, "lag": 2, "categories": 2}
 SINCE |= dict.fromkeys(["absorbed", "serial", "quantile", "counts", "shares"], 3)
 SINCE |= dict.fromkeys(["bounded", "absorbed serial", "overdispersed"], 4)
-SINCE |= dict.fromkeys(["mixed", "variance", "power"], 5)
+SINCE |= dict.fromkeys(["mixed", "variance", "power", "instruments", "absorbed counts"], 5)
+SINCE |= dict.fromkeys(["local", "huber", "cox"], 5)
 
 
 def build(name):
     formula, options, fit_options = SAMPLES[name]
     make = SemilinearModel.from_expression if name == "expression" else SemilinearModel.from_formula
     make = SemilinearGLM.from_formula if "family" in options else make
+    make = SemilinearPHReg.from_formula if "status" in options else make
     return make(formula, DATA, **options).fit(**fit_options)
 
 

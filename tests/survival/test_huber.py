@@ -94,3 +94,15 @@ def test_refusals():
         SemilinearModel.from_formula(BROKEN_LINE, data, ar=1).fit(**HUBER)
     with pytest.raises(DataError, match="robust scale is zero"), unwarned():
         fit("y ~ x", data.assign(y=data.y.where(data.index < 10, 3.0)), HUBER)
+
+
+def test_an_outlier_at_the_edge_does_not_decide_the_sets():
+    data = contaminated(np.random.default_rng(1), 100, 0.8).sort_values("x")
+    data.iloc[-1, 1] += 200
+    res = fit(BROKEN_LINE, data, HUBER)
+    kept = fit(BROKEN_LINE, data, HUBER, min_obs=10)
+    assert res.params["theta"] > data.x.iloc[-4] and "set `min_obs`" in words(res)
+    found, inner = (one.conf_set("theta", method="calibrated") for one in (res, kept))
+    assert 5 not in res.conf_set("theta", method="profile") and 5 in found
+    assert abs(found.lower - inner.lower) < 0.1 * inner.length
+    assert_allclose(res.test_term("theta").statistic, kept.test_term("theta").statistic, rtol=0.05)

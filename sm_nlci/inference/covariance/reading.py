@@ -51,7 +51,8 @@ def read_covariance(
             kwds[what] = np.asarray(setup.table.columns[name])
     if not loss.has_sandwich and cov_type != "nonrobust":
         raise ValueError(
-            f"cov_type={cov_type!r} needs least squares, and this fit has {loss.option}."
+            f"A fit with {loss.option} has no cov_type={cov_type!r}. That needs least squares, a "
+            f"quantile, a GLM or Cox's model."
         )
     if loss.quantile is not None and cov_type not in ("nonrobust", *HETEROSKEDASTIC, *CLUSTERED):
         raise ValueError(

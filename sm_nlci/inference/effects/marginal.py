@@ -108,7 +108,7 @@ class _Effect(Estimands):
             for sign, own in [(1, self.second), (-1, self.first)][: 1 + self.is_change]:
                 constant, loadings = own.linear(flat[part, None], self._rows)
                 found[part] += sign * np.c_[constant.mean(axis=1), loadings.mean(axis=1)]
-        found = found.reshape(*theta.shape[:-1], -1) + np.zeros((*which.shape, 1))
+        found = found.reshape(*theta.shape[:-1], 1 + self.n_linear) + np.zeros((*which.shape, 1))
         return found[..., 0], found[..., 1:]
 
     def kinks(self, index: int, which: Array) -> Array:
