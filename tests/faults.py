@@ -450,7 +450,7 @@ FAULTS = [
     ),
     (
         "an average ignores its weights",
-        "inference/prediction/average.py",
+        "inference/effects/average.py",
         "mean @ self.shares",
         "mean.mean(axis=1)",
         "results/test_habits",

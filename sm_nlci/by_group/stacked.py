@@ -13,8 +13,8 @@ from ..design.assembly import Inputs, Setup, set_up
 from ..design.coordinates import centre
 from ..design.design import Design
 from ..design.errors.whitening import Whitener
-from ..design.scale_hints import scale_hints
-from ..design.trial_values import trial_values
+from ..design.trials.scale_hints import scale_hints
+from ..design.trials.values import trial_values
 from ..formula import tree
 from ..formula.rows import Rows
 from ..inference.existence.flat import FlatTest, split_columns

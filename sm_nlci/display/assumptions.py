@@ -80,7 +80,7 @@ def assumption_notes(fit: FittedModel) -> Iterator[str]:
     elif isinstance(found, UnevenSpread):
         yield _spread_note(fit, found)
     elif isinstance(found, NotNormal):
-        cure = "method='bootstrap' with resampling='residual', or resist them with M=HuberT() or quantile=0.5"
+        cure = "method='bootstrap' with resampling='residual', or fit with M=HuberT()"
         if fit.errors:
             cure = "a transformation of the response, such as its log"
         elif fit.setup.levels:

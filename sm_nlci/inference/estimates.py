@@ -11,7 +11,7 @@ from ..design.design import Design
 from ..design.response.deviance import Deviance
 from ..design.response.rows import Response
 from ..design.response.survival import Survival
-from ..design.trial_values import trial_values
+from ..design.trials.values import trial_values
 from ..inner.estimands import LinearEstimands
 from ..inner.iterative.likelihood import Regressions
 from ..inner.least_squares import LeastSquares

@@ -22,7 +22,7 @@ import numpy as np
 
 from ..design.design import Design
 from ..design.space import Space
-from ..design.trial_values import trial_values
+from ..design.trials.values import trial_values
 from ..inner.base import Surface
 from ..inner.least_squares import LeastSquares
 from ..inner.tangent import Tangent

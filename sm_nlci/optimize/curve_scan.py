@@ -23,7 +23,7 @@ from collections.abc import Callable
 import numpy as np
 from numpy.polynomial import chebyshev
 
-from ..design.trial_values import trial_values
+from ..design.trials.values import trial_values
 from ..formula import tree
 from ..inner.base import LinearFits
 from ..inner.least_squares import LeastSquares

@@ -17,7 +17,7 @@ import numpy as np
 
 from ..design.design import Design
 from ..design.space import Mirror
-from ..design.trial_values import trial_values
+from ..design.trials.values import trial_values
 from ..inner.base import LinearFits, Surface
 from ..inner.estimands import Constraints, LinearEstimands
 from ..inner.iterative.surface import IterativeSurface

@@ -19,7 +19,7 @@ from __future__ import annotations
 import numpy as np
 
 from ..design.design import Design
-from ..design.trial_values import trial_values
+from ..design.trials.values import trial_values
 from ..formula import tree
 from ..inner.base import Surface
 from ..inner.least_squares import LeastSquares

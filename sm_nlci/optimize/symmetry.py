@@ -19,7 +19,7 @@ import numpy as np
 
 from ..design.design import Design
 from ..design.space import Mirror, Space
-from ..design.trial_values import trial_values
+from ..design.trials.values import trial_values
 from ..formula import tree
 from ..formula.operations import derivative
 from ..inner.least_squares import LeastSquares, Projection

@@ -12,8 +12,8 @@ from ..design.design import Design
 from ..design.errors.estimated import EstimatedErrors
 from ..design.errors.whitening import ErrorModel
 from ..design.response.survival import Survival
-from ..design.scale_hints import scale_hints
-from ..design.trial_values import trial_values
+from ..design.trials.scale_hints import scale_hints
+from ..design.trials.values import trial_values
 from ..exceptions import FormulaError, IdentificationError, SearchError
 from ..inner.base import Surface
 from ..inner.iterative.surface import IterativeSurface

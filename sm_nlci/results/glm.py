@@ -11,11 +11,11 @@ import pandas as pd
 
 from ..design.new_rows import read_rows
 from ..exceptions import InferenceWarning, NotApplicableError, warn
+from ..inference.effects.average import AveragePrediction
 from ..inference.estimates import Estimates, null_fit
 from ..inference.fitted_model import FitOptions, FittedModel
 from ..inference.options import check_choice, user_call
 from ..inference.prediction.absorbed import AbsorbedGLMPrediction
-from ..inference.prediction.average import AveragePrediction
 from ..inference.prediction.pointwise import GLMPrediction
 from ..inference.requests import warn_if_in_doubt
 from ..numerics.arrays import Array

@@ -22,7 +22,7 @@ from ..inference.prediction.rates import percent_change
 from ..inference.prediction.regimes import regimes
 from ..inference.prediction.segments import segments
 from ..inference.requests import warn_if_in_doubt
-from .effects import MarginalEffects
+from .objects import MarginalEffects
 from .residuals import ResidualResults
 
 

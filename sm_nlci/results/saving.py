@@ -6,14 +6,19 @@ break a saved file. A change to this layout raises `FORMAT` and converts the old
 
 from __future__ import annotations
 
+import datetime
 import importlib
+import importlib.util
+import pickle
 import re
 from dataclasses import asdict
 from types import ModuleType
 from typing import Any
+from zoneinfo import ZoneInfo
 
 import numpy as np
 import pandas as pd
+from statsmodels.iolib.openfile import get_file_obj
 
 from ..data.dates import standard_zone
 from ..data.table import Table
@@ -217,3 +222,28 @@ def read_results(
 ) -> tuple[Estimates, FitOptions, tuple[Report, Array] | None]:
     kept = state["kept"] and (Report(**state["kept"][0]), state["kept"][1])
     return Estimates(**_unpack(state["estimates"])), FitOptions(**state["options"]), kept
+
+
+# pandas 2 kept time zones as objects of pytz, which pandas 3 does not install.
+_FOR_PYTZ = {
+    "_p": lambda name, *offsets: ZoneInfo(name),
+    "_UTC": lambda: datetime.timezone.utc,
+    "FixedOffset": lambda minutes: datetime.timezone(datetime.timedelta(minutes=minutes)),
+}
+
+
+class _Unpickler(pickle.Unpickler):
+    """Opens files that name modules which the reader's NumPy and pandas no longer have."""
+
+    def find_class(self, module: str, name: str) -> Any:
+        if module == "pytz" and name in _FOR_PYTZ and not importlib.util.find_spec("pytz"):
+            return _FOR_PYTZ[name]
+        if module.startswith("numpy.core.") and np.lib.NumpyVersion(np.__version__) >= "2.0.0":
+            module = module.replace("core", "_core", 1)
+        return super().find_class(module, name)
+
+
+def load(file: Any) -> Any:
+    """From a path, or a file that is open for reading bytes."""
+    with get_file_obj(file, "rb") as stream:
+        return _Unpickler(stream).load()

@@ -33,7 +33,7 @@ from ..inference.regions.joint import JointRegion
 from ..inference.summary import gather_findings, pvalues_by, statistics_of
 from ..inference.targets import read_target
 from ..numerics.arrays import Array
-from . import unpickling
+from . import saving
 from .foreign_tools import GUARDED, refuse_misreading
 from .laboratory import LaboratoryResults
 from .objects import ConfidenceCurve, ConfidenceRegion, Curvature
@@ -718,7 +718,7 @@ class SemilinearResults(LaboratoryResults, Brief):
         >>> SemilinearResults.load(io.BytesIO(file.getvalue())).nobs
         8.0
         """
-        return unpickling.load(fname)
+        return saving.load(fname)
 
     def _in_brief(self) -> tuple[str, pd.DataFrame, str]:
         """Only what the fit has at hand, so that showing it computes nothing."""

@@ -285,6 +285,16 @@ class SemilinearPHRegResults(SemilinearResults):
         DataFrame
             Its columns, and ``hazard_ratio``, ``hazard_ratio_lower`` and ``hazard_ratio_upper``.
 
+        Notes
+        -----
+        The ratios are the exponentials of the slopes and of their ends. They assume proportional
+        hazards.
+
+        References
+        ----------
+        Cox (1972). Regression models and life-tables. Journal of the Royal Statistical Society B
+        34, 187-220.
+
         Examples
         --------
         >>> from sm_nlci import SemilinearPHReg, datasets

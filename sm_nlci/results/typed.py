@@ -6,18 +6,13 @@ static tool can follow that, so `fit` is declared to return one of these.
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import pandas as pd
 
 from .glm import SemilinearGLMResults
 from .least_squares import LeastSquaresResults
 from .survival import SemilinearPHRegResults
-
-if TYPE_CHECKING:
-    from ..glm import SemilinearGLM
-    from ..model import SemilinearModel
-    from ..survival import SemilinearPHReg
 
 
 class _Labelled:
@@ -35,15 +30,14 @@ class _Labelled:
 
 
 class LeastSquaresFit(_Labelled, LeastSquaresResults):
-    model: SemilinearModel
+    pass
 
 
 class GLMFit(_Labelled, SemilinearGLMResults):
-    model: SemilinearGLM
     resid_response: pd.Series
     resid_deviance: pd.Series
     resid_working: pd.Series
 
 
 class PHRegFit(_Labelled, SemilinearPHRegResults):
-    model: SemilinearPHReg
+    pass

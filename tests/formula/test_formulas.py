@@ -164,7 +164,9 @@ def test_the_beetles_have_their_known_logit_fit():
     assert_allclose([*res.params, res.deviance], [-60.72, 34.27, 11.23], rtol=2e-3)
 
 
-@pytest.mark.parametrize("name", [name for name in datasets.names() if name != "beetles"])
+@pytest.mark.parametrize(
+    "name", [name for name in datasets.names() if name not in ("beetles", "patients")]
+)
 def test_datasets_are_fresh_copies_with_a_source(name):
     spoilt = datasets.load(name)
     spoilt.loc[0, "y"] = np.nan

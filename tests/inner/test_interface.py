@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from sm_nlci.design.trial_values import trial_values
+from sm_nlci.design.trials.values import trial_values
 from sm_nlci.inner.base import EndTasks
 from sm_nlci.inner.estimands import Constraints, LinearEstimands
 from sm_nlci.inner.iterative.surface import IterativeSurface

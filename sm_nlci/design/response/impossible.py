@@ -7,7 +7,7 @@ import pandas as pd
 
 from ...exceptions import IdentificationError
 from ..design import Design
-from ..trial_values import trial_values
+from ..trials.values import trial_values
 
 # A mean that is the same at so many trial values does not depend on theta.
 _TRIALS = 16

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from ...design.scale_hints import scale_hints
-from ...design.trial_values import trial_values
+from ...design.trials.scale_hints import scale_hints
+from ...design.trials.values import trial_values
 from ...numerics.arrays import Array
 from ..covariance import CLUSTERED, leverage
 from ..fitted_model import FittedModel

@@ -17,7 +17,7 @@ from functools import lru_cache
 import numpy as np
 
 from ...design.design import Design
-from ...design.trial_values import trial_values
+from ...design.trials.values import trial_values
 from ...formula import tree
 from ...formula.specification import Specification
 from ...numerics.arrays import Array

@@ -22,7 +22,7 @@ from ...data.table import suggestion
 from ...design.design import Design, Mean
 from ...design.errors.estimated import EstimatedErrors
 from ...design.span import adding_to, interior_theta, unbroken_columns
-from ...design.trial_values import trial_values
+from ...design.trials.values import trial_values
 from ...exceptions import FormulaError, IdentificationError, NotApplicableError
 from ...formula import tree
 from ...formula.tree import Node

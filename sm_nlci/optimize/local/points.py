@@ -15,7 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...design.trial_values import trial_values
+from ...design.trials.values import trial_values
 from ...formula import tree
 from ...formula.breaks import locations
 from ...inner.base import LinearFits, Slopes, Surface, join

@@ -19,7 +19,7 @@ from __future__ import annotations
 import numpy as np
 
 from ...design.space import Space
-from ...design.trial_values import places_on_rows
+from ...design.trials.values import places_on_rows
 from ...numerics.arrays import Array, evenly
 from .population import Population
 

@@ -24,11 +24,11 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Literal, NamedTuple
 
-from ..formula import tree
-from ..formula.terms import BUILT_IN
-from ..formula.terms.base import Argument, Place, Rate, Width
-from ..formula.tree import ONE, Node
-from .design import Mean
+from ...formula import tree
+from ...formula.terms import BUILT_IN
+from ...formula.terms.base import Argument, Place, Rate, Width
+from ...formula.tree import ONE, Node
+from ..design import Mean
 
 Kind = Literal["balance", "place", "width", "rate", "power", "cycles", "response", "any"]
 

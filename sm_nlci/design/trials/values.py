@@ -19,9 +19,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..formula import tree
-from ..numerics.arrays import Array, sobol
-from .design import Design
+from ...formula import tree
+from ...numerics.arrays import Array, sobol
+from ..design import Design
 from .scale_hints import Kind, ScaleHint, scale_hints
 
 # Only rough quantiles of a factor are needed, so a subsample of rows will do.
