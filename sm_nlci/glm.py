@@ -103,6 +103,7 @@ class SemilinearGLM(FormulaModel):
     _results_class = SemilinearGLMResults
     # The arguments that made the offset. A loaded model does not know, and allows for both.
     _offset_parts = frozenset({"exposure", "offset"})
+    _is_repeated = False
 
     def __init__(self, *args: Any, **kwargs: Any) -> None:
         raise NotApplicableError("Make a SemilinearGLM with from_formula or from_expression.")
@@ -152,7 +153,7 @@ class SemilinearGLM(FormulaModel):
             statsmodels' ``var_weights``. With an estimated alpha they count repeated rows.
         freq_weights : array_like, Series or column name, optional
             How many times each row was observed. The rows are repeated so often, and the residuals
-            have an entry for each repeat.
+            and fitted values have an entry for each repeat. For one a row, use ``predict(data)``.
         absorb : column name, array_like, or a list of them, optional
             Factors whose fixed effects are estimated but not reported. A level whose counts are all
             zero, or whose binary responses are all alike, says nothing and is left out.
@@ -270,6 +271,16 @@ class SemilinearGLM(FormulaModel):
             inputs = read_formula(kind, text, frame, keep, scope, limits, errors, missing, offset)
             check_offset(inputs.offset, inputs.table.index)
             model = cls._from_inputs(inputs.spec, inputs, frame)
+        if counts is not None:
+            spec = inputs.spec
+            if spec.evaluator.across_rows or not set(spec.variables) <= set(frame.columns):
+                raise NotApplicableError(
+                    "`freq_weights` repeats the rows, so the formula can use neither other rows, "
+                    "as "
+                    "a lag does, nor arrays outside the data. Make those columns of the data."
+                )
+            model._is_repeated = True
+            model._own_attributes.add("_is_repeated")
         model._offset_parts = frozenset(k for k in ("exposure", "offset") if by_row[k] is not None)
         model._own_attributes.add("_offset_parts")
         return model
@@ -356,6 +367,9 @@ class SemilinearGLM(FormulaModel):
         return self._options("nonrobust", None, None, None)
 
     def _options(self, cov_type: str, cov_kwds: Any, use_t: bool | None, scale: Any) -> FitOptions:
+        labels = [own for name, own in (cov_kwds or {}).items() if name in ("groups", "time")]
+        if self._is_repeated and any(np.size(own) > 2 for own in labels):
+            raise NotApplicableError("With `freq_weights`, give `groups` and `time` by name.")
         cov_type, kwds = read_covariance(cov_type, cov_kwds, self._loss, self._setup, self._source)
         if isinstance(scale, str):
             scale = check_choice({"x2": "X2"}.get(scale, scale), ("X2", "dev"), "scale")
@@ -377,13 +391,6 @@ class SemilinearGLM(FormulaModel):
         use_t = cov_type == "nonrobust" if use_t is None else bool(use_t)
         family, by_deviance = self._family.plain, scale == "dev"
         return FitOptions(cov_type, kwds, use_t, family=family, by_deviance=by_deviance)
-
-    def _fitted_rows(self, **named: Any) -> pd.DataFrame:
-        """The columns that some arguments name, by position since labels may repeat."""
-        names = {what: name for what, name in named.items() if isinstance(name, str)}
-        frame = pd.DataFrame({n: self._source.column(n, what) for what, n in names.items()})
-        table = self._setup.table  # a loaded model has no other rows
-        return frame if len(frame) == table.size else frame.iloc[table.positions]
 
     def _offset_for(self, exog: Any, index: pd.Index, exposure: Any, offset: Any) -> Array | float:
         """The model's own offset on its own rows; on new rows none, unless one is given."""

@@ -128,6 +128,13 @@ class FormulaModel(RegressionModel):
         """
         return self._predict(self._vector(params), exog).to_numpy(copy=True)
 
+    def _fitted_rows(self, **named: Any) -> pd.DataFrame:
+        """The columns that some arguments name, by position since labels may repeat."""
+        names = {what: name for what, name in named.items() if isinstance(name, str)}
+        frame = pd.DataFrame({n: self._source.column(n, what) for what, n in names.items()})
+        table = self._setup.table  # a loaded model has no other rows
+        return frame if len(frame) == table.size else frame.iloc[table.positions]
+
     def _get_init_kwds(self) -> Any:
         """statsmodels asks for these in order to rebuild a model from its design matrix."""
         raise NotApplicableError(

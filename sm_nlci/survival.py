@@ -122,8 +122,8 @@ class SemilinearPHReg(FormulaModel):
         ties : {"breslow", "efron"}
             The method for tied events. R's default is Efron's, which is the more accurate.
         weights : array_like, Series or column name, optional
-            How many subjects each row stands for. With sampling weights, fit with a robust
-            cov_type.
+            Case weights. They equal repeated rows only with Breslow's ties and the usual
+            covariance. With sampling weights, fit with a robust cov_type.
         data, subset, missing, bounds, start, fixed, trim, min_obs, eval_env
             As for `SemilinearModel.from_formula`.
         **other

@@ -231,6 +231,11 @@ def with_spelling_hints(formula: Any, frame: pd.DataFrame) -> Iterator[None]:
         if isinstance(formula, str) and (meaning := explain_bar(formula, error)):
             raise FormulaError(meaning) from None
         hint = isinstance(formula, str) and spelling_hint(formula, frame.columns)
+        if not hint and "intercept term cannot interact" in str(error):
+            hint = (
+                "This looks like a curve that is written out. Give it to from_expression, or to "
+                "fit_by with expression=True."
+            )
         if not hint or "Did you mean" in str(error) and "case" in hint:
             raise
         raise FormulaError(f"{hint} As it stands: {error}") from None

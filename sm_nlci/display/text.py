@@ -93,6 +93,7 @@ class Block(NamedTuple):
     rows: list[list[str]]
     headers: list[str] | None = None
     title: str | None = None
+    corner: str = ""
 
     @property
     def width(self) -> int:
@@ -117,7 +118,11 @@ class Block(NamedTuple):
             style = fmt_2cols | style | {"data_fmts": ["%s"]}
             return Table(cells, None, stubs, self.title, txt_fmt=style)
         style = fmt_params | {"data_fmts": ["%s"], "colwidths": widths, "colsep": " "}
-        return Table(cells, self.headers, stubs, self.title, txt_fmt=style)
+        table = Table(cells, self.headers, stubs, self.title, txt_fmt=style)
+        if self.corner:
+            table[0][0].data = self.corner
+            table[0][0].datatype = "header"
+        return table
 
     def latex(self) -> str:
         def line(cells: Sequence[str]) -> str:
@@ -125,7 +130,7 @@ class Block(NamedTuple):
 
         count = len(self.rows[0])
         columns = ("lr" * count)[:count] if self.headers is None else "l" + "r" * (count - 1)
-        head = [] if self.headers is None else [line(["", *self.headers]), r"\hline"]
+        head = [] if self.headers is None else [line([self.corner, *self.headers]), r"\hline"]
         title = [rf"\textbf{{{escape_latex(self.title)}}}", ""] if self.title else []
         body = [
             rf"\begin{{tabular}}{{{columns}}}",
@@ -147,7 +152,7 @@ def wrapped(lines: Sequence[str]) -> list[str]:
 def _block_of(table: SimpleTable) -> Block:
     rows = [[str(cell.data) for cell in row] for row in table]
     if table[0].datatype == "header":
-        return Block(rows[1:], rows[0][1:], table.title)
+        return Block(rows[1:], rows[0][1:], table.title, rows[0][0].strip())
     return Block(rows, None, table.title)
 
 
@@ -224,11 +229,13 @@ class Summary2(_Escaped, summary2.Summary):
     def _content(self) -> tuple[Sequence[Block], Sequence[str]]:
         blocks = [self.blocks[0]._replace(title=self.title), *self.blocks[1:]]
         for frame, style in list(zip(self.tables, self.settings))[self._own_tables :]:
+            if frame.empty:
+                continue
             form = style["float_format"]
             rows = [
                 [form % cell if isinstance(cell, float) else str(cell) for cell in row]
                 for row in frame.itertuples(index=style["index"])
             ]
             names = [""] * style["index"] + list(map(str, frame.columns))
-            blocks.append(Block(rows, names[1:] if style["header"] else None))
+            blocks.append(Block(rows, names[1:] if style["header"] else None, None, names[0]))
         return blocks, self.extra_txt

@@ -51,8 +51,9 @@ def _scale_at(
         scale = float(np.median(sizes)) / _NORMAL_MEDIAN
         if scale <= _NO_SCALE * sizes.mean():
             raise DataError(
-                "Over half of the rows lie exactly on the fit, so their robust scale is zero and "
-                "Huber's loss has no corner. Fit the median, with quantile=0.5."
+                "Over half of the rows lie exactly on the fit, or some residual is a billion times "
+                "theirs. So the robust scale is as good as zero, and Huber's loss has no corner. "
+                "Fit the median, with quantile=0.5."
             )
         if turn > 1 and abs(scale - before) <= _AT_ONE_THETA * scale:
             break

@@ -144,8 +144,14 @@ class SemilinearPHRegResults(SemilinearResults):
     def _offset(self, exog: Any, offset: Any) -> Array | float:
         if offset is None:
             return self.model._survival.given if exog is None else 0.0
-        rows = pd.DataFrame(index=self._fit.setup.table.index) if exog is None else as_frame(exog)
-        return read_vector(offset, rows, "offset")
+        return read_vector(offset, self._rows(exog, offset=offset), "offset")
+
+    def _rows(self, exog: Any, **named: Any) -> pd.DataFrame:
+        if exog is not None:
+            return as_frame(exog)
+        if any(isinstance(name, str) for name in named.values()):
+            return self.model._fitted_rows(**named)
+        return pd.DataFrame(index=self._fit.setup.table.index)
 
     def predict(  # type: ignore[override]
         self,
@@ -188,7 +194,7 @@ class SemilinearPHRegResults(SemilinearResults):
             return eta if pred_type == "lhr" else np.exp(eta)
         if endog is None and exog is not None:
             raise ValueError(f"pred_type={pred_type!r} needs the times, as `endog`.")
-        rows = pd.DataFrame(index=self._fit.setup.table.index) if exog is None else as_frame(exog)
+        rows = self._rows(exog, endog=endog)
         times = self.model.endog if endog is None else read_vector(endog, rows, "endog")
         offset = self._offset(exog, offset)
         index, found = hazards.cumulative_hazards(self._fit, exog, times[:, None], strata, offset)

@@ -17,7 +17,7 @@ from sm_nlci.inference.simulation.workers import Simulation
 from sm_nlci.inference.targets import read_target
 from sm_nlci.profile.cutoffs import FCutoff, Greater, SimulatedCutoff
 
-from ..helpers import unwarned
+from ..helpers import fit, unwarned
 
 X = np.arange(-10.0, 11)
 LINE = "y ~ x + hinge(x, theta)"
@@ -284,3 +284,11 @@ def test_sets_tests_and_predictions_agree_at_a_kink(kind):
     assert_allclose(pvalues, 0.05, rtol=0.02)
     assert_allclose(predicted, ends, atol=1e-3 * found.length)
     assert usual.length < found.length < 1.6 * usual.length
+
+
+def test_a_difference_that_no_plausible_step_divides_is_zero():
+    x = np.arange(200.0)
+    res = fit("y ~ step(x, cut)", {"x": x, "y": np.random.default_rng(0).normal(0.9 * (x > 99))})
+    assert res.conf_set("cut", 0.01, "calibrated").lower > 30
+    found = res.conf_set(res.mean_at({"x": 20}) - res.mean_at({"x": 5}), method="calibrated")
+    assert found.intervals == [(0, 0)]

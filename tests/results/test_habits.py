@@ -131,6 +131,8 @@ def test_edits_to_a_summary_reach_every_form(data):
     second.add_text("Added 5%")
     second.add_title("Retitled")
     second.add_df(pd.DataFrame({"Extra": [1.25]}, ["row"]))
+    second.add_df(pd.DataFrame({"Corner": [1], "b": [2]}), index=False)
+    assert "Corner" in second.as_html() and "Corner" in second.as_latex()
     for summary in (first, second):
         assert "Added 5%" in summary.as_html() and r"Added 5\%" in summary.as_latex()
         assert "Retitled" in summary.as_html() and "Retitled" in summary.as_latex()
@@ -164,8 +166,16 @@ def test_frequency_weights(data):
     ours, theirs = poisson("k ~ x", data, **options)
     for name in ("params", "bse", "llf", "deviance", "df_resid"):
         assert_allclose(getattr(ours, name), getattr(theirs, name), rtol=1e-6)
+    assert len(ours.get_influence().summary_frame()) == data.times.sum()
     with pytest.raises(DataError, match="whole numbers"):
         SemilinearGLM.from_formula("k ~ x", data, freq_weights="years")
+    outside = data.z.to_numpy()  # noqa: F841
+    alike = np.tile([0, 2], 60)  # as many rows as before
+    for formula in ("k ~ lag(x)", "k ~ outside"):
+        with pytest.raises(NotApplicableError, match="repeats the rows"):
+            SemilinearGLM.from_formula(formula, data, freq_weights=alike)
+    with pytest.raises(NotApplicableError, match="by name"):
+        ours.model.fit("cluster", {"groups": data.g})
 
 
 def test_influence_in_a_glm(data):
@@ -174,6 +184,9 @@ def test_influence_in_a_glm(data):
     found = ours.get_influence().summary_frame()
     assert list(found) == list(expected)
     assert_allclose(found, expected, rtol=1e-4)
+    for name in ("d_linpred", "d_linpred_scaled", "d_fittedvalues"):
+        mine, peer = (getattr(res.get_influence(), name) for res in (ours, theirs))
+        assert_allclose(mine, peer, rtol=1e-4)
 
 
 @pytest.mark.parametrize("which, average", [("mean", False), ("linear", False), ("mean", True)])
@@ -195,3 +208,5 @@ def test_the_average_has_the_profile_interval_of_the_total(data):
 
     ends = [optimize.brentq(excess, total, total * side) / len(data) for side in (0.5, 2)]
     assert_allclose(res.get_prediction(average=True).conf_int()[0], ends, rtol=1e-5)
+    by_label = res.get_prediction(average=True, agg_weights=data.x.sort_values())
+    assert_allclose(by_label.predicted, np.average(res.fittedvalues, weights=data.x))

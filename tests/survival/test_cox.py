@@ -225,3 +225,18 @@ def test_a_segment_without_events():
     with pytest.warns(FitWarning) as caught:
         cox("time ~ step(x, cut)", data).fit()
     assert any("in the segment above cut has an event" in str(one.message) for one in caught)
+
+
+def test_late_entry_keeps_its_digits_when_the_hazard_drifts():
+    random = np.random.default_rng(1)
+    period = np.tile(np.arange(12), 20)
+    z = random.normal(size=240)
+    data = pd.DataFrame({"z": z, "drifting": z + 8 * period, "time": period + 1.0})
+    options = {"status": random.random(240) < 0.2 * np.exp(0.7 * z), "entry": period + 0.001}
+    plain, drifting = (
+        SemilinearPHReg.from_formula(f"time ~ {name}", data, **options).fit()
+        for name in ("z", "drifting")
+    )
+    assert_allclose(drifting.bse, plain.bse, rtol=1e-6)
+    assert_allclose(drifting.conf_int(), plain.conf_int(), rtol=1e-5)
+    assert_allclose(plain.predict(offset="z"), (plain.params["z"] + 1) * z)

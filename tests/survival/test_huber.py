@@ -92,7 +92,7 @@ def test_refusals():
         fit(BROKEN_LINE, data, HUBER | {"cov_type": "HC1"})
     with pytest.raises(NotApplicableError, match="does not go with"):
         SemilinearModel.from_formula(BROKEN_LINE, data, ar=1).fit(**HUBER)
-    with pytest.raises(DataError, match="robust scale is zero"), unwarned():
+    with pytest.raises(DataError, match="as good as zero"), unwarned():
         fit("y ~ x", data.assign(y=data.y.where(data.index < 10, 3.0)), HUBER)
 
 

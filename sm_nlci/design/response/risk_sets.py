@@ -36,8 +36,37 @@ class Hazards(NamedTuple):
     shift: Array
 
 
-def _matrix(signs: Array, times: Array, rows: Array, shape: tuple[int, int]) -> sparse.csr_matrix:
-    return sparse.csr_matrix((signs, (times, rows)), shape=shape)
+def _matrix(times: Array, rows: Array, shape: tuple[int, int]) -> sparse.csr_matrix:
+    return sparse.csr_matrix((np.ones(len(rows)), (times, rows)), shape=shape)
+
+
+def _in_blocks(
+    first: Array, last: Array, rows: Array, shape: tuple[int, int]
+) -> tuple[sparse.csr_matrix, sparse.csr_matrix]:
+    """Each row's span of times as a few aligned blocks, whose lengths are powers of two.
+
+    The times 1 to 6 are the blocks {1}, {2, 3}, {4, 5} and {6}. Returns which rows hold each block,
+    and which blocks hold each time. With late entry a running sum would have to subtract the rows
+    that go, and lose the digits of those that stay; sums over blocks only add.
+    """
+    count = shape[0]
+    size = 1 << (count - 1).bit_length()
+    low = first + size  # blocks are numbered as in a heap
+    high = last + size + 1
+    blocks, owners = [], []
+    for _ in range(size.bit_length()):
+        for is_taken, block in ((low % 2 == 1, low), (high % 2 == 1, high - 1)):
+            blocks.append(block[is_taken & (low < high)])
+            owners.append(rows[is_taken & (low < high)])
+        low = (low + 1) // 2
+        high = high // 2
+    held = np.concatenate(blocks)
+    times = np.arange(count).repeat(size.bit_length())
+    above = (times + size) >> np.tile(np.arange(size.bit_length()), count)
+    return (
+        _matrix(held, np.concatenate(owners), (2 * size, shape[1])),
+        _matrix(times, above, (count, 2 * size)),
+    )
 
 
 class RiskSets:
@@ -62,20 +91,20 @@ class RiskSets:
         self.strata = keys // len(values)
         self.times = values[keys % len(values)]
 
-        # A row joins the backward sums at its last time at risk, and leaves before its first.
+        # A row joins the backward sums at its last time at risk.
         last = keys.searchsorted(leaves, "right") - 1
         before = keys.searchsorted(enters) - 1
         joins = np.flatnonzero(last > before)
-        goes = joins[(before[joins] >= 0) & (self.strata[before[joins]] == strata[joins])]
-        signs = np.repeat([1.0, -1.0], [len(joins), len(goes)])
         shape = len(keys), len(time)
-        self._steps = _matrix(signs, np.r_[last[joins], before[goes]], np.r_[joins, goes], shape)
-        self._tied = _matrix(np.ones(len(dead)), self._of_event, dead, shape)
+        self._blocks = None
+        self._steps = _matrix(last[joins], joins, shape)
+        if ((before[joins] >= 0) & (self.strata[before[joins]] == strata[joins])).any():
+            self._steps, self._blocks = _in_blocks(before[joins] + 1, last[joins], joins, shape)
+        self._tied = _matrix(self._of_event, dead, shape)
         self._steps_by_row = self._steps.T
         self._tied_by_row = self._tied.T
         self._firsts = firsts
         self._dead = dead
-        self._has_late_entry = len(goes) > 0
         self._longest = int(np.bincount(self.strata).max())
 
         tied = self._tied @ weights
@@ -102,11 +131,15 @@ class RiskSets:
             values[..., gap:] += values[..., :-gap] * (strata[gap:] == strata[:-gap])
         return values[..., order]
 
-    def _seen(self, values: Array, is_positive: bool = False) -> Array:
+    def _spread(self, values: Array, is_backward: bool) -> Array:
+        """Backwards, from where the rows join to every time at risk. Forwards, its transpose."""
+        if self._blocks is None:
+            return self._running(values, is_backward)
+        return sparse_times(self._blocks if is_backward else self._blocks.T, values)
+
+    def _seen(self, values: Array) -> Array:
         """For each event, the sum of some values over its risk set."""
-        sums = self._running(sparse_times(self._steps, values), True)
-        if is_positive and self._has_late_entry:  # a difference of sums may have lost the events
-            sums = np.maximum(sums, sparse_times(self._tied, values))
+        sums = self._spread(sparse_times(self._steps, values), True)
         if len(self._dead) == len(self.times):
             return sums
         sums = sums[..., self._of_event]
@@ -119,7 +152,7 @@ class RiskSets:
 
     def _lived_through(self, values: Array) -> Array:
         """For each row, the sum of some values over the events that it was at risk for."""
-        found = sparse_times(self._steps_by_row, self._running(self._by_time(values), False))
+        found = sparse_times(self._steps_by_row, self._spread(self._by_time(values), False))
         if self._gone.any():
             found -= sparse_times(self._tied_by_row, self._by_time(self._gone * values))
         return found
@@ -128,7 +161,7 @@ class RiskSets:
         shift = eta.max(axis=-1, keepdims=True)
         eta = eta - shift
         risks = np.exp(eta) * self.weights
-        totals = self._seen(risks, is_positive=True)
+        totals = self._seen(risks)
         expected = risks * np.maximum(self._lived_through(self._event_weights / totals), 0)
         deviance = 2 * (self.saturated + np.log(totals) @ self._event_weights - eta @ self.events)
         deviance = np.where(np.isfinite(deviance), deviance, np.inf)

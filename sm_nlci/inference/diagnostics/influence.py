@@ -10,13 +10,23 @@ import pandas as pd
 from statsmodels.regression.linear_model import OLS, OLSResults
 from statsmodels.stats.outliers_influence import GLMInfluence, OLSInfluence
 
+from ...exceptions import NotApplicableError
 from ...numerics.arrays import Array
 from ...profile.cutoffs import f_tail
 from ..covariance import leverage
 from ..fitted_model import FittedModel
 
 
-class TangentInfluence(OLSInfluence):
+class _ByPosition:
+    """statsmodels joins its tables by label, which multiplies rows whose labels repeat."""
+
+    _labels: pd.Index
+
+    def summary_frame(self) -> pd.DataFrame:
+        return super().summary_frame().set_axis(self._labels)  # type: ignore[misc]
+
+
+class TangentInfluence(_ByPosition, OLSInfluence):
     """Deleting a row changes the fit as it would change a regression on the Jacobian.
 
     On a kink the residuals are not orthogonal to the Jacobian, so that regression is not run:
@@ -31,7 +41,10 @@ class TangentInfluence(OLSInfluence):
         jacobian = np.linalg.solve(coordinates.matrix.T, jacobian)[smooth].T
         params = coordinates.to_public(fit.params)[smooth]
         root = (coordinates.matrix @ tangent.root)[smooth]
-        frame = pd.DataFrame(jacobian, fit.setup.table.index, np.array(coordinates.names)[smooth])
+        self._labels = index = fit.setup.table.index
+        frame = pd.DataFrame(
+            jacobian, index if index.is_unique else None, np.array(coordinates.names)[smooth]
+        )
         model = OLS(pd.Series(jacobian @ params + fit.resid, frame.index), frame)
         model.df_resid = fit.df_resid
         results = OLSResults(model, params, root @ root.T)
@@ -62,7 +75,7 @@ class TangentInfluence(OLSInfluence):
         }
 
 
-class TangentGLMInfluence(GLMInfluence):
+class TangentGLMInfluence(_ByPosition, GLMInfluence):
     """The same for a GLM, from one step of scoring with the expected information."""
 
     def __init__(self, fit: FittedModel, pearson: Array) -> None:
@@ -74,6 +87,9 @@ class TangentGLMInfluence(GLMInfluence):
         self.scale = fit.dispersion
         self.resid = pearson / np.sqrt(self.scale)
         self._tangent = tangent
+        self._labels = tangent._labels
+        self._unweighted = fit.design.whitener.undo
+        self._slopes = fit.family.link.inverse(fit.predictor).slope if fit.family else 1.0
 
     @property
     def hat_matrix_diag(self) -> Array:
@@ -90,6 +106,24 @@ class TangentGLMInfluence(GLMInfluence):
     @property
     def d_fittedvalues_scaled(self) -> Array:
         return self.resid_studentized * np.sqrt(self.hat_matrix_diag / (1 - self.hat_matrix_diag))
+
+    @property
+    def d_linpred(self) -> Array:
+        """The change in each row's own linear predictor."""
+        return self._unweighted(np.sum(self.exog * self.d_params, axis=1))
+
+    @property
+    def d_linpred_scaled(self) -> Array:
+        return np.sign(self._tangent.resid) * np.abs(self.d_fittedvalues_scaled)
+
+    @property
+    def d_fittedvalues(self) -> Array:
+        return self.d_linpred * self._slopes
+
+    def resid_score(self, *args: Any, **kwargs: Any) -> Array:
+        raise NotApplicableError("Score residuals are not offered. See resid_studentized.")
+
+    resid_score_factor = resid_score
 
     @property
     def cooks_distance(self) -> tuple[Array, Array]:

@@ -7,7 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ...design.new_rows import read_rows
+from ...data.table import as_frame
+from ...design.new_rows import NewRows, read_rows
+from ...design.reading import read_vector
 from ...exceptions import DataError, NotApplicableError
 from ...inner.estimands import Estimands
 from ...inner.model_estimands import MeanEstimands
@@ -58,6 +60,12 @@ class _Average(Estimands):
         return self.value(params, which), self.gradient(params, which)[..., : self.n_linear]
 
 
+def _read_weights(weights: Any, exog: Any, new: NewRows) -> Array:
+    is_named = isinstance(weights, str) and exog is not None
+    frame = as_frame(exog) if is_named else pd.DataFrame(index=new.table.source_index)
+    return read_vector(weights, frame, "agg_weights")
+
+
 class AveragePrediction:
     """One average, with the attributes and the columns of statsmodels' predictions."""
 
@@ -78,8 +86,8 @@ class AveragePrediction:
             )
         new = read_rows(fit.setup, exog)
         count = len(new.table.source_index)
-        shares = np.ones(count) if weights is None else np.asarray(weights, dtype=float)
-        if shares.shape != (count,) or not (np.isfinite(shares).all() and shares.sum() > 0):
+        shares = np.ones(count) if weights is None else _read_weights(weights, exog, new)
+        if not (np.isfinite(shares).all() and shares.sum() > 0):
             raise ValueError(f"`agg_weights` needs {count} finite numbers, with a positive sum.")
         offset = offset + np.zeros(count)
         if new.rows.size < count or np.isnan(offset).any():

@@ -14,7 +14,7 @@ from ...data.table import align, as_frame
 from ...design.errors.levels import numbered
 from ...design.new_rows import main_variable, read_rows, typical_values
 from ...design.response.survival import STRATA, Survival
-from ...exceptions import DataError, NotApplicableError
+from ...exceptions import DataError, InferenceWarning, NotApplicableError, warn
 from ...formula import tree
 from ...inner.model_estimands import MeanEstimands
 from ...numerics.arrays import Array
@@ -158,6 +158,13 @@ def cumulative_hazards(
     baseline = np.zeros(times.shape)
     for code in np.unique(codes):
         own = sets.strata == code
+        last = survival.time[survival.strata == code].max(initial=0)
+        if (times[codes == code] > last).any():
+            warn(
+                f"Follow-up ends at the time {last:g}. Beyond it the data say nothing, and the "
+                f"hazard is taken as zero.",
+                InferenceWarning,
+            )
         passed = sets.times[own].searchsorted(times[codes == code], "right")
         baseline[codes == code] = np.r_[0.0, steps[own]][passed]
     baseline[np.isnan(times)] = np.nan

@@ -235,6 +235,8 @@ class NullLaws:
             change += dot(loadings[:, self.fixed :], mean - self.observed)
             value = target.centre[null] + target.error[null] * change[null]
             bias = (target.centre - value) / target.error + change
+            # A difference across a break is exactly zero wherever the break lies outside it.
+            bias[(target.error == 0) & (target.centre == value)] = 0.0
             bias = np.where(np.isnan(bias), _FAR, bias.clip(-_FAR, _FAR)).astype(self.dtype)
             gap = errors + bias[:, None]
             held = self._best_under_null(gain, gap)
