@@ -448,8 +448,8 @@ class SemilinearModel(FormulaModel):
             ``use_correction``, ``df_correction``. After an Lp
             fit, ``errors`` may be ``"normal"``, ``"uniform"`` or ``"laplace"``.
         use_t : bool, optional
-            Whether to use t and F. By default, only for non-robust least squares without profiled
-            errors.
+            Whether to use t and F. By default, only for Huber's loss, and for non-robust least
+            squares without profiled errors.
         norm : float
             Minimise the sum of the residuals' absolute values to this power, at least 1.
         quantile : float, optional
@@ -518,7 +518,8 @@ class SemilinearModel(FormulaModel):
                 f"and does not go with {other}. Leave one of them out."
             )
         if use_t is None:
-            use_t = cov_type == "nonrobust" and loss.has_normal_theory and not is_profiled
+            has_t = loss.has_normal_theory or loss.estimates_scale
+            use_t = cov_type == "nonrobust" and has_t and not is_profiled
         options = FitOptions(cov_type, kwds, bool(use_t), float(norm), quantile, huber=huber)
         return self._results(options, inference, search)
 

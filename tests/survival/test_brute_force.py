@@ -7,7 +7,7 @@ from itertools import combinations
 
 import numpy as np
 import pytest
-from scipy import optimize
+from scipy import optimize, stats
 from statsmodels.robust.norms import HuberT
 
 from sm_nlci import SemilinearModel, SemilinearPHReg, hinge
@@ -91,7 +91,8 @@ def check(seed, kind):
 
     best = at(res.params.filter(regex=r"^t\d"))
     assert best <= lowest() + SLACK * unit
-    level = best + unit * 3.841458820694124
+    cutoff = stats.f.isf(0.05, 1, res.df_resid) if kind == "huber" else stats.chi2.isf(0.05, 1)
+    level = best + unit * cutoff
     for name, found in sets.items():
         width = found.upper - found.lower
         for end, sign, status in (

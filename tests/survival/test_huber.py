@@ -50,7 +50,7 @@ def test_the_scale_is_that_of_the_residuals(formula):
 def test_a_wide_corner_gives_least_squares():
     data = sample()
     res, plain = (
-        fit(BROKEN_LINE, data, {"M": norms.HuberT(1e3), "use_t": True}),
+        fit(BROKEN_LINE, data, {"M": norms.HuberT(1e3)}),
         fit(BROKEN_LINE, data),
     )
     assert_allclose(res.conf_int(method="profile"), plain.conf_int(method="profile"), atol=1e-5)
