@@ -4,6 +4,7 @@ Run ``python -m tests.benchmarks``, with words to choose rows by, or ``--memory`
 its task or its peer holds every word. ``--memory`` takes words too, for the table of wide models.
 """
 
+import gc
 import sys
 import time
 import tracemalloc
@@ -97,10 +98,12 @@ def memory():
     other_models.absorbed(data)
     print(f"\n20,000 absorbed levels: {tracemalloc.get_traced_memory()[1] / 1e6:,.0f} MB")
     data = other_models.counts(100_000)
+    gc.collect()
     tracemalloc.reset_peak()
     other_models.absorbed_counts(data)
     print(f"Counts in 10,000 levels: {tracemalloc.get_traced_memory()[1] / 1e6:,.0f} MB")
     data = error_models.subjects(100_000)
+    gc.collect()
     tracemalloc.reset_peak()
     error_models.mixed(data)
     print(f"10,000 subjects: {tracemalloc.get_traced_memory()[1] / 1e6:,.0f} MB")
