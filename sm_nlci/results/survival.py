@@ -298,8 +298,8 @@ class SemilinearPHRegResults(SemilinearResults):
 
         References
         ----------
-        Cox (1972). Regression models and life-tables. Journal of the Royal Statistical Society B
-        34, 187-220.
+        statsmodels, ``PHRegResults.summary``, whose hazard ratios and ends are made in the same
+        way.
 
         Examples
         --------
