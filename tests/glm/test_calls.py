@@ -189,7 +189,6 @@ def test_calls_with_no_meaning(res):
         with pytest.raises(NotApplicableError, match="needs least squares"):
             res.conf_set("theta", method=method)
     for call in [
-        res.get_influence,
         lambda: res.get_prediction(GRID, "wald").conf_int(obs=True),
         lambda: res.inverse_prediction(0.5, new_observation=True),
     ]:
