@@ -73,7 +73,7 @@ SAMPLES = {
         {"family": "negativebinomial", "exposure": "w", "trim": 0.2},
         {},
     ),
-    "mixed": ("y ~ x + hinge(x, theta)", {"groups": "k", "random": ["Intercept"], "ar": 2}, {}),
+    "mixed": ("y ~ x + hinge(x, theta)", {"groups": "g", "random": ["Intercept"], "ar": 2}, {}),
     "variance": ("y ~ x + hinge(x, theta)", {"variance": "~ C(g) + standardize(w)"}, {}),
     "power": ("y ~ x + hinge(x, theta)", {"variance": "power", "trim": 0.2}, {}),
     "instruments": ("y ~ x + hinge(x, theta)", {"instruments": {"x": "source"}}, {}),
