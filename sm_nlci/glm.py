@@ -25,7 +25,7 @@ from .inference.fitted_model import FitOptions, FittedModel
 from .inference.options import check_choice, user_call
 from .inference.prediction.pointwise import warn_if_out_of_range
 from .inner.losses import loss_for
-from .model import FormulaModel, _calling_scope
+from .model import FormulaModel, _calling_scope, refuse_arguments
 from .numerics.arrays import Array
 from .results.glm import SemilinearGLMResults
 from .results.typed import GLMFit
@@ -45,10 +45,7 @@ _NOT_OFFERED = {
 
 
 def _errors(weights: Any, absorb: Any, other: Mapping[str, Any]) -> Errors:
-    for name in other:
-        if name not in _NOT_OFFERED:
-            raise TypeError(f"SemilinearGLM has no argument {name!r}.")
-        raise NotApplicableError(f"SemilinearGLM takes no `{name}`. {_NOT_OFFERED[name]}")
+    refuse_arguments("SemilinearGLM", other, _NOT_OFFERED)
     return Errors(weights, absorb=absorb)
 
 
@@ -276,8 +273,7 @@ class SemilinearGLM(FormulaModel):
             if spec.evaluator.across_rows or not set(spec.variables) <= set(frame.columns):
                 raise NotApplicableError(
                     "`freq_weights` repeats the rows, so the formula can use neither other rows, "
-                    "as "
-                    "a lag does, nor arrays outside the data. Make those columns of the data."
+                    "as a lag does, nor arrays outside the data. Make those columns of the data."
                 )
             model._is_repeated = True
             model._own_attributes.add("_is_repeated")

@@ -48,6 +48,14 @@ def _calling_scope(eval_env: Any) -> Mapping[str, Any]:
     return ChainMap(frame.f_locals, frame.f_globals) if frame and int(eval_env) >= 0 else {}
 
 
+def refuse_arguments(model: str, given: Mapping[str, Any], reasons: Mapping[str, str]) -> None:
+    """Arguments that other models take are refused with their reason, and any other as unknown."""
+    for name in given:
+        if name not in reasons:
+            raise TypeError(f"{model} has no argument {name!r}.")
+        raise NotApplicableError(f"{model} takes no `{name}`. {reasons[name]}")
+
+
 class FormulaModel(RegressionModel):
     """What `SemilinearModel` and `SemilinearGLM` share: attaching data, predicting and saving."""
 

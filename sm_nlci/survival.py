@@ -21,7 +21,7 @@ from .inference.covariance import read_covariance
 from .inference.fitted_model import FitOptions
 from .inference.options import check_choice, user_call
 from .inner.losses import loss_for
-from .model import FormulaModel, SemilinearModel, _calling_scope
+from .model import FormulaModel, SemilinearModel, _calling_scope, refuse_arguments
 from .numerics.arrays import Array
 from .results.survival import SemilinearPHRegResults
 from .results.typed import PHRegFit
@@ -47,13 +47,6 @@ _NOT_OFFERED = {
     **dict.fromkeys(["ar", "variance", "sigma"], _NO_ERRORS),
     "instruments": "They need least squares: see SemilinearModel.",
 }
-
-
-def _refuse(other: Mapping[str, Any]) -> None:
-    for name in other:
-        if name not in _NOT_OFFERED:
-            raise TypeError(f"SemilinearPHReg has no argument {name!r}.")
-        raise NotApplicableError(f"SemilinearPHReg takes no `{name}`. {_NOT_OFFERED[name]}")
 
 
 class SemilinearPHReg(FormulaModel):
@@ -141,7 +134,7 @@ class SemilinearPHReg(FormulaModel):
         >>> SemilinearPHReg.from_formula(formula, data, status="died").exog_names
         ['age', 'hinge(marker, theta)', 'theta']
         """
-        _refuse(other)
+        refuse_arguments("SemilinearPHReg", other, _NOT_OFFERED)
         limits = Limits.checked(bounds, start, trim, min_obs, fixed)
         rows = status, entry, strata, offset, weights, subset
         scope = _calling_scope(eval_env)
@@ -193,7 +186,7 @@ class SemilinearPHReg(FormulaModel):
         >>> SemilinearPHReg.from_expression("years ~ b * marker**p", data, "died").exog_names
         ['b', 'p']
         """
-        _refuse(other)
+        refuse_arguments("SemilinearPHReg", other, _NOT_OFFERED)
         limits = Limits.checked(bounds, start, trim, min_obs, fixed)
         rows = status, entry, strata, offset, weights, subset
         scope = _calling_scope(eval_env)

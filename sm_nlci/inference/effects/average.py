@@ -7,9 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ...data.table import as_frame
-from ...design.new_rows import NewRows, read_rows
-from ...design.reading import read_vector
+from ...design.new_rows import read_rows
 from ...exceptions import DataError, NotApplicableError
 from ...inner.estimands import Estimands
 from ...inner.model_estimands import MeanEstimands
@@ -17,6 +15,7 @@ from ...numerics.arrays import Array, batches
 from .. import requests
 from ..fitted_model import FittedModel
 from ..options import user_call
+from ..prediction.pointwise import read_for_rows
 from ..targets import Target
 
 
@@ -60,12 +59,6 @@ class _Average(Estimands):
         return self.value(params, which), self.gradient(params, which)[..., : self.n_linear]
 
 
-def _read_weights(weights: Any, exog: Any, new: NewRows) -> Array:
-    is_named = isinstance(weights, str) and exog is not None
-    frame = as_frame(exog) if is_named else pd.DataFrame(index=new.table.source_index)
-    return read_vector(weights, frame, "agg_weights")
-
-
 class AveragePrediction:
     """One average, with the attributes and the columns of statsmodels' predictions."""
 
@@ -85,8 +78,9 @@ class AveragePrediction:
                 "them as C(...)."
             )
         new = read_rows(fit.setup, exog)
-        count = len(new.table.source_index)
-        shares = np.ones(count) if weights is None else _read_weights(weights, exog, new)
+        labels = new.table.source_index
+        count = len(labels)
+        shares = read_for_rows(1 if weights is None else weights, exog, labels, "agg_weights")
         if not (np.isfinite(shares).all() and shares.sum() > 0):
             raise ValueError(f"`agg_weights` needs {count} finite numbers, with a positive sum.")
         offset = offset + np.zeros(count)

@@ -65,6 +65,12 @@ def warn_if_unweighted(fit: FittedModel, argument: str) -> None:
         )
 
 
+def read_for_rows(values: Any, exog: Any, labels: pd.Index, what: str) -> Array:
+    """A number for each row of a prediction. A name is that of a column of `exog`."""
+    is_named = isinstance(values, str) and exog is not None
+    return read_vector(values, as_frame(exog) if is_named else pd.DataFrame(index=labels), what)
+
+
 def mean_ends(fit: FittedModel, means: Estimands, cutoff: float, method: Method) -> Array:
     """Lower and upper ends for each estimand, at a cutoff in error variances."""
     assert method.outer_ends is not None
@@ -115,9 +121,7 @@ class Prediction(Brief):
         self._weights: Array | float = 1.0
         self._lacks_weights = weights is None and exog is not None
         if weights is not None:
-            is_named = isinstance(weights, str) and exog is not None
-            frame = as_frame(exog) if is_named else pd.DataFrame(index=self.row_labels)
-            values = read_vector(weights, frame, "weights")[new.table.positions]
+            values = read_for_rows(weights, exog, self.row_labels, "weights")[new.table.positions]
             check_positive(values, new.table.index, "weights")
             self._weights = values
         elif exog is None:
